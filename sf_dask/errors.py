@@ -1,0 +1,9 @@
+"""The faults that a user is told about in one plain message."""
+
+
+class InputError(ValueError):
+    """Bad input or settings. The message names the file or setting, the cause and the remedy."""
+
+
+class RunError(RuntimeError):
+    """A run that could not finish. What it did finish is kept, and the same command resumes it."""

@@ -1,0 +1,60 @@
+"""The one place that sets numba's options, and chooses where compiled kernels are kept."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+
+@cache
+def _source_digest() -> str:
+    """Numba notices an edit only in a kernel's own file, not in what the kernel calls."""
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        source = path.read_bytes()
+        if b"sf_dask.jit" in source or b"numba" in source:
+            digest.update(source)
+    return digest.hexdigest()[:16]
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first folder that we can write to and that is ours. Numba unpickles what it finds there."""
+    roots = [
+        os.environ.get("NUMBA_CACHE_DIR"),
+        os.environ.get("XDG_CACHE_HOME"),
+        os.environ.get("HOME") and Path(os.environ["HOME"], ".cache"),
+        tempfile.gettempdir(),
+    ]
+    user = os.getuid()
+    for root in filter(None, roots):
+        own = Path(root, f"sf-dask-{user}")
+        try:
+            own.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if own.lstat().st_uid == user and os.access(own, os.W_OK):
+                (own / _source_digest()).mkdir(exist_ok=True)
+                return own / _source_digest()
+        except OSError:
+            continue
+    return None
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile without the GIL and without fastmath, which would blur NaNs and the order of sums."""
+    folder = cache_folder()
+    theirs = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+    try:
+        return numba.njit(nogil=True, error_model="numpy", cache=folder is not None)(function)
+    finally:
+        numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A small helper of the kernels, which LLVM copies into each caller."""
+    return numba.njit(nogil=True, error_model="numpy", forceinline=True)(function)

@@ -1,0 +1,153 @@
+"""Every setting, with its default and its limits. The top-level keys are the flags of `sf-dask run`."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+MAX_GRID_VALUES = 200
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+def _parse_grid(value: Any) -> Any:
+    """A number, a list, or text such as "10,12" or the inclusive range "-2.2:-0.5:0.1"."""
+    if isinstance(value, int | float):
+        return [value]
+    if not isinstance(value, str):
+        return value.tolist() if hasattr(value, "__len__") and hasattr(value, "tolist") else value
+    try:
+        pieces = [[float(number) for number in piece.split(":")] for piece in value.split(",")]
+    except ValueError:
+        raise ValueError("give a value, a list such as 10,12 or a range such as 8:13:1") from None
+    return [number for piece in pieces for number in (piece if len(piece) == 1 else _expand(piece))]
+
+
+def _expand(piece: list[float]) -> list[float]:
+    if len(piece) != 3 or not piece[2] > 0 or not piece[0] <= piece[1]:
+        raise ValueError("write a range as low:high:step, with a positive step")
+    low, high, step = piece
+    if not (high - low) / step < MAX_GRID_VALUES:
+        raise ValueError(f"a range may have at most {MAX_GRID_VALUES} values; take a larger step")
+    return [low + index * step for index in range(int((high - low) / step + 1e-6) + 1)]
+
+
+def _sorted_values(values: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(sorted({round(value, 6) + 0.0 for value in values}))
+
+
+def _power_of_two(nside: int) -> int:
+    if nside & (nside - 1):
+        raise ValueError("it must be a power of two")
+    return nside
+
+
+Grid = Annotated[
+    tuple[float, ...],
+    Field(min_length=1, max_length=MAX_GRID_VALUES),
+    BeforeValidator(_parse_grid),
+    AfterValidator(_sorted_values),
+]
+Nside = Annotated[int, AfterValidator(_power_of_two)]
+
+
+class Band(Section):
+    """One passband of a survey other than Gaia and Pan-STARRS."""
+
+    column: str
+    """The catalogue's column of magnitudes."""
+    isochrone_column: str
+    """The isochrone file's column of absolute magnitudes."""
+    error_column: str | None = None
+    """The catalogue's column of magnitude errors. Without one, `error` stands in."""
+    error: float = Field(0.02, gt=0, le=1)
+    """The magnitude error of a star that has none."""
+    extinction: float = Field(ge=0)
+    """Extinction in this band for each unit of SFD's E(B-V)."""
+
+
+class Bands(Section):
+    """A pair of bands that replaces the one of `photometry`. The colour is blue less red."""
+
+    blue: Band
+    red: Band
+    magnitude: Literal["blue", "red"] = "red"
+    """The band to which `mag_limit` and the luminosity function apply."""
+
+
+class Sun(Section):
+    """Overrides of the Sun that the potential brings."""
+
+    distance_kpc: float | None = Field(None, ge=1, le=30)
+    """From the Galactic centre."""
+    peculiar_velocity_kms: tuple[float, float, float] | None = None
+    """(U, V, W). The potential's circular speed is added to V."""
+
+
+class Cuts(Section):
+    """Which stars and distance solutions are searched (paper, section 3.1.1 and table 1)."""
+
+    min_distance_kpc: float = Field(3.0, ge=0.3)
+    """The least distance from the Sun."""
+    max_distance_kpc: float = Field(200.0, le=400)
+    """The greatest distance from the Sun."""
+    min_galactocentric_kpc: float = Field(3.0, ge=0)
+    """The least distance from the Galactic centre."""
+    max_galactocentric_kpc: float = Field(200.0, le=400)
+    """The greatest distance from the Galactic centre."""
+    parallax_sigma: float = Field(2.0, ge=0)
+    """Drop a star whose parallax puts it inside the least distance by this many errors."""
+    parallax_zero_point_mas: float | None = Field(None, ge=-1, le=1)
+    """Subtracted from every parallax. By default the release's."""
+    colour_sigma: float = Field(3.0, ge=1, le=6)
+    """Drop a star whose colour is this many errors from every point of the isochrone."""
+    escape_speed_kms: float = Field(600.0, ge=50, le=2000)
+    """No trial orbit starts faster than this (eq. 1)."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min_distance_kpc >= self.max_distance_kpc:
+            raise ValueError("min_distance_kpc must be below max_distance_kpc")
+        if self.min_galactocentric_kpc >= self.max_galactocentric_kpc:
+            raise ValueError("min_galactocentric_kpc must be below max_galactocentric_kpc")
+        return self
+
+
+class Population(Section):
+    """How far real stars stray from their isochrone, beyond their measurement errors."""
+
+    colour_scatter_mag: float = Field(0.015, ge=0.003, le=0.3)
+    """Added in quadrature to each colour error."""
+    magnitude_scatter_mag: float = Field(0.05, ge=0.02, le=0.5)
+    """The scatter in absolute magnitude, and so the least error of a distance modulus."""
+
+
+class Config(Section):
+    """The settings of a run."""
+
+    mh: Grid | None = None
+    """[M/H] of the SSP grid. By default -1.5, or what the `isochrones` file holds."""
+    age: Grid | None = None
+    """Ages of the SSP grid in Gyr. By default 12, or what the `isochrones` file holds."""
+    statistic: Literal["ratio", "paper"] = "ratio"
+    """`ratio` is a likelihood ratio against a model of the field; `paper` is eqs. 3 to 5 as written."""
+    search: Literal["fast", "exhaustive"] = "fast"
+    """`exhaustive` tries the paper's full grid of orbits."""
+    potential: Any = "db98-1"
+    """db98-1 to db98-4, mcmillan17, a .Tpot file or, from Python, a galpy, gala or agama potential."""
+    isochrones: str | None = None
+    """A PARSEC or MIST file. By default the built-in PARSEC table, in Gaia EDR3 bands."""
+    photometry: Literal["gaia", "ps1", "none"] = "gaia"
+    """G with BP - RP, Pan-STARRS i with g - i, or no photometry."""
+    release: Literal["dr2", "dr3", "dr4"] = "dr3"
+    """Sets the parallax zero point, and the model that stands in for absent error columns."""
+    mag_limit: float = Field(19.0, ge=5, le=30)
+    """The faintest magnitude searched, after dereddening."""
+    dust: str = "sfd"
+    """`sfd`, `none`, or a HEALPix FITS map of E(B-V) on SFD's scale."""
+
+    bands: Bands | None = None
+    sun: Sun = Sun()
+    cuts: Cuts = Cuts()
+    population: Population = Population()
