@@ -1,0 +1,1 @@
+"""Catalogues in, clean and dereddened stars out."""
