@@ -1,0 +1,1 @@
+"""Potentials, frames, orbits and their properties, in kpc, km/s and time units of kpc/(km/s)."""
