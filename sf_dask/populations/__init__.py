@@ -1,0 +1,1 @@
+"""Simple stellar populations: isochrones, photometric distances and luminosity functions."""
