@@ -7,6 +7,12 @@ from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 
+RADIAL_VELOCITY_ERROR_KMS = 10.0
+"""For a catalogue that has velocities without errors: about the worst of Gaia's."""
+
+PAN_STARRS_DEPTHS = {"g": 23.3, "i": 23.1}
+"""The magnitudes at which a star is a five-sigma detection."""
+
 
 @dataclass(frozen=True)
 class Release:
@@ -57,6 +63,11 @@ def bp_error(g: ArrayLike, release: str) -> Floats:
 def rp_error(g: ArrayLike, release: str) -> Floats:
     """In mag, for a star of halo colour."""
     return RELEASES[release].noise * _magnitude_error(g, floor=7e-4, photons=1.2e-3, sky=5e-4)
+
+
+def pan_starrs_error(magnitude: ArrayLike, band: str) -> Floats:
+    """In mag, of g or i from its own observed value: calibration and the background's noise."""
+    return np.hypot(0.01, 0.2 * _faintness(magnitude) / _faintness(PAN_STARRS_DEPTHS[band]))
 
 
 def _faintness(magnitude: ArrayLike) -> Floats:

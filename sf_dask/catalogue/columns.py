@@ -1,0 +1,168 @@
+"""The quantities that are read, the names that they go by, and their match to a catalogue's columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from sf_dask.catalogue.error_model import RADIAL_VELOCITY_ERROR_KMS
+from sf_dask.catalogue.units import unit_scale
+from sf_dask.errors import InputError
+from sf_dask.settings import Band, Bands, Config
+
+
+@dataclass(frozen=True)
+class Quantity:
+    unit: str
+    low: float
+    high: float
+    """A value outside these limits is a placeholder for a missing one."""
+
+
+MAGNITUDE = Quantity("mag", 1e-3, 40)
+MAGNITUDE_ERROR = Quantity("mag", 0, 9)
+PROPER_MOTION = Quantity("mas/yr", -11_000, 11_000)
+
+QUANTITIES = {
+    "source_id": Quantity("", -(2**63), 2**63),
+    "ra": Quantity("deg", -180, 360),
+    "dec": Quantity("deg", -90, 90),
+    "pmra": PROPER_MOTION,
+    "pmdec": PROPER_MOTION,
+    "pmra_error": Quantity("mas/yr", 1e-6, 90),
+    "pmdec_error": Quantity("mas/yr", 1e-6, 90),
+    "pmra_pmdec_corr": Quantity("", -1e9, 1e9),  # an impossible one must drop the star, not pass as zero
+    "parallax": Quantity("mas", -90, 800),
+    "parallax_error": Quantity("mas", 1e-6, 90),
+    "radial_velocity": Quantity("km/s", -3000, 3000),
+    "radial_velocity_error": Quantity("km/s", 1e-6, 900),
+    "phot_g_mean_mag": MAGNITUDE,
+    "bp_rp": Quantity("mag", -9, 9.9),
+    "phot_bp_mean_mag": MAGNITUDE,
+    "phot_rp_mean_mag": MAGNITUDE,
+    "phot_bp_mean_flux_over_error": Quantity("", 0, 1e9),
+    "phot_rp_mean_flux_over_error": Quantity("", 0, 1e9),
+    "blue": MAGNITUDE,
+    "red": MAGNITUDE,
+    "blue_error": MAGNITUDE_ERROR,
+    "red_error": MAGNITUDE_ERROR,
+}
+BAND_KEYS = ("blue", "red", "blue_error", "red_error")
+GAIA_COLOUR_KEYS = tuple(key for key in QUANTITIES if "bp_" in key or "rp_" in key)
+
+PAN_STARRS = Bands(
+    blue=Band(
+        column="g_mean_psf_mag", error_column="g_mean_psf_mag_error", isochrone_column="g", extinction=3.172
+    ),
+    red=Band(
+        column="i_mean_psf_mag", error_column="i_mean_psf_mag_error", isochrone_column="i", extinction=1.682
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    key: str
+    """In QUANTITIES."""
+    name: str
+    """As the catalogue spells it."""
+    scale: float
+    mask: str | None
+    """The column in which astropy saved this one's mask."""
+
+
+def band_pair(config: Config) -> Bands | None:
+    """The bands in use, unless they are Gaia's or there are none."""
+    return config.bands or (PAN_STARRS if config.photometry == "ps1" else None)
+
+
+def uses_gaia_colour(config: Config) -> bool:
+    return config.photometry == "gaia" and config.bands is None
+
+
+def wanted_names(config: Config) -> dict[str, str]:
+    """The column name of each quantity that these settings can use."""
+    unused = BAND_KEYS if uses_gaia_colour(config) else BAND_KEYS + GAIA_COLOUR_KEYS
+    names = {key: key for key in QUANTITIES if key not in unused}
+    if bands := band_pair(config):
+        for key, band in (("blue", bands.blue), ("red", bands.red)):
+            names[key] = band.column
+            if band.error_column:
+                names[f"{key}_error"] = band.error_column
+    return names
+
+
+def match_columns(names: Sequence[str], units: Mapping[str, str], config: Config) -> tuple[Column, ...]:
+    wanted = wanted_names(config)
+    found = {key: name for key in wanted if (name := _find(wanted[key], names, exact=key in BAND_KEYS))}
+    _refuse_missing(wanted, found, names, config)
+    return tuple(
+        Column(
+            key,
+            name,
+            1.0 if key == "source_id" else unit_scale(name, units.get(name, ""), QUANTITIES[key].unit),
+            f"{name}.mask" if f"{name}.mask" in names else None,
+        )
+        for key, name in found.items()
+    )
+
+
+def _find(wanted: str, names: Sequence[str], exact: bool) -> str | None:
+    """With `exact`, the same letter case wins: Gmag and gmag are different bands."""
+    matches = [name for name in names if name.strip().lower() == wanted.lower()]
+    if exact and wanted in matches:
+        matches = [name for name in matches if name == wanted]
+    if len(matches) > 1:
+        raise InputError(f"it has several columns for {wanted}: {', '.join(matches)}. Keep one.")
+    return matches[0] if matches else None
+
+
+def _refuse_missing(
+    wanted: Mapping[str, str], found: Mapping[str, str], names: Sequence[str], config: Config
+) -> None:
+    def refuse(keys: Sequence[str], remedy: str) -> None:
+        if missing := [wanted[key] for key in keys if key in wanted and key not in found]:
+            shown = ", ".join(names[:12])[:200] + (", ..." if len(names) > 12 else "")
+            raise InputError(f"it has no column {', '.join(missing)} (it has {shown}). {remedy}")
+
+    refuse(["ra", "dec", "pmra", "pmdec"], "Positions and proper motions are needed, under Gaia's names.")
+    if config.bands:
+        refuse(BAND_KEYS, "Correct the names under [bands] in the settings.")
+    elif config.photometry == "ps1":
+        refuse(["blue", "red"], "Add the Pan-STARRS magnitudes, or choose another --photometry.")
+    elif config.photometry == "gaia":
+        has_both = "phot_bp_mean_mag" in found and "phot_rp_mean_mag" in found
+        has_ps1 = PAN_STARRS.red.column in map(str.lower, names)
+        refuse(
+            ["phot_g_mean_mag"] if has_both else ["phot_g_mean_mag", "bp_rp"],
+            "It has Pan-STARRS magnitudes: use --photometry ps1."
+            if has_ps1
+            else "Add G with bp_rp or with BP and RP, or choose another --photometry.",
+        )
+
+
+def stand_ins(columns: Sequence[Column], config: Config) -> list[str]:
+    """What replaces each absent column, as the rest of a sentence that starts with the file's name."""
+    wanted, keys = wanted_names(config), {column.key for column in columns}
+    release = config.release.upper()
+    if "phot_g_mean_mag" in keys:
+        model = f"the {release} model of errors by G"
+    elif band_pair(config):
+        model = f"the {release} model of errors, with G estimated from the two bands"
+    else:
+        model = f"the {release} model's errors at the magnitude limit"
+    from_parallax = f"parallax_error times the {release} ratio"
+    remedies = {
+        ("source_id",): "using negative identifiers made from the astrometry",
+        ("pmra_error", "pmdec_error"): f"using {from_parallax if 'parallax_error' in keys else model}",
+        ("parallax",): "nearby stars cannot be cut by parallax",
+        ("phot_bp_mean_flux_over_error", "phot_rp_mean_flux_over_error"): f"using {model}",
+        ("blue_error", "red_error"): "using a model of Pan-STARRS errors",
+    }
+    if "parallax" in keys:
+        remedies["parallax_error",] = f"using {model}"
+    if "radial_velocity" in keys:
+        remedies["radial_velocity_error",] = f"using {RADIAL_VELOCITY_ERROR_KMS:g} km/s"
+    return [
+        f"has no {' or '.join(absent)}: {remedy}."
+        for group, remedy in remedies.items()
+        if (absent := [wanted[key] for key in group if key in wanted and key not in keys])
+    ]

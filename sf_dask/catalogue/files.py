@@ -1,0 +1,97 @@
+"""Local and remote files: finding, opening and fingerprinting them, all through fsspec."""
+
+import gzip
+import hashlib
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, BinaryIO, cast
+
+import fsspec
+import pyarrow as pa
+from fsspec.implementations.local import LocalFileSystem
+
+from sf_dask.errors import InputError
+
+HASH_WHOLE_BYTES = 32 * 2**20
+HASH_SAMPLES = 32
+HASH_SAMPLE_BYTES = 2**17
+
+
+@dataclass(frozen=True)
+class File:
+    url: str
+    """An absolute path or a URL."""
+    size: int
+    gzipped: bool
+
+    @contextmanager
+    def open_raw(self) -> Iterator[BinaryIO]:
+        filesystem, path = fsspec.url_to_fs(self.url)
+        with filesystem.open(path, "rb") as stream:
+            yield stream
+
+    @contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        """The content, decompressed."""
+        with self.open_raw() as stream:
+            yield cast(BinaryIO, gzip.GzipFile(fileobj=stream, mode="rb")) if self.gzipped else stream
+
+
+def short_name(url: str) -> str:
+    """The last part of a path or URL. A URL's query may hold a token, which must not reach the store."""
+    return (url.split("?")[0] if "://" in url else url).rstrip("/").rsplit("/", 1)[-1] or url
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Put the file's name on every complaint about its content."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile, pa.ArrowInvalid) as error:
+        raise InputError(f"{name}: the file is damaged or cut short ({error}). Fetch it again.") from None
+
+
+def find_file(url: str) -> File:
+    try:
+        filesystem, path = fsspec.url_to_fs(url)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"this kind of URL cannot be opened: {error}") from None
+    try:
+        facts = filesystem.info(path)
+        if facts["type"] == "directory":
+            raise InputError(_folder_complaint(filesystem, path))
+        with filesystem.open(path, "rb") as stream:
+            magic = stream.read(2)
+    except FileNotFoundError:
+        raise InputError("there is no such file. Check the path.") from None
+    except OSError as error:
+        raise InputError(f"the file cannot be opened: {error.strerror or error}.") from None
+    if not magic:
+        raise InputError("the file is empty. Fetch or write it again.")
+    if not facts["size"]:
+        raise InputError("this is a pipe or a stream of unknown size. Save it as a file first.")
+    is_local = isinstance(filesystem, LocalFileSystem)
+    return File(path if is_local else url, int(facts["size"]), gzipped=magic == b"\x1f\x8b")
+
+
+def _folder_complaint(filesystem: Any, path: str) -> str:
+    if any(filesystem.exists(f"{path}/{name}") for name in ("hats.properties", "partition_info.csv")):
+        return "this is a HATS catalogue, which is not read as such. Name the Parquet files under dataset/."
+    return "this is a folder. Name the files in it."
+
+
+def fingerprint(file: File) -> dict[str, Any]:
+    """Name, size and a hash of the content: all of a small file, even samples and both ends of a large."""
+    digest = hashlib.sha256()
+    with file.open_raw() as stream:
+        if file.size <= HASH_WHOLE_BYTES:
+            digest.update(stream.read())
+        else:
+            for sample in range(HASH_SAMPLES):
+                stream.seek((file.size - HASH_SAMPLE_BYTES) * sample // (HASH_SAMPLES - 1))
+                digest.update(stream.read(HASH_SAMPLE_BYTES))
+    return {"name": short_name(file.url), "size": file.size, "hash": digest.hexdigest()}

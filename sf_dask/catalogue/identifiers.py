@@ -1,0 +1,64 @@
+"""source_id, with every digit or not at all."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sf_dask.errors import InputError
+
+REMEDY = "Fetch the catalogue again and keep source_id as 64-bit integers, or remove the column."
+PLACEHOLDERS = [-1, -99, -999, -9999, np.iinfo(np.int64).min]
+
+
+def exact_identifiers(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The identifiers, and which rows have one."""
+    if pa.types.is_floating(cells.type):
+        cells = _from_floats(cells)
+    elif pa.types.is_string(cells.type):
+        _refuse_other_text(cells)
+    try:
+        cells = cells.cast(pa.int64())
+    except pa.ArrowInvalid as error:
+        raise InputError(f"a source_id is no 64-bit integer ({str(error)[:120]}). {REMEDY}") from None
+    source_id = cells.fill_null(PLACEHOLDERS[0]).to_numpy()
+    return source_id, ~np.isin(source_id, PLACEHOLDERS)
+
+
+def _from_floats(cells: pa.Array) -> pa.Array:
+    values = cells.to_numpy(zero_copy_only=False)
+    if np.any(np.abs(values) >= 2.0 ** (np.finfo(values.dtype).nmant + 1)):
+        raise InputError(f"source_id is stored as floating point, which has lost its last digits. {REMEDY}")
+    return pa.array(values, mask=np.isnan(values))
+
+
+def _refuse_other_text(cells: pa.Array) -> None:
+    odd = cells.filter(pc.invert(pc.match_substring_regex(cells, r"^-?[0-9]+$")))
+    if len(odd):
+        raise InputError(
+            f"source_id {odd[0].as_py()[:40]!r} is not written as a whole number; "
+            f"a spreadsheet or a conversion to floating point does this, and loses digits. {REMEDY}"
+        )
+
+
+def refuse_rounded(source_id: np.ndarray) -> None:
+    """Catch whole numbers that were rounded earlier. By chance, real ones look so less than once in 1e9."""
+    long = np.unique(source_id[source_id >= 10**17])
+    if len(long) >= 5 and not np.any(long % 1000):
+        raise InputError(f"every source_id ends in 000: a spreadsheet has cut them to 15 digits. {REMEDY}")
+    # Gaia's are multiples of 128, so a double holds all below 2**60 and one in two of the next.
+    longest = np.unique(source_id[(source_id >= 2**60) & (source_id < 2**63 - 1024)])
+    if len(longest) >= 100 and np.array_equal(longest.astype(np.float64).astype(np.int64), longest):
+        raise InputError(f"source_id has been through floating point, and lost its last digits. {REMEDY}")
+
+
+def hashed_identifiers(astrometry: Sequence[np.ndarray]) -> np.ndarray:
+    """Negative, so that none is taken for Gaia's. The mixing function is SplitMix64's."""
+    state = np.zeros(len(astrometry[0]), np.uint64)
+    for values in astrometry:
+        state = (state ^ values.view(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
+        state = (state ^ (state >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ (state >> 27)) * np.uint64(0x94D049BB133111EB)
+        state ^= state >> 31
+    return -1 - (state >> 1).astype(np.int64)

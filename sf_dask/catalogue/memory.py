@@ -1,0 +1,73 @@
+"""Catalogues in memory: astropy Tables and pandas DataFrames."""
+
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sf_dask.catalogue.columns import match_columns
+from sf_dask.catalogue.files import blaming
+from sf_dask.catalogue.identifiers import refuse_rounded
+from sf_dask.catalogue.values import decode, stored_names
+from sf_dask.errors import InputError
+from sf_dask.settings import Config
+
+ROW_GROUP_ROWS = 250_000
+
+
+def table_to_parquet(table: Any, config: Config, file_object: BinaryIO) -> None:
+    """Write the columns that `config` needs, with their masks and units. Equal tables give equal bytes."""
+    with blaming("the table"):
+        named = _named_columns(table)
+        units = {name: str(getattr(data, "unit", None) or "") for name, data in named if _has_unit(data)}
+        columns = match_columns([name for name, _ in named], units, config)
+        if not len(table):
+            raise InputError("it has no rows. Check the query or the cuts that made it.")
+        data = dict(named)
+        arrays = {name: _to_arrow(name, data[name]) for name in stored_names(columns)}
+        schema = pa.schema(
+            pa.field(name, array.type, metadata={"unit": units.get(name, "")})
+            for name, array in arrays.items()
+        )
+        staged = pa.table(arrays, schema)
+        # Complain now, while the message can still speak of the user's table and not of our copy.
+        for start in range(0, len(staged), ROW_GROUP_ROWS):
+            refuse_rounded(decode(staged.slice(start, ROW_GROUP_ROWS), columns).source_id)
+    pq.write_table(staged, file_object, row_group_size=ROW_GROUP_ROWS, use_dictionary=False)
+
+
+def _named_columns(table: Any) -> list[tuple[str, Any]]:
+    import pandas as pd
+    from astropy.table import Table
+
+    if isinstance(table, Table):
+        return list(table.columns.items())
+    if isinstance(table, pd.DataFrame):
+        named = [(str(name), data) for name, data in table.items()]
+        levels = [name for name in table.index.names if name is not None and name not in table.columns]
+        return named + [(str(name), table.index.get_level_values(name).to_series()) for name in levels]
+    raise InputError(f"a {type(table).__name__} is not read. Give a path, an astropy Table or a DataFrame.")
+
+
+def _has_unit(data: Any) -> bool:
+    """A Series answers `.unit` with the row of that label, if it has one."""
+    return not hasattr(data, "iloc")
+
+
+def _to_arrow(name: str, data: Any) -> pa.Array:
+    import pandas as pd
+
+    try:
+        if isinstance(data, pd.Series) and not (isinstance(data.dtype, np.dtype) and data.dtype.kind != "O"):
+            return pa.chunked_array(pa.array(data, from_pandas=True)).combine_chunks()
+        mask = None if isinstance(data, pd.Series) else getattr(data, "mask", None)
+        values = np.asarray(getattr(data, "unmasked", data))
+        values = values.astype(values.dtype.newbyteorder("="))
+        if mask is None or not np.any(mask):
+            return pa.array(values, from_pandas=True)
+        if values.dtype.kind in "iuf":
+            values[mask] = 0  # what lies under a mask must not change the bytes
+        return pa.array(values, mask=np.asarray(mask), from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError) as error:
+        raise InputError(f"column {name} does not hold one number for each star ({error}).") from None

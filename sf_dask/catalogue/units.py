@@ -1,0 +1,40 @@
+"""Units as files spell them."""
+
+import re
+import warnings
+from functools import cache
+
+from sf_dask.errors import InputError
+
+UNSTATED = {"", "-", "--", "---", "none", "null", "unknown", "dimensionless"}
+SPELLINGS = {"degrees": "deg", "radians": "rad", "mags": "mag", "magnitudes": "mag", "mag(ab)": "mag"}
+
+
+def unit_scale(column: str, stated: str, wanted: str) -> float:
+    """The factor from the stated unit to ours. A column that states none is in ours."""
+    scale = _scale(stated.strip(), wanted)
+    if scale is None:
+        raise InputError(
+            f"column {column} has the unit {stated!r}, which cannot be converted to "
+            f"{wanted or 'a pure number'}. Correct the unit or the column."
+        )
+    return scale
+
+
+@cache
+def _scale(stated: str, wanted: str) -> float | None:
+    if labelled := re.fullmatch(r"[A-Za-z ]+\[(.*)\]", stated):  # the DR2 archive's "Angle[deg]"
+        stated = labelled[1]
+    stated = SPELLINGS.get(stated.lower(), stated)
+    if stated.lower() in UNSTATED or stated.lower() == wanted:
+        return 1.0
+
+    from astropy import units
+
+    for dialect in ("generic", "cds", "vounit"):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return float(units.Unit(stated, format=dialect).to(wanted))
+        except (ValueError, TypeError):
+            continue
+    return None

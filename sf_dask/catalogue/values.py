@@ -1,0 +1,80 @@
+"""Columns as stored -> plain arrays in our units, with NaN for every kind of missing value."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sf_dask.catalogue.columns import QUANTITIES, Column
+from sf_dask.catalogue.identifiers import exact_identifiers, hashed_identifiers
+from sf_dask.errors import InputError
+
+MISSING_WORDS = ["", "null", "nan", "none", "na", "n/a", "#n/a", "<na>", "-", "--", "\\n", "masked"]
+# These lie within the range of real proper motions or velocities, so limits alone would let them pass.
+PLACEHOLDERS = np.array([999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99], np.float32)
+
+
+@dataclass(frozen=True)
+class Rows:
+    source_id: np.ndarray
+    has_identifier: np.ndarray
+    values: dict[str, np.ndarray]
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        """All NaN where the catalogue lacks the column."""
+        return self.values[key] if key in self.values else np.full(len(self.source_id), np.nan)
+
+
+def stored_names(columns: Sequence[Column]) -> list[str]:
+    return list(dict.fromkeys(name for column in columns for name in (column.name, column.mask) if name))
+
+
+def decode(table: pa.Table, columns: Sequence[Column]) -> Rows:
+    cells = {column.key: _cells(table, column) for column in columns}
+    values = {c.key: _numbers(cells[c.key], c) for c in columns if c.key != "source_id"}
+    values["ra"] = values["ra"] % 360 % 360  # twice: a tiny negative angle first rounds to 360
+    if "source_id" in cells:
+        return Rows(*exact_identifiers(cells["source_id"]), values)
+    source_id = hashed_identifiers([values[key] for key in ("ra", "dec", "pmra", "pmdec")])
+    return Rows(source_id, np.ones(len(table), bool), values)
+
+
+def _cells(table: pa.Table, column: Column) -> pa.Array:
+    """Numbers or trimmed text, null where masked or spelled as missing."""
+    cells = table[column.name].combine_chunks()
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if any(word in str(cells.type).split("<")[0] for word in ("string", "binary", "decimal")):
+        cells = pc.utf8_trim_whitespace(cells.cast(pa.string()))
+        cells = pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING_WORDS)), None, cells)
+    elif pa.types.is_null(cells.type):
+        cells = cells.cast(pa.int64())
+    elif not (pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)):
+        raise InputError(f"column {column.name} holds {cells.type}. It must hold one number for each star.")
+    if column.mask:
+        cells = pc.if_else(table[column.mask].combine_chunks().cast(pa.bool_()), None, cells)
+    return cells
+
+
+def _numbers(cells: pa.Array, column: Column) -> np.ndarray:
+    try:
+        stored = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid as error:
+        raise InputError(
+            f"column {column.name} holds text that is not a plain number ({str(error)[:120]}). "
+            "Write numbers with a decimal point and no unit, and leave missing ones empty."
+        ) from None
+    quantity = QUANTITIES[column.key]
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = stored.astype(np.float32)
+        # Single precision makes a star the same whether it was saved as float32, float64 or text.
+        values = (stored if column.key in ("ra", "dec") else single.astype(np.float64)) * column.scale
+    is_real = (values >= quantity.low) & (values <= quantity.high)
+    if quantity.unit and column.scale == 1:
+        is_real &= ~np.isin(np.abs(single), PLACEHOLDERS)
+    return np.where(is_real, values + 0.0, np.nan)  # adding zero turns -0.0 into 0.0
