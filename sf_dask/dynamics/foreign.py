@@ -52,8 +52,7 @@ def is_mirrored(foreign: Foreign) -> bool:
 
 
 def _flatten(potential: Any) -> list[Any]:
-    is_sum = _library(potential) == "galpy" and type(potential).__name__ == "CompositePotential"
-    if is_sum or isinstance(potential, list | tuple):
+    if isinstance(potential, list | tuple):
         return [part for member in potential for part in _flatten(member)]
     return [potential]
 
@@ -83,15 +82,24 @@ def _require_axisymmetry(foreign: Foreign) -> None:
         )
 
 
-def _from_galpy(parts: list[Any]) -> Foreign:
-    galpy = importlib.import_module("galpy.potential")
+def _galpy_parts(potentials: Any) -> list[Any]:
+    """Taken apart, so that one part that refuses arrays does not slow the others."""
+    composite = getattr(importlib.import_module("galpy.potential"), "CompositePotential", ())
+    return [
+        part for one in potentials for part in (_galpy_parts(one) if isinstance(one, composite) else [one])
+    ]
+
+
+def _from_galpy(potentials: list[Any]) -> Foreign:
+    galpy, parts = importlib.import_module("galpy.potential"), _galpy_parts(potentials)
     name = "galpy " + "+".join(type(part).__name__ for part in parts)
     if not all(isinstance(part, galpy.Potential) for part in parts):
         raise InputError(
             f"The potential {name} has a part that is not a three-dimensional potential. Leave out planar, "
             "linear and velocity-dependent forces."
         )
-    scales = np.array([(part._ro, part._vo) for part in parts], dtype=float)
+    # A composite's own ro and vo overrule those of its parts.
+    scales = np.array([(one._ro, one._vo) for one in potentials], dtype=float)
     if not np.allclose(scales, scales[0], rtol=1e-8):
         raise InputError(f"The parts of the potential {name} differ in ro or vo. Give them all the same.")
     ro, vo = scales[0]

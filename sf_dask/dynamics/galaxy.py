@@ -21,6 +21,7 @@ PAPER_SUN_KPC = 8.5
 PECULIAR_VELOCITY_KMS = (11.1, 12.24, 7.25)
 BUILT_IN_SUN_KPC = {f"db98-{number}": PAPER_SUN_KPC for number in (1, 2, 3, 4)} | {"mcmillan17": 8.21}
 PLAUSIBLE_SUN_KPC = (7.0, 9.0)
+MODELS_OWN_SUN = Sun(distance_kpc=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Galaxy:
     """The peculiar velocity plus the circular speed."""
 
 
-def load_galaxy(potential: str | Path | object, sun: Sun = Sun()) -> Galaxy:  # noqa: B008
+def load_galaxy(potential: str | Path | object, sun: Sun = MODELS_OWN_SUN) -> Galaxy:
     """From a built-in model's name, a .Tpot file, or a potential of galpy, gala or agama."""
     field: Field
     if isinstance(potential, str | os.PathLike):

@@ -11,7 +11,7 @@ from sf_dask.jit import kernel
 
 
 def integrate(galaxy: Galaxy, states: ArrayLike, dt_myr: float, n_steps: int, every: int = 1) -> Array:
-    """The start and every `every`-th step after it: (n, n_steps // every + 1, 6). `dt_myr` may be negative."""
+    """The start and every `every`-th step: (n, n_steps // every + 1, 6). `dt_myr` may be negative."""
     if n_steps < 0 or every < 1 or not np.isfinite(dt_myr):
         raise InputError(
             f"Cannot integrate with dt_myr={dt_myr}, n_steps={n_steps}, every={every}. Give a finite step, "

@@ -11,7 +11,7 @@ G = 4.300917270e-6
 """In kpc (km/s)^2 a solar mass."""
 
 MAX_ORDER = 80
-ORDERS = np.arange(0, MAX_ORDER + 1, 2)
+ORDERS = np.arange(0, MAX_ORDER + 1, 2, dtype=np.float64)
 N_ANGLES = 128
 LOG_STEP = 0.02
 LOG_RADII = np.arange(np.log(1e-5), np.log(1e7), LOG_STEP)
@@ -23,8 +23,8 @@ class MultipoleField:
     def __init__(self, model: MassModel) -> None:
         self._discs = model.discs
         source = _density_multipoles(model) * np.exp(2 * LOG_RADII)[:, None]
-        inner = _accumulate(source, ORDERS + 1.0, start=_central_cusp(model))
-        outer = _accumulate(source[::-1], ORDERS + 0.0, start=0.0)[::-1]
+        inner = _accumulate(source, ORDERS + 1, start=_central_cusp(model))
+        outer = _accumulate(source[::-1], ORDERS, start=0.0)[::-1]
         factor = -4 * np.pi * G / (2 * ORDERS + 1)
         slope = factor * (ORDERS * outer - (ORDERS + 1) * inner)
         terms = factor * (inner + outer)
@@ -94,7 +94,7 @@ def _accumulate(source: Array, decay: Array, start: Array | float) -> Array:
 
 def _even_legendre(cos: Array) -> tuple[Array, Array]:
     """P_l and its derivative for each of `ORDERS`, along a new last axis."""
-    polynomials = legendre.legvander(cos, MAX_ORDER)
+    polynomials = np.asarray(legendre.legvander(cos, MAX_ORDER), dtype=np.float64)
     derivatives = np.zeros_like(polynomials[..., ::2])
     derivatives[..., 1:] = np.cumsum((2 * ORDERS[1:] - 1) * polynomials[..., 1::2], axis=-1)
     return polynomials[..., ::2], derivatives

@@ -19,10 +19,12 @@ TURNS = 4
 """Turning points followed in each direction of time. Two make a radial period."""
 
 MAX_STEPS = 2000
-STEP_FRACTION = 0.12
+STEP_FRACTION = 0.2
 CORE_KPC = 0.02
+CUSP_KPC = 1.0
+LEAST_SPEED_KMS = 1.0
 DISC_KPC = 0.4
-DISC_WEIGHT = 0.25
+DISC_WEIGHT = 0.1
 
 
 class OrbitProperties(NamedTuple):
@@ -55,8 +57,8 @@ def _fill(forces: Forces, potential: Array, starts: Array, columns: Array) -> No
         speed_squared = vx * vx + vy * vy + vz * vz
         if not math.isfinite(x * x + y * y + z * z + speed_squared):
             continue
-        future = _radial_range(forces, x, y, z, vx, vy, vz)
-        past = _radial_range(forces, x, y, z, -vx, -vy, -vz)
+        future = _radial_range(forces, potential, x, y, z, vx, vy, vz)
+        past = _radial_range(forces, potential, x, y, z, -vx, -vy, -vz)
         least, most = min(future[0], past[0]), max(future[1], past[1])
         columns[0, row] = potential_at(potential, x, y, z) + speed_squared / 2
         columns[1, row] = x * vy - y * vx
@@ -68,18 +70,19 @@ def _fill(forces: Forces, potential: Array, starts: Array, columns: Array) -> No
 @inline
 def _time_step(r_squared: float, z: float, speed_squared: float, vz: float, pull: float) -> float:
     """A fraction of the time to cross the radius or to fall, and less on the way through the disc."""
-    rate_squared = (speed_squared + pull) / (r_squared + CORE_KPC**2)
+    rate_squared = (speed_squared + pull + LEAST_SPEED_KMS**2) / (r_squared + CORE_KPC**2)
     return STEP_FRACTION / math.sqrt(rate_squared + DISC_WEIGHT * vz * vz / (z * z + DISC_KPC**2))
 
 
 @kernel
 def _radial_range(
-    forces: Forces, x: float, y: float, z: float, vx: float, vy: float, vz: float
+    forces: Forces, potential: Array, x: float, y: float, z: float, vx: float, vy: float, vz: float
 ) -> tuple[float, float]:
     """The least and greatest radius from now until `TURNS` turning points have passed."""
     ax, ay, az = acceleration(forces, x, y, z)
     least = most = r_squared = x * x + y * y + z * z
     outward = x * vx + y * vy + z * vz
+    energy = potential_at(potential, x, y, z) + (vx * vx + vy * vy + vz * vz) / 2
     turns = 0
     dt = _time_step(r_squared, z, vx * vx + vy * vy + vz * vz, vz, abs(x * ax + y * ay + z * az))
     for _ in range(MAX_STEPS):
@@ -92,6 +95,11 @@ def _radial_range(
         x, y, z = x + dt * vx, y + dt * vy, z + dt * vz
         ax, ay, az = acceleration(forces, x, y, z)
         vx, vy, vz = vx + dt / 2 * ax, vy + dt / 2 * ay, vz + dt / 2 * az
+        if r_squared < CUSP_KPC**2 <= x * x + y * y + z * z:
+            # No step resolves a dive through the central cusp, so restore the energy on the way out.
+            kinetic = energy - potential_at(potential, x, y, z)
+            scale = math.sqrt(max(2 * kinetic, 0.0) / (vx * vx + vy * vy + vz * vz))
+            vx, vy, vz = scale * vx, scale * vy, scale * vz
         was_squared, was_outward = r_squared, outward
         r_squared, outward = x * x + y * y + z * z, x * vx + y * vy + z * vz
         least, most = min(least, r_squared), max(most, r_squared)
