@@ -1,0 +1,1 @@
+"""Mock Gaia catalogues: a smooth Galaxy, and streams to hide in it."""

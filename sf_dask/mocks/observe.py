@@ -1,0 +1,107 @@
+"""Turn true stars into rows of a Gaia catalogue."""
+
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from sf_dask.catalogue import error_model
+from sf_dask.catalogue.dust import load_dust, redden
+from sf_dask.dynamics.frames import HasSun, Observed, galactic_to_icrs, pm_galactic_to_icrs, to_observed
+from sf_dask.dynamics.leapfrog import as_states
+from sf_dask.errors import InputError
+from sf_dask.populations.grid import builtin_isochrone
+from sf_dask.populations.luminosity import draw_stars
+
+MAG_PER_RELATIVE_FLUX = 2.5 / np.log(10)
+RADIAL_VELOCITY_LIMIT = {"dr2": 13.0, "dr3": 15.0, "dr4": 16.5}
+"""Roughly the faintest G with a measured radial velocity."""
+MAG_LIMITS = (5.0, 22.0)
+MAX_SEED = 2**32
+FIRST_STREAM_ID = 2**62
+"""Field stars lie below this. Above it each seed has a block of its own."""
+IDS_PER_SEED = 2**30
+
+
+def check_survey(mag_limit: float, release: str, seed: int) -> None:
+    if release not in error_model.RELEASES:
+        raise InputError(f"Unknown release {release!r}. Choose {', '.join(error_model.RELEASES)}.")
+    if not MAG_LIMITS[0] <= mag_limit <= MAG_LIMITS[1]:
+        raise InputError(
+            f"A mock's mag_limit cannot be {mag_limit}. Give {MAG_LIMITS[0]:g} to {MAG_LIMITS[1]:g}."
+        )
+    if not (isinstance(seed, Integral) and 0 <= seed < MAX_SEED):
+        raise InputError(f"A mock's seed cannot be {seed!r}. Give a whole number from 0 to {MAX_SEED - 1}.")
+
+
+def check_direction(l_deg: float, b_deg: float) -> None:
+    if not (np.isfinite(l_deg) and abs(b_deg) <= 90):
+        raise InputError(
+            f"(l, b) = ({l_deg}, {b_deg}) is not on the sky. Give degrees, with b from -90 to 90."
+        )
+
+
+def distance_modulus(distance_kpc: np.ndarray) -> np.ndarray:
+    return 5 * np.log10(distance_kpc) + 10
+
+
+def observe(
+    truth: Observed, g: np.ndarray, bp_rp: np.ndarray, release: str, dust: str, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Gaia's columns for stars of known motion and unreddened light. All the dust is in front of them."""
+    if dust_map := load_dust(dust):
+        g, bp_rp = redden(g, bp_rp, dust_map.ebv(truth.l, truth.b))
+    ra, dec = galactic_to_icrs(truth.l, truth.b)
+    pmra, pmdec = pm_galactic_to_icrs(truth.l, truth.b, truth.pm_l_cosb, truth.pm_b)
+    parallax = 1 / truth.distance + error_model.parallax_zero_point(release)
+    parallax_error = error_model.parallax_error(g, release)
+    pm_error = error_model.proper_motion_error(g, release)
+    correlation = rng.uniform(-0.3, 0.3, len(g))
+    bp_error, rp_error = error_model.bp_error(g, release), error_model.rp_error(g, release)
+    faintness = g - RADIAL_VELOCITY_LIMIT[release]
+    velocity_error = np.where(faintness < 0, np.hypot(0.3, 7 * 10 ** (0.3 * faintness)), np.nan)
+    noise = rng.standard_normal((6, len(g)))
+    return {
+        "ra": ra,
+        "dec": dec,
+        "parallax": parallax + parallax_error * noise[0],
+        "parallax_error": parallax_error,
+        "pmra": pmra + pm_error * noise[1],
+        "pmra_error": pm_error,
+        "pmdec": pmdec + pm_error * (correlation * noise[1] + np.sqrt(1 - correlation**2) * noise[2]),
+        "pmdec_error": pm_error,
+        "pmra_pmdec_corr": correlation,
+        "phot_g_mean_mag": g + error_model.g_error(g, release) * noise[3],
+        "bp_rp": bp_rp + np.hypot(bp_error, rp_error) * noise[4],
+        "phot_bp_mean_flux_over_error": MAG_PER_RELATIVE_FLUX / bp_error,
+        "phot_rp_mean_flux_over_error": MAG_PER_RELATIVE_FLUX / rp_error,
+        "radial_velocity": truth.radial_velocity + velocity_error * noise[5],
+        "radial_velocity_error": velocity_error,
+    }
+
+
+def observe_ssp(
+    galaxy: HasSun,
+    states: np.ndarray,
+    *,
+    mh: float = -1.5,
+    age: float = 10,
+    mag_limit: float = 19,
+    release: str = "dr3",
+    dust: str = "none",
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A row for each Galactocentric state (n, 6): a star of the SSP bright enough to be seen there."""
+    check_survey(mag_limit, release, seed)
+    rng = np.random.default_rng([seed, FIRST_STREAM_ID])
+    truth = to_observed(galaxy, as_states(states))
+    modulus = distance_modulus(truth.distance)
+    bp_rp, absolute_mag = draw_stars(builtin_isochrone(mh, age), mag_limit - modulus, rng)
+    rows = pd.DataFrame(observe(truth, absolute_mag + modulus, bp_rp, release, dust, rng))
+    rows.insert(0, "source_id", FIRST_STREAM_ID + int(seed) * IDS_PER_SEED + np.arange(len(rows)))
+    return rows.assign(
+        radial_velocity=np.nan,
+        radial_velocity_error=np.nan,
+        true_distance=truth.distance,
+        true_radial_velocity=truth.radial_velocity,
+    )
