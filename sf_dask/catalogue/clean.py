@@ -70,12 +70,12 @@ def _parallax(rows: Rows, g: np.ndarray, config: Config) -> Fields:
 
 
 def _parallax_error(rows: Rows, g: np.ndarray, release: str) -> np.ndarray:
-    return rows["parallax_error"] if "parallax_error" in rows else error_model.parallax_error(g, release)
+    return rows.get("parallax_error", error_model.parallax_error(g, release))
 
 
 def _proper_motion(rows: Rows, g: np.ndarray, release: str) -> Fields:
     stand_in = error_model.proper_motion_error_ratio(release) * _parallax_error(rows, g, release)
-    ra_error, dec_error = (rows[key] if key in rows else stand_in for key in ("pmra_error", "pmdec_error"))
+    ra_error, dec_error = (rows.get(key, stand_in) for key in ("pmra_error", "pmdec_error"))
     correlation = np.nan_to_num(rows["pmra_pmdec_corr"])
     correlation[np.abs(correlation) >= 1] = np.nan
     motion = frames.pm_icrs_to_galactic(rows["ra"], rows["dec"], rows["pmra"], rows["pmdec"])
@@ -88,8 +88,7 @@ def _proper_motion(rows: Rows, g: np.ndarray, release: str) -> Fields:
 def _radial_velocity(rows: Rows) -> Fields:
     """A velocity without a usable error is forgotten. The star is still worth searching."""
     velocity = rows["radial_velocity"]
-    has_errors = "radial_velocity_error" in rows
-    error = rows["radial_velocity_error"] if has_errors else error_model.RADIAL_VELOCITY_ERROR_KMS
+    error = rows.get("radial_velocity_error", error_model.RADIAL_VELOCITY_ERROR_KMS)
     unusable = np.isnan(velocity + error)
     return {
         "radial_velocity": np.where(unusable, np.nan, velocity),

@@ -48,14 +48,20 @@ QUANTITIES = {
 BAND_KEYS = ("blue", "red", "blue_error", "red_error")
 GAIA_COLOUR_KEYS = tuple(key for key in QUANTITIES if "bp_" in key or "rp_" in key)
 
-PAN_STARRS = Bands(
-    blue=Band(
-        column="g_mean_psf_mag", error_column="g_mean_psf_mag_error", isochrone_column="g", extinction=3.172
-    ),
-    red=Band(
-        column="i_mean_psf_mag", error_column="i_mean_psf_mag_error", isochrone_column="i", extinction=1.682
-    ),
-)
+
+def _pan_starrs_band(band: str, extinction: float) -> Band:
+    column = f"{band}_mean_psf_mag"
+    return Band.model_validate(
+        {
+            "column": column,
+            "error_column": f"{column}_error",
+            "isochrone_column": band,
+            "extinction": extinction,
+        }
+    )
+
+
+PAN_STARRS = Bands(blue=_pan_starrs_band("g", 3.172), red=_pan_starrs_band("i", 1.682))
 
 
 @dataclass(frozen=True)

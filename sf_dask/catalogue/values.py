@@ -22,12 +22,13 @@ class Rows:
     has_identifier: np.ndarray
     values: dict[str, np.ndarray]
 
-    def __contains__(self, key: str) -> bool:
-        return key in self.values
-
     def __getitem__(self, key: str) -> np.ndarray:
         """All NaN where the catalogue lacks the column."""
-        return self.values[key] if key in self.values else np.full(len(self.source_id), np.nan)
+        return self.get(key, np.nan)
+
+    def get(self, key: str, stand_in: np.ndarray | float) -> np.ndarray:
+        """`stand_in` replaces an absent column, not the gaps in one that is there."""
+        return self.values[key] if key in self.values else np.full(len(self.source_id), stand_in)
 
 
 def stored_names(columns: Sequence[Column]) -> list[str]:

@@ -16,6 +16,7 @@ from sf_dask.errors import InputError
 MAX_LINE_BYTES = 2**20
 MAX_BLOCK_BYTES = 2**24
 SAMPLE_BYTES = 2**16
+SPACES_ALONE = re.compile(rb"^[ \t\r]*[ \t]\r*$", re.MULTILINE)
 OTHER_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
@@ -26,6 +27,8 @@ def describe(file: File) -> Layout:
         sample = stream.read(SAMPLE_BYTES)
     _refuse_title(names, sample)
     _refuse_other_separators(names)
+    if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", names[0], re.IGNORECASE):
+        raise InputError("its first row holds numbers. Put the column names above it, with no # before them.")
     if file.gzipped:  # gzip cannot be entered in the middle
         return Layout(names, {}, [(start, sys.maxsize)])
     rows = (file.size - start) * sample.count(b"\n") / max(len(sample), 1)
@@ -95,6 +98,8 @@ def _parse(block: bytes, header: list[str], names: Sequence[str]) -> pa.Table:
             ),
         )
     except pa.ArrowInvalid as error:
+        if (tidied := SPACES_ALONE.sub(b"", block)) != block:  # too slow to do for every block
+            return _parse(tidied, header, names)
         cause = re.sub(r"Row #\d+: ", "", str(error))[:200]  # it counts from the block, not the file
         raise InputError(
             f"a row does not fit the header ({cause}). Mend the row, or fetch the file again."
