@@ -1,5 +1,6 @@
 """Potentials of galpy, gala and agama, in our units. A library is imported only if its object is given."""
 
+import contextlib
 import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -105,30 +106,39 @@ def _from_galpy(potentials: list[Any]) -> Foreign:
     ro, vo = scales[0]
 
     def field(radius: Array, z: Array, azimuth: float) -> Array:
-        natural = np.zeros((3, len(radius)))
-        for part in parts:
-            for row, method in zip(natural, (part, part.Rforce, part.zforce), strict=True):
-                row += _call_galpy(method, radius / ro, z / ro, azimuth)
+        natural = np.sum([_call_galpy(part, radius / ro, z / ro, azimuth) for part in parts], axis=0)
         return natural * [[vo**2], [vo**2 / ro], [vo**2 / ro]]
 
     return Foreign(name, field, float(ro))
 
 
-def _call_galpy(method: Any, radius: Array, z: Array, azimuth: float) -> Array:
-    """Some potentials refuse arrays, each with its own exception, and some misread them."""
+def _call_galpy(part: Any, radius: Array, z: Array, azimuth: float) -> Array:
+    """By the quickest way that agrees with single points: some potentials refuse or misread arrays."""
+
+    def in_python(radius: Any, z: Any) -> list[Any]:
+        phi = azimuth + 0 * z
+        return [
+            one(radius, z, phi=phi, t=0.0, use_physical=False) for one in (part, part.Rforce, part.zforce)
+        ]
 
     def one_by_one(indices: Any) -> Array:
-        values = [method(radius[i], z[i], phi=azimuth, t=0.0, use_physical=False) for i in indices]
-        return np.array(values, dtype=float).reshape(len(values))
+        return np.array([np.hstack(in_python(radius[i], z[i])) for i in indices], dtype=float).T
 
-    spot = np.linspace(0, len(radius) - 1, 4).astype(int)
+    def in_c(radius: Array, z: Array) -> list[Any]:
+        c = importlib.import_module("galpy.potential.interpRZPotential")
+        forces = [c.eval_force_c(part, radius, z, zforce=vertical)[0] for vertical in (False, True)]
+        return [c.eval_potential_c(part, radius, z)[0], *forces]
+
+    # The expansions take many minutes in Python. galpy's C is not safe to call on every potential.
+    is_expansion = type(part).__name__ in ("SCFPotential", "DiskSCFPotential")
+    ways = [in_c, in_python] if is_expansion and part.hasC and not part.isNonAxi else [in_python]
+    spot = np.linspace(0, len(radius) - 1, 6).astype(int)[1:-1]
     expected = one_by_one(spot)
-    try:
-        values = method(radius, z, phi=np.full_like(z, azimuth), t=0.0, use_physical=False)
-        if np.shape(values) == z.shape and np.allclose(values[spot], expected, rtol=1e-6, atol=0):
-            return np.asarray(values, dtype=float)
-    except Exception:
-        pass
+    for way in ways:
+        with contextlib.suppress(Exception):
+            values = np.array(way(radius, z), dtype=float)
+            if values.shape == (3, len(z)) and np.allclose(values[:, spot], expected, rtol=1e-6, atol=1e-14):
+                return values
     return one_by_one(range(len(radius)))
 
 

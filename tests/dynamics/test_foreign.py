@@ -75,6 +75,13 @@ def test_a_point_mass_does_not_ring_through_the_table():
     assert_matches(galaxy, -G * MASS * POINTS / r[:, None] ** 3, -G * MASS / r)
 
 
+@pytest.mark.filterwarnings("ignore:'where' used without 'out'")
+def test_a_galpy_expansion_of_one_term_is_hernquists_sphere():
+    galaxy, r = load_galaxy(galpy.SCFPotential(amp=4.0, a=2.0)), np.linalg.norm(POINTS, axis=1)
+    gm = 2 * 8 * 220**2
+    assert_matches(galaxy, -gm * POINTS / (r * (r + 16) ** 2)[:, None], -gm / (r + 16))
+
+
 def test_galas_milky_way():
     model = gala.MilkyWayPotential(version="v2")
     forces = model.acceleration(POINTS.T).to_value("km2 / (s2 kpc)").T
