@@ -11,9 +11,9 @@ from sf_dask.populations.isochrone import Isochrone, Stage, select, subdivide
 from sf_dask.populations.peaks import BINS_PER_SCATTER, MARGIN_BINS, tabulate_peaks
 from sf_dask.settings import Population
 
-ERROR_RATIO = 1.08
+ERROR_RATIO = 1.1
 """Between neighbouring levels of colour error."""
-ROWS_PER_ERROR = 8
+ROWS_PER_ERROR = 6
 MAX_COLOUR_ERROR = 1.0
 """A worse colour says nothing about distance, and gets no solution."""
 
@@ -29,8 +29,8 @@ class SolutionTable(NamedTuple):
     """The cut, as an array of one value."""
     branch_colours: np.ndarray
     """The bluest and reddest colour of each branch."""
-    count: np.ndarray
-    """The number of solutions in each row."""
+    n_solutions: np.ndarray
+    """Of each row."""
     peaks: np.ndarray
     """Absolute magnitude, error and log density, by row and solution, brightest first."""
 
@@ -76,7 +76,7 @@ def solution_table(isochrone: Isochrone, population: Population, colour_sigma: f
         first_row=np.cumsum([0, *map(len, levels)]),
         colour_sigma=np.array([colour_sigma], float),
         branch_colours=_branch_colours(isochrone),
-        count=used.sum(axis=1).astype(np.int8),
+        n_solutions=used.sum(axis=1).astype(np.int8),
         peaks=np.take_along_axis(peaks, np.argsort(peaks[:, :, :1], axis=1), axis=1),
     )
 
@@ -93,7 +93,7 @@ def solve(table: SolutionTable, colour: ArrayLike, colour_error: ArrayLike) -> S
         np.asarray(colour, np.float64), np.asarray(colour_error, np.float64)
     )
     rows = _find_rows(table, np.ravel(colours), np.ravel(errors))
-    star, values = _gather(rows, table.count, table.peaks)
+    star, values = _gather(rows, table.n_solutions, table.peaks)
     return Solutions(star, *values)
 
 

@@ -66,11 +66,13 @@ def builtin_isochrone(mh: float, age: float) -> Isochrone:
     return isochrone_at(builtin_library(), mh, age, BUILTIN)
 
 
-def isochrone_at(library: Library, mh: float, age: float, source: str) -> Isochrone:
+def isochrone_at(
+    library: Library, mh: float, age: float, source: str, max_age_gap: float = MAX_AGE_GAP
+) -> Isochrone:
     """Take an isochrone from the library, or interpolate linearly in [M/H] and log age."""
     held = _grid_of(library)
     by_mh = _neighbours(np.array(held.mh), mh, MH_TOLERANCE, MAX_MH_GAP)
-    by_age = _neighbours(np.log10(held.age), np.log10(age), AGE_TOLERANCE, MAX_AGE_GAP) if age > 0 else []
+    by_age = _neighbours(np.log10(held.age), np.log10(age), AGE_TOLERANCE, max_age_gap) if age > 0 else []
     if not by_mh:
         raise InputError(_out_of_reach(source, "[M/H]", mh, held.mh))
     if not by_age:

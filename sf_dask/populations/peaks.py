@@ -8,7 +8,7 @@ from sf_dask.jit import inline, kernel
 
 MAX_SOLUTIONS = 4
 BINS_PER_SCATTER = 2
-COLOUR_REACH = 2.0
+COLOUR_REACH = 1.5
 """Stars up to this many errors beyond the colour cut still add to F."""
 DIP = 0.8
 """A minimum splits F only if it is below this share of the maxima on both sides."""
