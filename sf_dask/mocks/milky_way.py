@@ -58,15 +58,15 @@ class Component:
 
 COMPONENTS = {
     "young thin disc": Component(
-        0.45, partial(_disc, length_kpc=2.6, height_kpc=0.18), (0.0, 0.15), (1, 4), 226, (28, 18, 13)
+        0.45, partial(_disc, length_kpc=2.6, height_kpc=0.18), (0.0, 0.15), (1, 4), 229, (28, 18, 13)
     ),
     "old thin disc": Component(
-        0.55, partial(_disc, length_kpc=2.6, height_kpc=0.33), (-0.15, 0.22), (4, 10), 214, (42, 28, 23)
+        0.55, partial(_disc, length_kpc=2.6, height_kpc=0.33), (-0.15, 0.22), (4, 10), 220, (42, 28, 23)
     ),
     "thick disc": Component(
-        0.05, partial(_disc, length_kpc=2.6, height_kpc=0.9), (-0.6, 0.3), (9, 13), 175, (65, 50, 42)
+        0.065, partial(_disc, length_kpc=2.2, height_kpc=0.9), (-0.6, 0.3), (9, 13), 188, (65, 50, 42)
     ),
-    "halo": Component(0.0048, _halo, (-1.5, 0.4), (10, 13), 10, (150, 90, 85)),
+    "halo": Component(0.004, _halo, (-1.5, 0.4), (10, 13), 20, (150, 90, 85)),
 }
 
 
