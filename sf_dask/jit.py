@@ -44,17 +44,42 @@ def cache_folder() -> Path | None:
     return None
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL and without fastmath, which would blur NaNs and the order of sums."""
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
     folder = cache_folder()
     theirs = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
-        return numba.njit(nogil=True, error_model="numpy", cache=folder is not None)(function)
+        return numba.njit(nogil=True, error_model="numpy", cache=folder is not None, **options)(function)
     finally:
         numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile without the GIL and without fastmath, which would blur NaNs and the order of sums."""
+    return _compile(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A small helper of the kernels, which LLVM copies into each caller."""
     return numba.njit(nogil=True, error_model="numpy", forceinline=True)(function)
+
+
+def _for_kernels_only(function: Callable[..., Any], **options: Any) -> Any:
+    """No Python wrapper, and one version for all constants: together they halve the time to compile."""
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    find_template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: find_template(
+        tuple(map(numba.types.unliteral, args)), kws
+    )
+    return dispatcher
+
+
+def hot(function: Callable[..., Any]) -> Any:
+    """A function that only kernels may call. It allocates nothing, and so needs no atomic reference counts."""
+    return _for_kernels_only(function)
+
+
+def hot_inline(function: Callable[..., Any]) -> Any:
+    """A small `hot` function, which LLVM copies into each caller."""
+    return _for_kernels_only(function, forceinline=True)

@@ -123,6 +123,74 @@ class Population(Section):
     """The scatter in absolute magnitude, and so the least error of a distance modulus."""
 
 
+class Tube(Section):
+    """The hypertube around each trial orbit (paper, section 3.1.3)."""
+
+    width_pc: float = Field(100.0, ge=1, le=2000)
+    """The Gaussian width in space."""
+    dispersion_kms: float = Field(2.0, ge=0.1, le=50)
+    """The Gaussian width in velocity."""
+    narrower: Annotated[tuple[Annotated[float, Field(ge=0.05, lt=1)], ...], Field(max_length=3)] = (0.5, 0.25)
+    """`ratio` also tries these fractions of the width. The dispersion shrinks as their square root."""
+    half_length_deg: float = Field(10.0, ge=1, le=60)
+    """How far each orbit is followed on the sky, each way."""
+    max_time_myr: float = Field(200.0, ge=1, le=2000)
+    """An orbit that hardly moves on the sky is followed for this long, each way."""
+    step_deg: float = Field(2.0, ge=0.5, le=5)
+    """The longest leapfrog step on the sky. The limits set by gravity scale with it."""
+    reach_widths: float | None = Field(None, ge=0.5, le=6)
+    """A star further from the orbit than this many widths does not count: 1 for `paper`, 3 for `ratio`."""
+    max_reach_deg: float = Field(2.0, ge=0.1, le=15)
+    """Nor does a star further than this."""
+    max_chi2: float = Field(16.0, ge=4, le=100)
+    """Nor does a star whose chi-squared, over all observables, is greater than this."""
+
+
+class Trials(Section):
+    """The trial orbits of each star (paper, section 3.1.2)."""
+
+    pm_samples: int = Field(10, ge=1, le=41)
+    """`exhaustive`: samples along each axis of the proper motion's error ellipse."""
+    velocity_step_kms: float = Field(10.0, ge=1, le=200)
+    """`exhaustive`: the step in radial velocity."""
+    span_sigma: float = Field(3.0, ge=0.5, le=5)
+    """Trials stay within this many errors of each of the star's measurements."""
+    distance_step_mag: float = Field(0.6, ge=0.1, le=2)
+    """The step in distance modulus where there is no photometry."""
+    refine_above: float = 4.0
+    """`fast`: a star that scores more than this gets further rounds of refinement."""
+    polish_above: float = 20.0
+    """`fast`: a star that scores more than this is also polished on the full score."""
+
+
+class Score(Section):
+    """The terms of the score (paper, eqs. 3 to 5)."""
+
+    floor: float = Field(5.0, ge=-20, le=30)
+    """`paper`: the floor of eq. 4, with angles in degrees and proper motions in mas/yr."""
+    search_density_per_deg: float = Field(1.0, ge=0.01, le=100)
+    """`ratio`: the stream stars a degree that are assumed while searching. The score then fits this."""
+    luminosity_test: bool = True
+    """Add ln P of the Kolmogorov-Smirnov test against the SSP's luminosity function."""
+    continuity_test: bool = True
+    """Add ln P of the Kolmogorov-Smirnov test against a uniform spread along the orbit."""
+
+
+class FieldModel(Section):
+    """The model of field stars that `ratio` measures streams against."""
+
+    components: int = Field(64, ge=1, le=256)
+    """The most Gaussians in the mixture of each cell."""
+    stars_per_component: int = Field(400, ge=50)
+    """Fewer Gaussians are used where a cell has fewer stars than this for each."""
+    training_stars: int = Field(80_000, ge=1000, le=2_000_000)
+    """The most stars that one mixture is fitted to."""
+    iterations: int = Field(40, ge=1, le=500)
+    """Rounds of expectation-maximisation."""
+    min_pm_width: float = Field(0.4, ge=0.01, le=10)
+    """No Gaussian is narrower than this in mas/yr, so that the field cannot absorb a cold stream."""
+
+
 class Config(Section):
     """The settings of a run."""
 
@@ -151,3 +219,7 @@ class Config(Section):
     sun: Sun = Sun()
     cuts: Cuts = Cuts()
     population: Population = Population()
+    tube: Tube = Tube()
+    trials: Trials = Trials()
+    score: Score = Score()
+    field: FieldModel = FieldModel()

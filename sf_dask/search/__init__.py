@@ -1,0 +1,1 @@
+"""The search itself: plain arrays in and out, no Dask."""

@@ -1,0 +1,222 @@
+"""The coarse grid of `fast`: a few directions on the sky, each a rough bundle with a velocity to a lane.
+
+A star's errors in distance and proper motion mostly turn its track on the sky. So one axis, the direction,
+stands for both, and each direction takes their most probable values.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sf_dask.dynamics.frames import K
+from sf_dask.jit import hot, hot_inline
+from sf_dask.search.footprint import is_covered
+from sf_dask.search.lanes import WIDTH, aligned_zeros
+from sf_dask.search.layout import DEGREES, DM_PER_LN, SEED_HIGH, SEED_LOW, SEED_SIGMA, TRIAL_RV, Setup
+from sf_dask.search.neighbours import enclose, in_frame, open_envelope
+from sf_dask.search.scene import Scene, Workspace
+from sf_dask.search.score import MIN_LENGTH_DEG, set_trial
+from sf_dask.search.simd import (
+    bits,
+    counting_from,
+    dot,
+    greatest,
+    least,
+    load,
+    log,
+    maximum,
+    scaled,
+    shifted,
+    spread,
+    store,
+    where,
+)
+from sf_dask.search.tracks import (
+    DIRECTION,
+    MAX_STEPS,
+    MOTION,
+    NEARNESS,
+    Bundle,
+    node_vector,
+    shoot,
+    vector_at,
+)
+from sf_dask.search.trials import central_trial, has_velocity, radial_speed_limit, sun_velocity
+from sf_dask.search.tube import own_variances
+
+MAX_TURNS = 7  # each way from the measured direction
+MAX_DIRECTIONS = 2 * MAX_TURNS + 1
+KNOTS = 5  # each way from the star
+WIDTH_SHARE = 0.8  # most streams are narrower than the full tube
+UNREACHED = 1e3
+
+# The rows of a knot: the track at a set distance along its direction.
+OFFSET, PM_ALONG, PM_ACROSS, MODULUS, VELOCITY = range(5)
+
+_MAX_LENGTH = 10 / DEGREES  # a longer track would need a finer grid; refinement takes the rest
+_DIRECTION_SPAN = 2.2  # in errors of the direction
+_DIRECTION_STEP = 2.2  # in tube widths, at 0.6 of the length
+_ENCLOSED_LANES = 0b1000010000100001
+
+
+class Grid(NamedTuple):
+    trials: np.ndarray  # (direction, column, lane)
+    knots: np.ndarray  # (direction, knot, row, lane)
+    lengths: np.ndarray  # (direction, lane): degrees in the footprint
+    turns: np.ndarray  # (direction, 3): cosine and sine of the turn, and the star's own chi-squared
+    frame: np.ndarray
+
+
+class Spacing(NamedTuple):
+    """The size of a seed's grid, and the variances that it steps over."""
+
+    n_directions: int
+    length: float
+    turn_step: float
+    velocity_step: float
+    along: tuple[float, float]  # the direction of motion, on the axes of the star's error ellipse
+    var_along: float
+    var_across: float
+    var_dm: float
+
+
+def empty_grid() -> Grid:
+    shapes = (4, WIDTH), (2 * KNOTS + 1, 5, WIDTH), (WIDTH,), (3,)
+    trials, knots, lengths, turns = (aligned_zeros((MAX_DIRECTIONS, *shape)) for shape in shapes)
+    return Grid(trials, knots, lengths, turns, np.zeros(9, np.float32))
+
+
+@hot_inline
+def _observe(frame: np.ndarray, nodes: np.ndarray, node: int) -> Any:
+    x, y, pm_along, pm_across = in_frame(frame, nodes, node)
+    nearness = load(nodes, (node, NEARNESS, 0))
+    velocity = K * dot(node_vector(nodes, node, MOTION), node_vector(nodes, node, DIRECTION)) / nearness
+    return x, (y, pm_along, pm_across, 10.0 - DM_PER_LN * log(nearness), velocity)
+
+
+@hot
+def _resample(bundle: Bundle, frame: np.ndarray, spacing: float, knots: np.ndarray) -> None:
+    """Put every lane on the same knots. A lane that ends or turns back is UNREACHED from there on."""
+    _, centre = _observe(frame, bundle.nodes, MAX_STEPS)
+    for knot in range(2 * KNOTS + 1):
+        for row in range(5):
+            store(
+                knots, (knot, row, 0), spread(UNREACHED) if row == OFFSET and knot != KNOTS else centre[row]
+            )
+    for side in range(2):
+        way, node, x, here = 2 * side - 1, MAX_STEPS, spread(0.0), centre
+        steps_left = (load(bundle.ends, (side, 0)) - MAX_STEPS) * way
+        while bits(steps_left > 0.0):
+            node += way
+            next_x, there = _observe(frame, bundle.nodes, node)
+            next_x = next_x * (way / spacing)
+            onward = (steps_left > 0.0) & (next_x > x)
+            limit = where(steps_left > 1.0, next_x, next_x + 0.7)  # the last segment reaches a little further
+            first, last = least(where(onward, x, 1e3)), greatest(where(onward, limit, 0.0))
+            for knot in range(int(first) + 1, int(min(last, KNOTS)) + 1):
+                inside, share = onward & (x < knot) & (limit >= knot), (knot - x) / (next_x - x)
+                for row in range(5):
+                    place = KNOTS + way * knot, row, 0
+                    store(
+                        knots,
+                        place,
+                        where(inside, here[row] + share * (there[row] - here[row]), load(knots, place)),
+                    )
+            x, here, steps_left = next_x, there, where(onward, steps_left - 1.0, 0.0)
+
+
+@hot_inline
+def _covered_lengths(footprint: np.ndarray, frame: np.ndarray, spacing: float, knots: np.ndarray) -> Any:
+    length = spread(0.0)
+    for interval in range(2 * KNOTS):
+        reached = maximum(load(knots, (interval, OFFSET, 0)), load(knots, (interval + 1, OFFSET, 0))) < 1.0
+        for share in (0.25, 0.75):
+            if is_covered(
+                footprint,
+                shifted(vector_at(frame, 0), vector_at(frame, 3), (interval - KNOTS + share) * spacing),
+            ):
+                length += where(reached, 0.5 * spacing * DEGREES, 0.0)
+    return maximum(length, MIN_LENGTH_DEG)
+
+
+@hot_inline
+def _set_velocities(trials: np.ndarray, seed: np.ndarray, trial: Any, setup: Setup) -> float:
+    """Spread the lanes over the allowed radial velocities. Returns the step."""
+    half = max(radial_speed_limit(seed, trial[0], trial[1], trial[2], setup), 0.0)
+    if has_velocity(seed):
+        half = min(setup.span * math.sqrt(own_variances(seed, trial[0], setup)[3]), setup.escape_speed)
+    set_trial(trials, 0, trial)
+    store(trials, (TRIAL_RV, 0), trial[3] + counting_from(0.5 - WIDTH / 2) * (2 * half / WIDTH))
+    return 2 * half / WIDTH
+
+
+@hot
+def lay_grid(scene: Scene, work: Workspace, grid: Grid, seed: np.ndarray) -> Spacing:
+    """Integrate a seed's coarse grid, and wrap it in `work.envelope`."""
+    setup, bundle, frame = scene.setup, work.bundle, work.envelope.frame
+    centre, sun = central_trial(seed, setup), sun_velocity(seed, setup)
+    _, var_a, var_b, _ = own_variances(seed, centre[0], setup)
+    var_dm, nearness = seed[SEED_SIGMA] ** 2, math.exp((10 - centre[0]) / DM_PER_LN)
+    a, b = centre[1] + sun[0] * nearness / K + 1e-9, centre[2] + sun[1] * nearness / K
+    speed = math.hypot(a, b)
+    a, b = a / speed, b / speed
+    turn_by_dm = (sun[0] * b - sun[1] * a) * nearness / (K * DM_PER_LN)
+    var_across = var_a * b * b + var_b * a * a
+    error = math.sqrt(var_across + var_dm * turn_by_dm**2)  # of the motion across the track
+
+    length = min(setup.half_length, _MAX_LENGTH)
+    widest = math.atan(_DIRECTION_SPAN * error / speed)
+    step = max(
+        _DIRECTION_STEP * WIDTH_SHARE * setup.width * nearness / (0.6 * length), widest / (MAX_TURNS + 0.49)
+    )
+    n_turns = int(widest / step + 0.5)
+    velocity_step = _set_velocities(bundle.trials, seed, centre, setup)
+    open_envelope(work.envelope, seed, bundle.trials[:, 0], setup)
+    for direction in range(2 * n_turns + 1):
+        angle = min(max((direction - n_turns) * step, -widest), widest)
+        shift = speed * math.tan(angle) / error**2
+        dm = min(max(centre[0] + shift * var_dm * turn_by_dm, seed[SEED_LOW]), seed[SEED_HIGH])
+        trial = dm, centre[1] - shift * var_a * b, centre[2] + shift * var_b * a, centre[3]
+        _set_velocities(bundle.trials, seed, trial, setup)
+        shoot(bundle, seed, scene.forces, setup, length, True)
+        if direction % 3 == 0 or direction == 2 * n_turns:
+            enclose(work.envelope, bundle, _ENCLOSED_LANES, setup)
+
+        reflex = math.exp((10 - dm) / DM_PER_LN) / K
+        moved_a, moved_b = trial[1] + sun[0] * reflex + 1e-9, trial[2] + sun[1] * reflex
+        norm = 1 / math.hypot(moved_a, moved_b)
+        cos, sin = (moved_a * a + moved_b * b) * norm, (moved_b * a - moved_a * b) * norm
+        along = shifted(scaled(vector_at(frame, 3), cos), vector_at(frame, 6), sin)
+        pole = shifted(scaled(vector_at(frame, 6), cos), vector_at(frame, 3), -sin)
+        for axis in range(3):
+            grid.frame[axis], grid.frame[3 + axis], grid.frame[6 + axis] = (
+                frame[axis],
+                along[axis],
+                pole[axis],
+            )
+        grid.turns[direction, 0], grid.turns[direction, 1], grid.turns[direction, 2] = (
+            cos,
+            sin,
+            (shift * error) ** 2,
+        )
+        for column in range(4):
+            store(grid.trials, (direction, column, 0), load(bundle.trials, (column, 0)))
+        _resample(bundle, grid.frame, length / KNOTS, grid.knots[direction])
+        store(
+            grid.lengths,
+            (direction, 0),
+            _covered_lengths(scene.footprint, grid.frame, length / KNOTS, grid.knots[direction]),
+        )
+
+    settled = 1 - min((step * speed / error) ** 2 / 12, 1.0)  # the share of the error that the turns explore
+    return Spacing(
+        2 * n_turns + 1,
+        length,
+        min(step, 1.6 * widest),
+        velocity_step,
+        (a, b),
+        var_a * a * a + var_b * b * b,
+        var_across * (1 - settled * var_across / error**2),
+        var_dm * (1 - settled * var_dm * turn_by_dm**2 / error**2),
+    )

@@ -1,0 +1,202 @@
+"""From stars to entries: the cuts and distance solutions of the paper's section 3.1.1."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.dynamics.frames import K, sky_basis
+from sf_dask.populations.distances import SolutionTable, solve
+from sf_dask.populations.luminosity import LuminosityFunction, count_brighter
+from sf_dask.search import layout as row
+from sf_dask.search.layout import DEGREES, DM_PER_LN, NO_DM_VARIANCE, NO_RV_VARIANCE, Setup
+from sf_dask.settings import Config, Cuts
+
+_NOMINAL_DM = 17.0  # any value will do, beside NO_DM_VARIANCE
+
+
+class Ssp(NamedTuple):
+    solutions: SolutionTable
+    luminosity: LuminosityFunction
+
+
+class Filtered(NamedTuple):
+    entries: np.ndarray  # one row for each distance solution, sorted by star
+    seeds: np.ndarray  # likewise. Without photometry a star has one entry but several seeds.
+    reached: np.ndarray  # of each star: how many of SSP_CUTS it passed
+
+
+SSP_CUTS = "colour cut", "distance cut", "escape-speed cut"
+
+
+def passes_parallax_cut(stars: np.ndarray, cuts: Cuts) -> np.ndarray:
+    too_near = stars["parallax"] - cuts.parallax_sigma * stars["parallax_error"] > 1 / cuts.min_distance_kpc
+    return ~too_near
+
+
+def modulus(distance_kpc: np.ndarray | float) -> np.ndarray:
+    return 10 + 5 * np.log10(distance_kpc)
+
+
+def distance_of(dm: np.ndarray | float) -> np.ndarray:
+    return np.exp((dm - 10) / DM_PER_LN)
+
+
+def astrometry(stars: np.ndarray) -> np.ndarray:
+    """The rows of an entry that no SSP changes, with proper motions on the axes of their error ellipse."""
+    rows = np.zeros((len(stars), row.SEED_ROWS), np.float32)
+    towards, east, north = sky_basis(stars["l"], stars["b"])
+    error_l, error_b = stars["pm_l_error"].astype(float), stars["pm_b_error"].astype(float)
+    mean, excess, covariance = (
+        (error_l**2 + error_b**2) / 2,
+        (error_l**2 - error_b**2) / 2,
+        stars["pm_corr"] * error_l * error_b,
+    )
+    elongation = np.hypot(excess, covariance)
+    angle = np.where(elongation > 1e-4 * mean, np.arctan2(covariance, excess) / 2, 0)  # a circle has no axis
+    cos, sin = np.cos(angle), np.sin(angle)
+    rows[:, row.X : row.X + 3] = towards
+    rows[:, row.AXIS_X : row.AXIS_X + 3] = cos[:, None] * east + sin[:, None] * north
+    rows[:, row.PM_A] = stars["pm_l_cosb"] * cos + stars["pm_b"] * sin
+    rows[:, row.PM_B] = stars["pm_b"] * cos - stars["pm_l_cosb"] * sin
+    rows[:, row.VAR_A], rows[:, row.VAR_B] = mean + elongation, np.maximum(mean - elongation, 1e-4 * mean)
+    rows[:, row.PARALLAX] = np.nan_to_num(stars["parallax"])
+    rows[:, row.PARALLAX_WEIGHT] = np.nan_to_num(stars["parallax_error"] ** -2.0)
+    rows[:, row.RV] = np.nan_to_num(stars["radial_velocity"])
+    rows[:, row.VAR_RV] = np.nan_to_num(stars["radial_velocity_error"] ** 2, nan=NO_RV_VARIANCE)
+    rows[:, row.MAGNITUDE], rows[:, row.STAR] = np.nan_to_num(stars["magnitude"]), np.arange(len(stars))
+    return rows
+
+
+def _photometric(
+    rows: np.ndarray, stars: np.ndarray, ssp: Ssp, config: Config
+) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each solution, and its peak density in colour and magnitude among the SSP's visible stars."""
+    found = solve(ssp.solutions, stars["colour"], stars["colour_error"])
+    rows = rows[found.star]
+    dm = rows[:, row.MAGNITUDE] - found.absolute_mag
+    rows[:, row.DM], rows[:, row.VAR_DM] = dm, found.error**2
+    rows[:, row.SEED_DM], rows[:, row.SEED_SIGMA] = dm, found.error
+    rows[:, row.SEED_LOW], rows[:, row.SEED_HIGH] = (
+        dm + way * config.trials.span_sigma * found.error for way in (-1, 1)
+    )
+    # A solution's own spread bounds how few stars can be visible, where the limit cuts the top of the giants.
+    visible = count_brighter(
+        ssp.luminosity, np.maximum(config.mag_limit - dm, found.absolute_mag + found.error)
+    )
+    return rows, found.log_density - np.log(np.maximum(visible, 1e-30))
+
+
+def _sampled(rows: np.ndarray, config: Config) -> np.ndarray:
+    """A row for each star at each of a set of distances, which together cover the limits."""
+    near, far = modulus(config.cuts.min_distance_kpc), modulus(config.cuts.max_distance_kpc)
+    edges = np.linspace(near, far, int(np.ceil((far - near) / config.trials.distance_step_mag)) + 1)
+    step, middles = edges[1] - edges[0], np.tile((edges[1:] + edges[:-1]) / 2, len(rows))
+    rows = np.repeat(rows, len(edges) - 1, axis=0)
+    rows[:, row.DM], rows[:, row.VAR_DM] = _NOMINAL_DM, NO_DM_VARIANCE
+    rows[:, row.SEED_DM], rows[:, row.SEED_SIGMA] = middles, step / 4
+    rows[:, row.SEED_LOW], rows[:, row.SEED_HIGH] = middles - step, middles + step
+    return rows
+
+
+def _apply_distance_limits(rows: np.ndarray, config: Config, setup: Setup) -> np.ndarray:
+    """Narrow each row's trial distances by its parallax. Returns which rows keep some within table 1."""
+    cuts, dm, weight = config.cuts, rows[:, row.SEED_DM].astype(float), rows[:, row.PARALLAX_WEIGHT]
+    allowed = (dm >= modulus(cuts.min_distance_kpc)) & (dm <= modulus(cuts.max_distance_kpc))
+    slack = setup.span / np.sqrt(np.maximum(weight, 1e-12))
+    nearest, furthest = (
+        modulus(1 / np.clip(rows[:, row.PARALLAX] + way * slack, 1e-4, 1e4)) for way in (1, -1)
+    )
+    low = np.maximum(np.maximum(rows[:, row.SEED_LOW], nearest), modulus(cuts.min_distance_kpc))
+    high = np.minimum(np.minimum(rows[:, row.SEED_HIGH], furthest), modulus(cuts.max_distance_kpc))
+    best, prior = dm, rows[:, row.SEED_SIGMA].astype(float) ** -2
+    for _ in range(3):  # Gauss-Newton for the distance that suits the photometry and the parallax together
+        nearness = 1 / distance_of(best)
+        precision = prior + weight * (nearness / DM_PER_LN) ** 2
+        pull = prior * (dm - best) - weight * (rows[:, row.PARALLAX] - nearness) * nearness / DM_PER_LN
+        best = np.minimum(np.maximum(best + pull / precision, low), high)
+    rows[:, row.SEED_DM], rows[:, row.SEED_SIGMA] = best, precision**-0.5
+    rows[:, row.SEED_LOW], rows[:, row.SEED_HIGH] = low, high
+    radius = np.linalg.norm(
+        setup.sun_position + distance_of(best)[:, None] * rows[:, row.X : row.X + 3], axis=1
+    )
+    return (
+        allowed
+        & (low < high)
+        & (radius >= cuts.min_galactocentric_kpc)
+        & (radius <= cuts.max_galactocentric_kpc)
+    )
+
+
+def _is_bound(rows: np.ndarray, setup: Setup) -> np.ndarray:
+    """Eq. 1, with the radial velocity where it is measured."""
+    seen, axis_a = rows[:, row.X : row.X + 3], rows[:, row.AXIS_X : row.AXIS_X + 3]
+    sun_a, sun_b, sun_radial = (
+        (axis * setup.sun_velocity).sum(axis=1) for axis in (axis_a, np.cross(seen, axis_a), seen)
+    )
+    speed_per_pm = K * distance_of(rows[:, row.SEED_DM])
+    radial = np.where(rows[:, row.VAR_RV] < NO_RV_VARIANCE / 2, rows[:, row.RV] + sun_radial, 0)
+    speed2 = (rows[:, row.PM_A] * speed_per_pm + sun_a) ** 2 + (rows[:, row.PM_B] * speed_per_pm + sun_b) ** 2
+    return speed2 + radial**2 < setup.escape_speed**2
+
+
+def _amplitude(
+    rows: np.ndarray, log_peak: np.ndarray | None, log_field: np.ndarray, config: Config, setup: Setup
+) -> np.ndarray:
+    """The constant of each entry's term. It takes back the normalisation of whatever the tube does not test."""
+    log_dm_error, log_rv_error = (
+        0.5 * np.log(rows[:, row.VAR_DM]),
+        0.5 * np.log(rows[:, row.VAR_RV] + setup.dispersion**2),
+    )
+    if not setup.ratio:
+        return log_rv_error + (log_dm_error if log_peak is None else 0) - config.score.floor
+    unmeasured = np.where(rows[:, row.VAR_RV] < NO_RV_VARIANCE / 2, 0, log_rv_error)
+    return (
+        unmeasured
+        + log_dm_error
+        + (0 if log_peak is None else log_peak)
+        - 1.5 * np.log(2 * np.pi)
+        - log_field
+    )
+
+
+def _ceiling(rows: np.ndarray, setup: Setup) -> np.ndarray:
+    """A bound on each entry's term. A tube further away looks denser, but then misfits the entry's distance."""
+
+    def peak(dm: np.ndarray | float) -> np.ndarray:
+        nearness = 1 / distance_of(dm)
+        tube_pm = (setup.dispersion * nearness / K) ** 2
+        volume = (
+            (setup.width * DEGREES * nearness) ** 2
+            * (rows[:, row.VAR_A] + tube_pm)
+            * (rows[:, row.VAR_B] + tube_pm)
+        )
+        return rows[:, row.AMPLITUDE] - 0.5 * np.log(
+            volume * rows[:, row.VAR_DM] * (rows[:, row.VAR_RV] + setup.dispersion**2)
+        )
+
+    # Three widths shrink with distance. The ceiling spends a share of the distance's chi-squared on that.
+    var_dm = rows[:, row.VAR_DM] + (DM_PER_LN * setup.width / distance_of(rows[:, row.DM])) ** 2
+    gain = (3 / DM_PER_LN) ** 2 * var_dm / (2 * row.CEILING_SHARE)
+    return np.minimum(peak(rows[:, row.DM]) + gain, peak(modulus(1.5 * setup.max_distance))) + 1e-3
+
+
+def filter_stars(
+    stars: np.ndarray, log_field: np.ndarray, ssp: Ssp | None, config: Config, setup: Setup
+) -> Filtered:
+    """`log_field` is the field's density at each star, for each square degree too. No SSP: no photometry."""
+    rows, log_peak = astrometry(stars), None
+    if ssp is None:
+        rows = _sampled(rows, config)
+    else:
+        rows, log_peak = _photometric(rows, stars, ssp, config)
+    star = rows[:, row.STAR].astype(np.intp)
+    rows[:, row.AMPLITUDE] = _amplitude(rows, log_peak, log_field[star], config, setup)
+    rows[:, row.CEILING] = _ceiling(rows, setup)
+    in_range = _apply_distance_limits(rows, config, setup)
+    kept = in_range & _is_bound(rows, setup)
+    reached = np.zeros(len(stars), np.int8)
+    for passed, chosen in enumerate([star, star[in_range], star[kept]], start=1):
+        reached[chosen] = passed
+    seeds = rows[kept]
+    entries = seeds[np.unique(star[kept], return_index=True)[1]] if ssp is None else seeds
+    return Filtered(np.ascontiguousarray(entries[:, : row.ENTRY_ROWS]), seeds, reached)

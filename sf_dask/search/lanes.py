@@ -1,0 +1,127 @@
+"""A numba type for sixteen float32 values, with Python's operators, so that kernels read as scalar code.
+
+Each operation is one LLVM vector instruction. LLVM splits it to fit the processor, so the same source gives
+AVX-512, AVX2 or NEON, and nothing depends on the auto-vectoriser. Numbers mix freely with lanes.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+Lanes = Any
+Mask = Any
+
+FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
+BITS = ir.VectorType(ir.IntType(1), WIDTH)
+
+
+class _VectorType(types.Type):
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+
+
+lanes_type, mask_type = _VectorType("lanes"), _VectorType("mask")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, FLOATS if numba_type == lanes_type else BITS)
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """float32 zeros that start on a cache line, so that a vector does not straddle two."""
+    size = math.prod(shape)
+    padded = np.zeros(size + WIDTH, np.float32)
+    start = -padded.ctypes.data // 4 % WIDTH
+    return padded[start : start + size].reshape(shape)
+
+
+def int32(value: int) -> Any:
+    return ir.Constant(ir.IntType(32), value)
+
+
+def broadcast(builder: Any, value: Any) -> Any:
+    vector = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
+    first = builder.insert_element(vector, value, int32(0))
+    return builder.shuffle_vector(first, vector, ir.Constant(INTEGERS, None))
+
+
+def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Turn `build(builder, *vectors)` into a function for kernels. Numbers are spread over the lanes."""
+
+    def decorate(build: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            vectors = [
+                value
+                if isinstance(kind, _VectorType)
+                else broadcast(builder, context.cast(builder, value, kind, types.float32))
+                for kind, value in zip(signature.args, values, strict=True)
+            ]
+            return build(builder, *vectors)
+
+        typers: dict[int, Callable[..., Any]] = {
+            1: lambda _, a: (result(a), generate),
+            2: lambda _, a, b: (result(a, b), generate),
+            3: lambda _, a, b, c: (result(a, b, c), generate),
+        }
+        return intrinsic(typers[build.__code__.co_argcount - 1])
+
+    return decorate
+
+
+def _binary(symbols: list[Any], result: Any, build: Callable[..., Any]) -> None:
+    apply = operation(result)(build)
+    for symbol in symbols:
+
+        @overload(symbol, jit_options={"forceinline": True})
+        def choose(a, b):  # type: ignore[no-untyped-def]
+            if isinstance(a, _VectorType) or isinstance(b, _VectorType):
+                return lambda a, b: apply(a, b)
+
+
+def _unary(symbol: Any, result: Any, build: Callable[..., Any]) -> None:
+    apply = operation(result)(build)
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def choose(a):  # type: ignore[no-untyped-def]
+        if isinstance(a, _VectorType):
+            return lambda a: apply(a)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    # "contract" allows fused multiply-adds, and nothing that reorders a sum.
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])
+
+
+def _comparison(sign: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(sign, a, b)
+
+
+_binary([operator.add, operator.iadd], lanes_type, _arithmetic("fadd"))
+_binary([operator.sub, operator.isub], lanes_type, _arithmetic("fsub"))
+_binary([operator.mul, operator.imul], lanes_type, _arithmetic("fmul"))
+_binary([operator.truediv, operator.itruediv], lanes_type, _arithmetic("fdiv"))
+_binary([operator.lt], mask_type, _comparison("<"))
+_binary([operator.le], mask_type, _comparison("<="))
+_binary([operator.gt], mask_type, _comparison(">"))
+_binary([operator.ge], mask_type, _comparison(">="))
+_binary([operator.and_, operator.iand], mask_type, lambda builder, a, b: builder.and_(a, b))
+_binary([operator.or_, operator.ior], mask_type, lambda builder, a, b: builder.or_(a, b))
+_unary(operator.invert, mask_type, lambda builder, a: builder.xor(a, ir.Constant(BITS, [1] * WIDTH)))
+_unary(operator.neg, lanes_type, lambda builder, a: builder.fneg(a))
+_unary(abs, lanes_type, lambda builder, a: call_llvm(builder, "llvm.fabs.v16f32", FLOATS, a))

@@ -1,0 +1,75 @@
+"""The two steps that the pipeline maps over batches of stars: find each star's best orbit, and score it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sf_dask.dynamics.frames import sky_basis
+from sf_dask.search import layout as row
+from sf_dask.search.exhaustive import try_every_orbit
+from sf_dask.search.fast import guess_orbits, improve_orbits, make_tools
+from sf_dask.search.filter import distance_of
+from sf_dask.search.index import similar_together
+from sf_dask.search.scene import Scene, make_workspace
+from sf_dask.search.score import Verdict, score_orbits
+
+_SEEDS_PER_CALL = 1024  # Python gets control back this often
+
+
+class BestOrbits(NamedTuple):
+    seeds: np.ndarray  # one for each star
+    trials: np.ndarray
+
+
+def _for_each(
+    kernel: Callable[..., None], fixed: tuple[Any, ...], seeds: np.ndarray, *arrays: np.ndarray
+) -> None:
+    """Run a kernel that updates one row of `arrays` for each seed. The order changes only the speed."""
+    order = similar_together(seeds)
+    for first in range(0, len(order), _SEEDS_PER_CALL):
+        rows = order[first : first + _SEEDS_PER_CALL]
+        parts = [array[rows] for array in arrays]
+        kernel(*fixed, seeds[rows], *parts)
+        for array, part in zip(arrays, parts, strict=True):
+            array[rows] = part
+
+
+def find_orbits(scene: Scene, seeds: np.ndarray, exhaustive: bool) -> BestOrbits:
+    """The best seed and trial of each star, in the order of the stars."""
+    trials, values = np.zeros((len(seeds), 4), np.float32), np.zeros(len(seeds))
+    work = make_workspace(scene)
+    tools = make_tools(work)
+    if exhaustive:
+        _for_each(try_every_orbit, (scene, work), seeds, trials, values)
+    else:
+        _for_each(guess_orbits, (scene, work, tools), seeds, trials, values)
+    ranked = np.lexsort((-values, seeds[:, row.STAR]))
+    best = ranked[np.diff(seeds[ranked, row.STAR], prepend=-1) > 0]
+    if not exhaustive:
+        promising = best[values[best] > scene.setup.refine_above]
+        improved = trials[promising]
+        _for_each(improve_orbits, (scene, work, tools), seeds[promising], improved)
+        trials[promising] = improved
+    return BestOrbits(seeds[best], trials[best])
+
+
+def judge_orbits(scene: Scene, orbits: BestOrbits) -> dict[str, np.ndarray]:
+    """The fields of a `Verdict`, for each orbit."""
+    verdicts = np.zeros((len(orbits.seeds), len(Verdict._fields)))
+    _for_each(score_orbits, (scene, make_workspace(scene)), orbits.seeds, orbits.trials, verdicts)
+    return dict(zip(Verdict._fields, verdicts.T, strict=True))
+
+
+def observed_orbits(orbits: BestOrbits, l: np.ndarray, b: np.ndarray) -> dict[str, np.ndarray]:
+    """Each trial as a distance, Galactic proper motions and a radial velocity."""
+    dm, pm_a, pm_b, velocity = orbits.trials.astype(float).T
+    _, east, north = sky_basis(l, b)
+    axis_a = orbits.seeds[:, row.AXIS_X : row.AXIS_X + 3]
+    cos, sin = (axis_a * east).sum(axis=1), (axis_a * north).sum(axis=1)
+    return {
+        "distance": distance_of(dm),
+        "pm_l_cosb": pm_a * cos - pm_b * sin,
+        "pm_b": pm_a * sin + pm_b * cos,
+        "radial_velocity": velocity,
+    }

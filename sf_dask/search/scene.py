@@ -1,0 +1,54 @@
+"""What the kernels read about one window and SSP, and the memory that one thread of them works in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.populations.luminosity import LuminosityFunction
+from sf_dask.search.footprint import SAMPLES_PER_SEGMENT
+from sf_dask.search.index import Index
+from sf_dask.search.layout import Setup
+from sf_dask.search.neighbours import Envelope, empty_envelope, empty_pool
+from sf_dask.search.tracks import MAX_STEPS, NODE_ROWS, Bundle, empty_bundle
+
+# The rows of the stars inside a tube. The first four are their terms, one for each width.
+MATCH_STAR, MATCH_ARC, MATCH_NEARNESS, MATCH_MAGNITUDE = range(4, 8)
+MATCH_ROWS = 8
+
+
+class Scene(NamedTuple):
+    index: Index
+    n_stars: int
+    forces: np.ndarray
+    footprint: np.ndarray
+    luminosity: LuminosityFunction
+    mag_limit: float
+    setup: Setup
+
+
+class Workspace(NamedTuple):
+    bundle: Bundle
+    envelope: Envelope
+    pool: np.ndarray
+    path: np.ndarray
+    running: np.ndarray
+    staging: np.ndarray
+    matches: np.ndarray
+    slots: np.ndarray
+    uniforms: np.ndarray
+
+
+def make_workspace(scene: Scene) -> Workspace:
+    """Large enough for any query. Pages that no query touches cost nothing."""
+    capacity = scene.index.entries.shape[0] * scene.index.entries.shape[2]
+    return Workspace(
+        bundle=empty_bundle(),
+        envelope=empty_envelope(len(scene.index.entries)),
+        pool=empty_pool(capacity),
+        path=np.zeros((2 * MAX_STEPS + 1, NODE_ROWS), np.float32),
+        running=np.zeros((2 * MAX_STEPS * SAMPLES_PER_SEGMENT + 1, 2)),
+        staging=empty_pool(0, MATCH_ROWS),
+        matches=empty_pool(capacity, MATCH_ROWS),
+        slots=np.zeros(scene.n_stars, np.int32),
+        uniforms=np.zeros((2, scene.n_stars + 1)),
+    )

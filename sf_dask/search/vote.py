@@ -1,0 +1,271 @@
+"""Neighbours vote on the coarse grid, in a tube that is widened to cover what the grid steps over."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sf_dask.dynamics.frames import K
+from sf_dask.jit import hot, hot_inline
+from sf_dask.search import layout as row
+from sf_dask.search.coarse import (
+    KNOTS,
+    MAX_DIRECTIONS,
+    MODULUS,
+    OFFSET,
+    PM_ACROSS,
+    PM_ALONG,
+    VELOCITY,
+    WIDTH_SHARE,
+    Grid,
+    Spacing,
+    empty_grid,
+    lay_grid,
+)
+from sf_dask.search.lanes import WIDTH, Lanes, aligned_zeros
+from sf_dask.search.layout import DEGREES, DM_PER_LN, SEED_DM, Setup
+from sf_dask.search.neighbours import collect, empty_pool, pm_vector, pool_vector
+from sf_dask.search.scene import Scene, Workspace
+from sf_dask.search.simd import (
+    bits,
+    clip,
+    counting_from,
+    dot,
+    equal,
+    greatest,
+    least,
+    load,
+    log,
+    lowest_bit,
+    maximum,
+    minimum,
+    permute,
+    spread,
+    store,
+    where,
+    within,
+)
+from sf_dask.search.tracks import vector_at
+
+_SPEEDS = 3  # the measured speed on the sky, and one step slower and faster
+_SPEED_STEP = 1.3  # in errors of the star's proper motion
+_SOFTNESS = 1.5  # a vote fades in over this much of the term, each side of zero
+_LOWEST_TERM = 0.5
+_MAX_CHI2 = 6.0
+_NO_VOTE = -1e9
+_SUPPORTING_TERM = -3.0
+MAX_SUPPORTERS = 1 << 16
+
+# The rows of a voter. Weights are half the precision.
+_X, _Y, _PM_X, _PM_Y, _DM, _RV, _SKY_WEIGHT, _ALONG_WEIGHT, _ACROSS_WEIGHT, _DM_WEIGHT, _RV_WEIGHT, _PEAK = (
+    range(12)
+)
+
+
+class Ballot(NamedTuple):
+    grid: Grid
+    voters: np.ndarray
+    votes: np.ndarray  # (direction, speed, lane)
+    boxes: np.ndarray  # (least and greatest of each knot row, interval)
+    turned: np.ndarray
+    supporters: (
+        np.ndarray
+    )  # (direction, place): a voter's place in the pool, and a bit for each lane that it suits
+    n_supporters: np.ndarray
+
+
+def make_ballot(work: Workspace) -> Ballot:
+    shapes = (MAX_DIRECTIONS, _SPEEDS, WIDTH), (8, WIDTH), (5, WIDTH)
+    return Ballot(
+        empty_grid(),
+        empty_pool(work.pool.shape[1], 12),
+        *map(aligned_zeros, shapes),
+        np.zeros((MAX_DIRECTIONS, MAX_SUPPORTERS), np.int64),
+        np.zeros(MAX_DIRECTIONS, np.int64),
+    )
+
+
+@hot
+def _register(
+    work: Workspace, size: int, seed: np.ndarray, spacing: Spacing, setup: Setup, voters: np.ndarray
+) -> None:
+    """Put the pool in the seed's frame, with its errors widened to the grid."""
+    pool, along, pole = work.pool, vector_at(work.envelope.frame, 3), vector_at(work.envelope.frame, 6)
+    nearness = math.exp((10 - seed[SEED_DM]) / DM_PER_LN)
+    tube_sky, tube_pm = (WIDTH_SHARE * setup.width * nearness) ** 2, (setup.dispersion * nearness / K) ** 2
+    for at in range(0, size, WIDTH):
+        seen, pm = pool_vector(pool, row.X, at), pm_vector(pool, at)
+        x, y = dot(seen, along), dot(seen, pole)
+        angle2 = x * x + y * y
+        # A wrong radial velocity shows as a gradient of proper motion and distance along the track.
+        gradient = angle2 * ((spacing.velocity_step * nearness / K) ** 2 / 12)
+        var_pm = 0.5 * (load(pool, (row.VAR_A, at)) + load(pool, (row.VAR_B, at))) + tube_pm
+        var_sky = tube_sky + angle2 * (spacing.turn_step**2 / 12)
+        var_along = var_pm + 4.0 * gradient + spacing.var_along * _SPEED_STEP**2 / 12
+        var_across = var_pm + gradient + 0.7 * spacing.var_across
+        var_dm = (
+            load(pool, (row.VAR_DM, at)) + (0.7 * spacing.var_dm + tube_sky * DM_PER_LN**2) + 0.2 * angle2
+        )
+        var_rv = load(pool, (row.VAR_RV, at)) + (setup.dispersion**2 + spacing.velocity_step**2 / 12)
+        weight, misfit = load(pool, (row.PARALLAX_WEIGHT, at)), load(pool, (row.PARALLAX, at)) - nearness
+        peak = load(pool, (row.AMPLITUDE, at)) + setup.log_search_density
+        peak -= 0.5 * log(var_sky * DEGREES**2 * var_along * var_across * var_dm * var_rv)
+        peak -= 0.5 * misfit * misfit * weight / (1.0 + weight * (0.2 * nearness) ** 2)
+        values = x, y, dot(pm, along), dot(pm, pole), load(pool, (row.DM, at)), load(pool, (row.RV, at))
+        for place, value in enumerate(values):
+            store(voters, (place, at), value)
+        for place, variance in enumerate((var_sky, var_along, var_across, var_dm, var_rv)):
+            store(voters, (_SKY_WEIGHT + place, at), 0.5 / variance)
+        store(voters, (_PEAK, at), where(within(at, size), peak, _NO_VOTE))
+
+
+@hot_inline
+def _bound_knots(knots: np.ndarray, boxes: np.ndarray) -> None:
+    """The range, over all lanes, of each quantity between each pair of knots."""
+    for quantity in range(4):
+        low, high = spread(1e3), spread(-1e3)
+        for interval in range(2 * KNOTS):
+            reached = (
+                maximum(load(knots, (interval, OFFSET, 0)), load(knots, (interval + 1, OFFSET, 0))) < 1.0
+            )
+            start, end = load(knots, (interval, quantity, 0)), load(knots, (interval + 1, quantity, 0))
+            here = equal(counting_from(0.0), interval)
+            low = where(here, least(where(reached, minimum(start, end), 1e3)), low)
+            high = where(here, greatest(where(reached, maximum(start, end), -1e3)), high)
+        store(boxes, (2 * quantity, 0), low)
+        store(boxes, (2 * quantity + 1, 0), high)
+
+
+@hot_inline
+def _least_misfit(boxes: np.ndarray, quantity: int, interval: Lanes, value: Lanes, margin: float) -> Lanes:
+    low, high = (
+        permute(load(boxes, (2 * quantity, 0)), interval),
+        permute(load(boxes, (2 * quantity + 1, 0)), interval),
+    )
+    gap = maximum(maximum(low - value, value - high) - margin, 0.0)
+    return gap * gap
+
+
+@hot_inline
+def _misfit(knots: np.ndarray, interval: int, share: float, quantity: int, value: float) -> Lanes:
+    start = load(knots, (interval, quantity, 0))
+    return start + share * (load(knots, (interval + 1, quantity, 0)) - start) - value
+
+
+@hot_inline
+def _soft_hinge(term: Lanes) -> Lanes:
+    """Close to ln(1 + e^term), in four operations."""
+    ramp = clip(term + _SOFTNESS, 0.0, 2 * _SOFTNESS)
+    return maximum(ramp * ramp * (0.25 / _SOFTNESS), term)
+
+
+@hot
+def _tally(ballot: Ballot, direction: int, size: int, spacing: Spacing) -> Any:
+    """The votes for each lane of one direction, at each speed."""
+    voters, boxes, turned, knots = ballot.voters, ballot.boxes, ballot.turned, ballot.grid.knots[direction]
+    cos, sin = ballot.grid.turns[direction, 0], ballot.grid.turns[direction, 1]
+    speed_step = np.float32(_SPEED_STEP * math.sqrt(spacing.var_along))
+    _bound_knots(knots, boxes)
+    slow = middle = fast = spread(0.0)
+    supporters, n_supporters = ballot.supporters[direction], 0
+    for at in range(0, size, WIDTH):
+        x, y, pm_x, pm_y = (
+            load(voters, (_X, at)),
+            load(voters, (_Y, at)),
+            load(voters, (_PM_X, at)),
+            load(voters, (_PM_Y, at)),
+        )
+        place = clip((x * cos + y * sin) * (KNOTS / spacing.length) + KNOTS, -0.5, WIDTH - 1.0)
+        place = where(place < 0.0, WIDTH - 1.0, place)
+        y, pm_along, pm_across = y * cos - x * sin, pm_x * cos + pm_y * sin, pm_y * cos - pm_x * sin
+        best = load(voters, (_PEAK, at))
+        best -= _least_misfit(boxes, OFFSET, place, y, 0.0) * load(voters, (_SKY_WEIGHT, at))
+        best -= _least_misfit(boxes, PM_ALONG, place, pm_along, speed_step) * load(
+            voters, (_ALONG_WEIGHT, at)
+        )
+        best -= _least_misfit(boxes, PM_ACROSS, place, pm_across, 0.0) * load(voters, (_ACROSS_WEIGHT, at))
+        best -= _least_misfit(boxes, MODULUS, place, load(voters, (_DM, at)), 0.0) * load(
+            voters, (_DM_WEIGHT, at)
+        )
+        todo = bits((best > -0.6 * _SOFTNESS) & (place < 2 * KNOTS))
+        for quantity, value in enumerate((y, pm_along, pm_across, place)):
+            store(turned, (quantity, 0), value)
+        while todo:
+            lane = lowest_bit(todo)
+            todo &= todo - 1
+            voter, interval = at + lane, int(turned[3, lane])
+            share = turned[3, lane] - np.float32(interval)
+            sky = _misfit(knots, interval, share, OFFSET, turned[0, lane])
+            across = _misfit(knots, interval, share, PM_ACROSS, turned[2, lane])
+            dm = _misfit(knots, interval, share, MODULUS, voters[_DM, voter])
+            term = voters[_PEAK, voter] - sky * sky * voters[_SKY_WEIGHT, voter]
+            term -= across * across * voters[_ACROSS_WEIGHT, voter] + dm * dm * voters[_DM_WEIGHT, voter]
+            if voters[_RV_WEIGHT, voter] > 1e-8:
+                rv = _misfit(knots, interval, share, VELOCITY, voters[_RV, voter])
+                term -= rv * rv * voters[_RV_WEIGHT, voter]
+            along, weight = (
+                _misfit(knots, interval, share, PM_ALONG, turned[1, lane]),
+                voters[_ALONG_WEIGHT, voter],
+            )
+            slower, faster = along - speed_step, along + speed_step
+            slow += _soft_hinge(term - slower * slower * weight)
+            fast += _soft_hinge(term - faster * faster * weight)
+            term -= along * along * weight
+            middle += _soft_hinge(term)
+            supporters[n_supporters] = voter << WIDTH | bits(term > _SUPPORTING_TERM)
+            n_supporters = min(n_supporters + 1, MAX_SUPPORTERS - 1)
+    ballot.n_supporters[direction] = n_supporters
+    return slow, middle, fast
+
+
+@hot
+def hold_vote(scene: Scene, work: Workspace, ballot: Ballot, seed: np.ndarray) -> Spacing:
+    """Fill `ballot.votes` and `work.pool`. Returns the grid's spacing."""
+    setup, grid = scene.setup, ballot.grid
+    spacing = lay_grid(scene, work, grid, seed)
+    limits, slack = (_MAX_CHI2, _LOWEST_TERM - setup.log_search_density), (spacing.var_along, spacing.var_dm)
+    size = collect(scene.index, work.envelope, setup, limits, slack, np.float64(seed[row.STAR]), work.pool)
+    _register(work, size, seed, spacing, setup, ballot.voters)
+    expected_per_deg = 0.5 * math.exp(setup.log_search_density) if setup.ratio else 0.0
+    for direction in range(spacing.n_directions):
+        cost = load(grid.lengths, (direction, 0)) * expected_per_deg + grid.turns[direction, 2] / 2
+        cost += abs(counting_from(0.5 - WIDTH / 2)) * 1e-3  # where nothing matches, prefer the slowest
+        for speed, votes in enumerate(_tally(ballot, direction, size, spacing)):
+            store(ballot.votes, (direction, speed, 0), votes - cost - ((speed - 1) * _SPEED_STEP) ** 2 / 2)
+    return spacing
+
+
+@hot
+def take_winner(ballot: Ballot, spacing: Spacing, trial: np.ndarray) -> tuple[float, int, int]:
+    """Put the best trial that is left in `trial`, strike it and its neighbours out, and return its vote and place."""
+    votes, highest, direction, speed = ballot.votes, _NO_VOTE, 0, 0
+    for other_direction in range(spacing.n_directions):
+        for other_speed in range(_SPEEDS):
+            vote = greatest(load(votes, (other_direction, other_speed, 0)))
+            if vote > highest:
+                highest, direction, speed = vote, other_direction, other_speed
+    lane = lowest_bit(bits(equal(load(votes, (direction, speed, 0)), highest)) | 1 << WIDTH - 1)
+    for column in range(4):
+        trial[column] = ballot.grid.trials[direction, column, lane]
+    cos, sin = ballot.grid.turns[direction, 0], ballot.grid.turns[direction, 1]
+    (a, b), change = spacing.along, (speed - 1) * _SPEED_STEP * math.sqrt(spacing.var_along)
+    trial[1] += change * (a * cos - b * sin)
+    trial[2] += change * (b * cos + a * sin)
+    close = abs(counting_from(0.0) - lane) < 2.5
+    for other_direction in range(max(direction - 1, 0), min(direction + 2, spacing.n_directions)):
+        for other_speed in range(_SPEEDS):
+            place = other_direction, other_speed, 0
+            store(votes, place, where(close, _NO_VOTE, load(votes, place)))
+    return highest, direction, lane
+
+
+@hot
+def copy_supporters(ballot: Ballot, direction: int, lane: int, pool: np.ndarray, target: np.ndarray) -> int:
+    """Copy the entries that voted for a lane or the two beside it. Returns how many."""
+    size, lanes = 0, (0b111 << lane >> 1) & (1 << WIDTH) - 1
+    for supporter in ballot.supporters[direction, : ballot.n_supporters[direction]]:
+        if supporter & lanes and size < target.shape[1] - WIDTH:
+            for entry_row in range(len(pool)):
+                target[entry_row, size] = pool[entry_row, supporter >> WIDTH]
+            size += 1
+    return size
