@@ -1,14 +1,17 @@
 """The one place that sets numba's options, and chooses where compiled kernels are kept."""
 
+import fcntl
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 
 @cache
@@ -44,19 +47,28 @@ def cache_folder() -> Path | None:
     return None
 
 
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    folder = cache_folder()
-    theirs = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
-    try:
-        return numba.njit(nogil=True, error_model="numpy", cache=folder is not None, **options)(function)
-    finally:
-        numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
+@contextmanager
+def _alone(lock_file: Path) -> Iterator[None]:
+    """One process compiles a kernel while the others wait to load it. Some shared file systems have no locks."""
+    with global_compiler_lock, ExitStack() as stack:
+        with suppress(OSError):
+            fcntl.flock(stack.enter_context(lock_file.open("a")), fcntl.LOCK_EX)
+        yield
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL and without fastmath, which would blur NaNs and the order of sums."""
-    return _compile(function)
+    folder = cache_folder()
+    theirs = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+    try:
+        dispatcher = numba.njit(nogil=True, error_model="numpy", cache=folder is not None)(function)
+    finally:
+        numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
+    if folder is not None:
+        lock_file = folder / f"{function.__module__}.{function.__name__}.lock"
+        dispatcher.compile = _alone(lock_file)(dispatcher.compile)
+    return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Any:

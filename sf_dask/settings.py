@@ -191,6 +191,20 @@ class FieldModel(Section):
     """No Gaussian is narrower than this in mas/yr, so that the field cannot absorb a cold stream."""
 
 
+class Maps(Section):
+    """The all-sky maps of the store."""
+
+    nside: Nside = Field(128, ge=2, le=512)
+    """Their HEALPix resolution. 128 gives cells of 0.46 degrees."""
+
+
+class Cluster(Section):
+    """Where the tasks run."""
+
+    dashboard_address: str = "127.0.0.1:8787"
+    """Where Dask's dashboard listens. A port in use gives way to a free one; "" turns it off."""
+
+
 class Config(Section):
     """The settings of a run."""
 
@@ -214,6 +228,14 @@ class Config(Section):
     """The faintest magnitude searched, after dereddening."""
     dust: str = "sfd"
     """`sfd`, `none`, or a HEALPix FITS map of E(B-V) on SFD's scale."""
+    window_nside: Annotated[Nside, Field(ge=1, le=64)] | None = None
+    """The HEALPix resolution of the windows. It changes cost, never results. By default it suits the density."""
+    batch_seconds: float = Field(60.0, ge=0.01, le=3600)
+    """The most that one orbit task should take, as estimated. It changes balance, never results."""
+    workers: int | None = Field(None, ge=1, le=100_000)
+    """How many worker processes to start. By default one for each core."""
+    scheduler: str | None = None
+    """The address of a running Dask scheduler, to use in place of a cluster of our own."""
 
     bands: Bands | None = None
     sun: Sun = Sun()
@@ -223,3 +245,9 @@ class Config(Section):
     trials: Trials = Trials()
     score: Score = Score()
     field: FieldModel = FieldModel()
+    maps: Maps = Maps()
+    cluster: Cluster = Cluster()
+
+
+# What a run may change when it resumes: these say how the work is done, not what it finds.
+COMPUTE_SETTINGS = frozenset({"window_nside", "batch_seconds", "workers", "scheduler", "cluster"})

@@ -30,3 +30,31 @@ def pytest_runtest_makereport():
     if IN_CI and report.skipped:
         report.outcome, report.longrepr = "failed", f"No test may skip in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two real worker processes, shared by the tests that do not harm them."""
+    from sf_dask.cluster.connect import connected
+    from sf_dask.settings import Config
+
+    with connected(Config(workers=2, cluster={"dashboard_address": ""}), None) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def small_field():
+    """A stream across l = 0, in a thin field."""
+    from fields import field_with_stream
+
+    return field_with_stream(0.0, 50.0)
+
+
+@pytest.fixture(scope="session")
+def small_survey(small_field, client, tmp_path_factory):
+    from fields import SETTINGS
+
+    import sf_dask
+
+    store = tmp_path_factory.mktemp("small") / "small.zarr"
+    return store, sf_dask.run(small_field, store, SETTINGS | {"mh": [-2.0, -1.5]}, client)

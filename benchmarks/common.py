@@ -1,0 +1,55 @@
+"""What the benchmarks share: where the data lie, and a way to measure a whole command."""
+
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import psutil
+
+import sf_dask
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+PAL5_FIELD = SHARED / "fields/mock_pal5_field.parquet"
+PAL5_SETTINGS = {"mh": -1.5, "age": 10, "dust": "none"}
+PAL5_FLAGS = ["--mh=-1.5", "--age", "10", "--dust", "none"]
+
+
+@dataclass
+class Usage:
+    wall_seconds: float
+    processor_seconds: float
+    client_gb: float
+    worker_gb: float
+
+
+def measure(*arguments: object) -> Usage:
+    """Run `sf-dask`, and watch it and every process that it starts."""
+    started = time.monotonic()
+    process = psutil.Popen([sys.executable, "-m", "sf_dask", *map(str, arguments)], stdout=subprocess.DEVNULL)
+    seconds: dict[int, float] = {}
+    peaks: dict[int, float] = {}
+    while process.poll() is None:
+        try:
+            for member in process, *process.children(recursive=True):
+                seconds[member.pid] = sum(member.cpu_times()[:2])
+                status = Path(f"/proc/{member.pid}/status").read_text()
+                peaks[member.pid] = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+        except (psutil.Error, OSError, IndexError):  # it ended as we looked
+            pass
+        time.sleep(0.2)
+    if process.returncode:
+        raise SystemExit(f"sf-dask ended with status {process.returncode}")
+    client = peaks.pop(process.pid)
+    return Usage(time.monotonic() - started, sum(seconds.values()), client, max(peaks.values()))
+
+
+def star_table(survey: sf_dask.Survey) -> pd.DataFrame:
+    names = [name for name, variable in survey.stars.variables.items() if variable.dims == ("star",)]
+    return pd.DataFrame({name: survey.stars[name].values for name in names}).set_index("source_id")
+
+
+def pal5_members() -> pd.DataFrame:
+    return pd.read_csv(SHARED / "fields/mock_pal5_members.csv").set_index("source_id")

@@ -1,0 +1,52 @@
+"""The search without the scheduler, for benchmarks that search only some of a catalogue's stars."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sf_dask.config import load_config
+from sf_dask.pipeline import ingest
+from sf_dask.pipeline.field import model_field
+from sf_dask.pipeline.request import make_request, stage
+from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
+from sf_dask.pipeline.storage import Storage
+from sf_dask.pipeline.window import scene_of, stars_in, window_of_cells
+from sf_dask.search.index import COARSEST_LEVEL
+from sf_dask.search.layout import STAR
+from sf_dask.search.orbits import find_orbits, judge_orbits
+
+
+class Field:
+    """A whole catalogue as one window, for its first SSP."""
+
+    def __init__(self, run: Any) -> None:
+        cells = np.array(sky_of(run).occupied(COARSEST_LEVEL))
+        window = window_of_cells(run, run.ssps[0], cells, range(sky_of(run).n_stars))
+        self.stars = np.concatenate([stars for _, stars, _ in stars_in(run, cells)])
+        self.scene, self.seeds = scene_of(run, run.ssps[0], window.index, window.n_stars), window.seeds
+
+    def ids_of(self, seeds: np.ndarray) -> np.ndarray:
+        return self.stars["source_id"][seeds[:, STAR].astype(int)]
+
+    def scores(self, source_ids: Any, exhaustive: bool = False) -> pd.Series:
+        orbits = find_orbits(self.scene, self.seeds[np.isin(self.ids_of(self.seeds), source_ids)], exhaustive)
+        return pd.Series(judge_orbits(self.scene, orbits)["score"], self.ids_of(orbits.seeds))
+
+
+@contextmanager
+def prepared(catalogue: Any, settings: dict[str, Any]) -> Iterator[Field]:
+    with TemporaryDirectory() as folder:
+        run, parts = stage(make_request(catalogue, load_config(settings)), Storage.at(folder))
+        tiles = {
+            tile for number, part in enumerate(parts) for tile in ingest.split_part(run, number, part).tiles
+        }
+        for tile in tiles:
+            ingest.gather_tile(run, tile, list(range(len(parts))))
+        ingest.map_sky(run, list(tiles))
+        for tile in sky_of(run).occupied(TILE_LEVEL):
+            model_field(run, tile)
+        yield Field(run)

@@ -1,0 +1,66 @@
+"""A Dask client for a run: the caller's own, one of a running scheduler, or one of a cluster that we start."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from sf_dask.errors import InputError
+from sf_dask.settings import Config
+
+_CONNECT_SECONDS = 20
+
+
+@contextmanager
+def _main_script_hidden() -> Iterator[None]:
+    """New workers would run the user's script again, unless it had a `__main__` guard. They need none of it."""
+    main = vars(sys.modules["__main__"])
+    hidden = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(hidden)
+
+
+@contextmanager
+def _local_cluster(config: Config) -> Iterator[LocalCluster]:
+    with _main_script_hidden(), dask.config.set({"distributed.worker.profile.enabled": False}):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Port .* is already in use")
+            cluster = LocalCluster(
+                n_workers=config.workers or CPU_COUNT,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=config.cluster.dashboard_address or "127.0.0.1:0",
+                scheduler_kwargs={"dashboard": bool(config.cluster.dashboard_address)},
+                worker_dashboard_address="127.0.0.1:0",
+                silence_logs=logging.CRITICAL,
+                memory_limit=0,  # a worker that Dask paused for its memory would never finish its task
+            )
+        with cluster:
+            yield cluster
+
+
+@contextmanager
+def connected(config: Config, client: Client | None) -> Iterator[Client]:
+    with ExitStack() as stack:
+        if client is None and config.scheduler:
+            try:
+                client = stack.enter_context(
+                    Client(config.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+                )
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {config.scheduler} ({error}). Check the address."
+                ) from None
+        elif client is None:
+            client = stack.enter_context(
+                Client(stack.enter_context(_local_cluster(config)), set_as_default=False)
+            )
+        yield client

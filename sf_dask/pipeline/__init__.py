@@ -1,0 +1,1 @@
+"""Windows, the task graph, checkpoints and the store."""

@@ -1,0 +1,87 @@
+"""Cut the work that is left into batches of about equal cost."""
+
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import healpy
+import numpy as np
+
+from sf_dask.pipeline.context import SspKey
+from sf_dask.pipeline.sky import Sky
+from sf_dask.settings import Config
+
+# Seconds for one star: a fixed part, and a part that grows with the stars along its tracks.
+_FIXED_SECONDS = 6e-5
+_SECONDS_PER_NEIGHBOUR = 2.5e-8
+_EXHAUSTIVE_FACTOR = 100
+_NO_PHOTOMETRY_FACTOR = 8
+_COST_LEVEL = 4
+_BATCHES_PER_THREAD = 8  # at least, so that a small job ends evenly
+_SHORTEST_SECONDS = 1.0
+_WINDOW_STARS = 150_000
+_HALO_STARS = 1_500_000
+
+
+class Batch(NamedTuple):
+    ssp: SspKey
+    level: int
+    window: int
+    rows: range
+    seconds: float
+
+
+def cumulative_cost(sky: Sky, config: Config) -> tuple[np.ndarray, np.ndarray]:
+    """Rows, and the estimated seconds that one SSP takes up to each of them."""
+    edges = sky.edges(_COST_LEVEL)
+    counts = np.diff(edges)
+    centres = np.array(healpy.pix2vec(2**_COST_LEVEL, np.arange(len(counts)), nest=True)).T
+    nearest = np.cos(np.radians(config.tube.half_length_deg + config.tube.max_reach_deg))
+    in_halo = np.array([counts[centres @ centre >= nearest].sum() for centre in centres])
+    density = sky.density.reshape(len(counts), -1).mean(axis=1)
+    seconds = _FIXED_SECONDS + _SECONDS_PER_NEIGHBOUR * np.sqrt(in_halo * density)
+    seconds *= _EXHAUSTIVE_FACTOR if config.search == "exhaustive" else 1
+    seconds *= _NO_PHOTOMETRY_FACTOR if config.photometry == "none" else 1
+    return edges, np.concatenate([[0], np.cumsum(counts * seconds)])
+
+
+def window_level(sky: Sky, config: Config) -> int:
+    """By default the largest windows whose halos stay small in memory: small ones re-read their halos more."""
+    if config.window_nside:
+        return config.window_nside.bit_length() - 1
+    if sky.n_stars <= _HALO_STARS / 3:
+        return 0
+    return next(
+        (level for level in range(3) if np.diff(sky.edges(level)).max() <= _WINDOW_STARS * (1 + level)), 3
+    )
+
+
+def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
+    """The parts of `rows` that the sorted ranges `done` leave."""
+    start = rows.start
+    for finished in done:
+        if finished.start >= rows.stop:
+            break
+        if finished.start > start:
+            yield range(start, finished.start)
+        start = max(start, finished.stop)
+    if start < rows.stop:
+        yield range(start, rows.stop)
+
+
+def plan_batches(sky: Sky, config: Config, done: dict[SspKey, list[range]], n_threads: int) -> list[Batch]:
+    """Window by window, so that batches which share a halo run together."""
+    level, (edges, cost) = window_level(sky, config), cumulative_cost(sky, config)
+    even_share = cost[-1] * len(done) / (_BATCHES_PER_THREAD * n_threads)
+    longest = min(config.batch_seconds, max(even_share, _SHORTEST_SECONDS))
+    batches = []
+    for window in sky.occupied(level):
+        for ssp, finished in done.items():
+            for rows in gaps(sky.rows(level, window), finished):
+                first, last = np.interp([rows.start, rows.stop], edges, cost)
+                n_batches = min(int(np.ceil((last - first) / longest)), len(rows))
+                inner = np.interp(np.linspace(first, last, n_batches + 1)[1:-1], cost, edges).astype(int)
+                cuts = sorted({rows.start, *inner.clip(rows.start, rows.stop).tolist(), rows.stop})
+                seconds = float(last - first) / (len(cuts) - 1)
+                batches += [Batch(ssp, level, window, range(*pair), seconds) for pair in pairwise(cuts)]
+    return batches

@@ -1,0 +1,77 @@
+"""How the stars lie on the sky: the fixed tiles that hold them, and the windows and halos that read them.
+
+All stars stand in one order, by NESTED pixel and then source_id. So every HEALPix cell, and every batch, is a
+range of rows, whatever the windows are.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import healpy
+import numpy as np
+
+from sf_dask.pipeline.context import Run
+from sf_dask.search import footprint
+from sf_dask.search.index import COARSEST_LEVEL
+
+TILE_LEVEL = 3
+PIXEL_LEVEL = footprint.LEVEL
+N_TILES = 12 * 4**TILE_LEVEL
+PIXELS_PER_TILE = 4 ** (PIXEL_LEVEL - TILE_LEVEL)
+
+
+def pixels_of(stars: np.ndarray | dict[str, np.ndarray], level: int = PIXEL_LEVEL) -> np.ndarray:
+    """Coarser cells come from the finest by shifting, so that no star on an edge is in two places."""
+    finest = max(level, PIXEL_LEVEL)
+    return healpy.ang2pix(2**finest, stars["l"], stars["b"], nest=True, lonlat=True) >> 2 * (finest - level)
+
+
+def centre_of(level: int, cell: int) -> tuple[float, float]:
+    l, b = healpy.pix2ang(2**level, cell, nest=True, lonlat=True)
+    return float(l), float(b)
+
+
+def describe(level: int, cell: int) -> str:
+    l, b = centre_of(level, cell)
+    return f"{cell} of nside {2**level} at (l, b) = ({l:.1f}, {b:.1f})"
+
+
+def cells_near(level: int, cell: int, radius: float, result_level: int = COARSEST_LEVEL) -> np.ndarray:
+    """The sorted cells of `result_level` with any part within `radius` radians of any part of a cell."""
+    centre = healpy.pix2vec(2**level, cell, nest=True)
+    reach = min(radius + 1.001 * healpy.max_pixrad(2**level), np.pi)
+    return np.sort(healpy.query_disc(2**result_level, centre, reach, inclusive=True, nest=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    counts: np.ndarray  # of stars in each pixel
+    covered: np.ndarray
+    density: np.ndarray
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.concatenate([[0], np.cumsum(self.counts, dtype=np.int64)])
+
+    @cached_property
+    def footprint(self) -> np.ndarray:
+        return footprint.ring_ordered(self.covered)
+
+    @property
+    def n_stars(self) -> int:
+        return int(self.starts[-1])
+
+    def edges(self, level: int) -> np.ndarray:
+        """The first row of each cell, and one more."""
+        return self.starts[:: 4 ** (PIXEL_LEVEL - level)]
+
+    def rows(self, level: int, cell: int) -> range:
+        return range(*self.edges(level)[cell : cell + 2].tolist())
+
+    def occupied(self, level: int) -> list[int]:
+        return np.flatnonzero(np.diff(self.edges(level))).tolist()
+
+
+@lru_cache(maxsize=2)
+def sky_of(run: Run) -> Sky:
+    return Sky(**run.storage.load("sky"))

@@ -1,0 +1,91 @@
+"""The `filter` task: the stars of a window and its halo, as an index of distance solutions for one SSP."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.errors import RunError
+from sf_dask.pipeline.context import Run, SspKey, galaxy_of, population_of, setup_of
+from sf_dask.pipeline.ingest import tile_stars
+from sf_dask.pipeline.sky import TILE_LEVEL, cells_near, pixels_of, sky_of
+from sf_dask.populations.luminosity import LuminosityFunction
+from sf_dask.search.filter import filter_stars
+from sf_dask.search.index import COARSEST_LEVEL, FINEST_LEVEL, Index, build_index
+from sf_dask.search.layout import ENTRY_ROWS, STAR, halo_radius
+from sf_dask.search.scene import Scene
+
+_MOST_STARS = 2**24  # kernels number the stars in float32
+_NO_LUMINOSITY = LuminosityFunction(0.0, 1.0, np.ones(2))
+
+
+class Window(NamedTuple):
+    index: Index
+    n_stars: int
+    seeds: np.ndarray  # of the window's own stars
+    first_row: int  # of the window, among all stars
+    first_star: int  # the same star's number in `seeds` and `index`
+    positions: np.ndarray  # l and b of each own star
+    reached: np.ndarray  # how many of the SSP's cuts each own star passed
+
+
+def stars_in(run: Run, cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Tile by tile, the rows, stars and log field densities of sorted index cells."""
+    sky, tiles = sky_of(run), cells >> 2 * (COARSEST_LEVEL - TILE_LEVEL)
+    for tile in np.unique(tiles).tolist():
+        spans = [sky.rows(COARSEST_LEVEL, cell) for cell in cells[tiles == tile]]
+        rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        if len(rows):
+            local = rows - sky.rows(TILE_LEVEL, tile).start
+            yield (
+                rows,
+                tile_stars(run, tile)[local],
+                run.storage.load_one(f"field/{tile}", "log_field")[local],
+            )
+
+
+def filter_window(run: Run, ssp: SspKey, level: int, window: int) -> Window:
+    cells = cells_near(level, window, halo_radius(setup_of(run)))
+    return window_of_cells(run, ssp, cells, sky_of(run).rows(level, window))
+
+
+def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range) -> Window:
+    setup = setup_of(run)
+    entries, pixels, seeds, positions, reached, n_stars, first_star = [], [], [], [], [], 0, 0
+    for rows, stars, log_field in stars_in(run, cells):
+        if n_stars + len(stars) > _MOST_STARS:
+            raise RunError(
+                "a window and its halo hold over 16 million stars. Use a larger --window-nside or a brighter --mag-limit"
+            )
+        found = filter_stars(stars, log_field, population_of(run, ssp), run.config, setup)
+        is_own = (rows >= own.start) & (rows < own.stop)
+        pixels.append(pixels_of(stars, FINEST_LEVEL)[found.entries[:, STAR].astype(np.intp)])
+        entries.append(found.entries)
+        seeds.append(found.seeds[is_own[found.seeds[:, STAR].astype(np.intp)]])
+        entries[-1][:, STAR] += n_stars
+        seeds[-1][:, STAR] += n_stars
+        positions.append(np.column_stack([stars["l"], stars["b"]])[is_own])
+        reached.append(found.reached[is_own])
+        first_star += int((rows < own.start).sum())
+        n_stars += len(stars)
+    joined = np.concatenate(entries).reshape(-1, ENTRY_ROWS)
+    del entries
+    index = build_index(joined, np.concatenate(pixels))
+    return Window(
+        index,
+        n_stars,
+        np.concatenate(seeds),
+        own.start,
+        first_star,
+        np.concatenate(positions),
+        np.concatenate(reached),
+    )
+
+
+def scene_of(run: Run, ssp: SspKey, index: Index, n_stars: int) -> Scene:
+    # An array from another worker may be read-only, for which numba would compile everything afresh.
+    index = Index(*(np.require(array, requirements=["C", "A", "W"]) for array in index))
+    population = population_of(run, ssp)
+    luminosity = population.luminosity if population else _NO_LUMINOSITY
+    footprint, forces = sky_of(run).footprint, galaxy_of(run).forces
+    return Scene(index, n_stars, forces, footprint, luminosity, run.config.mag_limit, setup_of(run))

@@ -1,0 +1,120 @@
+"""The `stitch` tasks that write Zarr. Each chunk has one writer: two would silently lose data."""
+
+from typing import Any
+
+import numpy as np
+import zarr
+
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.schema import CELL_IDS, GRID, MAPS, STARS, Variable
+from sf_dask.pipeline.sky import TILE_LEVEL, pixels_of
+from sf_dask.pipeline.storage import Storage
+
+GROUPS = "stars", "maps"
+_CHUNK_VALUES = 2**25  # of the widest variable, which bounds a writer's memory
+_MOST_CHUNK_STARS = 2**20
+
+
+def chunk_stars(run: Run) -> int:
+    return int(np.clip(_CHUNK_VALUES // (len(run.mh) * len(run.age)), 1, _MOST_CHUNK_STARS))
+
+
+def map_level(run: Run) -> int:
+    return run.config.maps.nside.bit_length() - 1
+
+
+def map_chunk_level(run: Run) -> int:
+    """Each cell of this level is a chunk of the maps."""
+    values = 4 ** map_level(run) * len(run.mh) * len(run.age)
+    return next(
+        (level for level in range(TILE_LEVEL) if values // 4**level <= _CHUNK_VALUES // 4), TILE_LEVEL
+    )
+
+
+def create(
+    storage: Storage,
+    path: str,
+    variable: Variable,
+    sizes: dict[str, int],
+    chunks: dict[str, int],
+    **attributes: Any,
+) -> Any:
+    return zarr.create_array(
+        storage.url,
+        name=path,
+        shape=tuple(sizes.values()),
+        chunks=tuple(max(min(chunks.get(name, size), size), 1) for name, size in sizes.items()),
+        dtype=variable.dtype,
+        fill_value={"f": np.nan, "i": 0}.get(variable.dtype[0], ""),
+        dimension_names=tuple(sizes),
+        attributes={"units": variable.units, "long_name": variable.meaning, **attributes},
+        overwrite=True,
+    )
+
+
+def create_arrays(run: Run, n_stars: int) -> None:
+    """The groups themselves are declared last, by `manifest`, so half-written ones do not open."""
+    storage, grid = run.storage, {"mh": len(run.mh), "age": len(run.age)}
+    for column, (name, variable) in enumerate(STARS.items()):
+        sizes = {"star": n_stars} | (grid if variable.dimensions else {})
+        labels = {"coordinates": "mh_grid age_grid"} if variable.dimensions else {"column": column}
+        create(storage, f"stars/{name}", variable, sizes, {"star": chunk_stars(run)}, **labels)
+    level = map_level(run)
+    cells, chunk = {"cell": 12 * 4**level}, {"cell": 4 ** (level - map_chunk_level(run))}
+    for name, variable in MAPS.items():
+        sizes = (grid if variable.dimensions else {}) | cells
+        create(storage, f"maps/{name}", variable, sizes, chunk, coordinates="cell_ids")
+    healpix = {"grid_name": "healpix", "level": level, "indexing_scheme": "nested"}
+    create(storage, "maps/cell_ids", CELL_IDS, cells, {}, **healpix)[:] = np.arange(cells["cell"])
+    for name, variable in GRID.items():
+        for path in f"stars/{name}_grid", f"maps/{name}":
+            create(storage, path, variable, {name: grid[name]}, {})[:] = np.array(getattr(run, name))
+    for group in GROUPS:
+        storage.remove(f"{group}/zarr.json")
+
+
+def _fill(run: Run, path: str, place: Any, values: np.ndarray) -> None:
+    zarr.open_array(run.storage.url, path=path, mode="r+")[place] = values
+
+
+def star_columns(run: Run, tile: int, names: set[str]) -> dict[str, np.ndarray]:
+    return run.storage.load(f"stitched/{tile}", names.__contains__)
+
+
+def write_stars(run: Run, rows: range, tiles: dict[int, range]) -> None:
+    """One chunk of every variable, from the tiles whose own ranges of stars overlap it."""
+    for names in set(STARS) - {"score_by_ssp"}, {"score_by_ssp"}:
+        pieces: dict[str, list[np.ndarray]] = {name: [] for name in names}
+        for tile, held in tiles.items():
+            wanted = slice(max(rows.start - held.start, 0), rows.stop - held.start)
+            for name, values in star_columns(run, tile, names).items():
+                pieces[name].append(values[wanted].astype(STARS[name].dtype))
+        for name, parts in pieces.items():
+            _fill(run, f"stars/{name}", slice(rows.start, rows.stop), np.concatenate(parts))
+
+
+def write_maps(run: Run, chunk: int, tiles: list[int]) -> None:
+    size = 4 ** (map_level(run) - map_chunk_level(run))
+    grid = len(run.mh), len(run.age)
+    maps = {
+        name: np.full(
+            (size, *grid) if variable.dimensions else size, 0 if name == "n_stars" else np.nan, variable.dtype
+        )
+        for name, variable in MAPS.items()
+    }
+    of_best = [name.removeprefix("best_") for name in MAPS if name.startswith("best_")]
+    for tile in tiles:
+        stars = star_columns(run, tile, {"l", "b", "score_by_ssp", *of_best})
+        if not len(stars["score"]):
+            continue
+        cells = pixels_of(stars, map_level(run)) - chunk * size
+        order = np.lexsort((-stars["score"], cells))
+        present, starts = np.unique(cells[order], return_index=True)
+        by_ssp = stars["score_by_ssp"][order]
+        maps["score"][present] = np.fmax(maps["score"][present], np.fmax.reduceat(by_ssp, starts))
+        maps["n_stars"][present] += np.add.reduceat(np.isfinite(by_ssp), starts, dtype=np.int32)
+        better = ~(stars["score"][order[starts]] <= maps["best_score"][present])
+        for name in of_best:
+            maps[f"best_{name}"][present[better]] = stars[name][order[starts[better]]]
+    for name, values in maps.items():
+        _fill(run, f"maps/{name}", (..., slice(chunk * size, (chunk + 1) * size)), np.moveaxis(values, 0, -1))

@@ -1,0 +1,1 @@
+"""Pictures, summaries and exports of a finished store."""

@@ -1,0 +1,97 @@
+"""Tables of a store in the formats that astronomers open, under the store's own names."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+import xarray
+
+from sf_dask.errors import InputError
+from sf_dask.pipeline.storage import Storage
+
+Tables = Iterator[pa.Table]
+
+_ROWS_AT_ONCE = 2**20
+
+
+def _tables(dataset: xarray.Dataset, dimension: str) -> Tables:
+    """The variables that have one value a row, a part at a time."""
+    names = [str(name) for name, variable in dataset.variables.items() if variable.dims == (dimension,)]
+    names.sort(key=lambda name: dataset[name].attrs["column"])
+    for start in range(0, max(dataset.sizes[dimension], 1), _ROWS_AT_ONCE):
+        part = (
+            dataset[names]
+            .isel({dimension: slice(start, start + _ROWS_AT_ONCE)})
+            .compute(scheduler="synchronous")
+        )
+        arrays = [
+            pa.array(part[name].values.tolist(), pa.string())
+            if part[name].dtype.kind in "OTU"
+            else pa.array(part[name].values)
+            for name in names
+        ]
+        fields = [
+            pa.field(name, array.type, metadata=_described(dataset[name]))
+            for name, array in zip(names, arrays, strict=True)
+        ]
+        yield pa.table(arrays, schema=pa.schema(fields))
+
+
+def _described(variable: xarray.DataArray) -> dict[str, str]:
+    units = variable.attrs["units"]
+    return {"unit": "" if units == "1" else units, "description": variable.attrs["long_name"]}
+
+
+def _write_parts(writer_type: Callable[..., Any], tables: Tables, stream: IO[bytes]) -> None:
+    first = next(tables)
+    with writer_type(stream, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+def _write_whole(astropy_format: str, tables: Tables, stream: IO[bytes]) -> None:
+    from astropy.table import Column, Table
+
+    whole, table = pa.concat_tables(tables), Table()
+    for field, values in zip(whole.schema, whole.columns, strict=True):
+        data = values.to_numpy().astype(str) if field.type == pa.string() else values.to_numpy()
+        unit, description = (field.metadata[key].decode() for key in (b"unit", b"description"))
+        table[field.name] = Column(data, unit=unit or None, description=description)
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", ".*dex"
+        )  # no unit of FITS or VOTable; astropy keeps it all the same
+        if astropy_format == "ascii.ecsv":
+            text = io.TextIOWrapper(stream, encoding="utf-8")
+            table.write(text, format=astropy_format)
+            text.detach()
+        else:
+            table.write(stream, format=astropy_format)
+
+
+_WRITERS: dict[str, Callable[[Tables, IO[bytes]], None]] = {
+    "parquet": partial(_write_parts, pyarrow.parquet.ParquetWriter),
+    "csv": partial(_write_parts, pyarrow.csv.CSVWriter),
+    "fits": partial(_write_whole, "fits"),
+    "ecsv": partial(_write_whole, "ascii.ecsv"),
+    "vot": partial(_write_whole, "votable"),
+}
+
+
+def check_target(path: str, overwrite: bool) -> None:
+    if path.rsplit(".", 1)[-1].lower() not in _WRITERS:
+        raise InputError(f"{path}: the format goes by the extension. Use one of .{', .'.join(_WRITERS)}.")
+    if not overwrite and Storage.at(path).exists():
+        raise InputError(f"{path} exists. Choose another name, or add --overwrite.")
+
+
+def export_table(dataset: xarray.Dataset, dimension: str, path: str) -> None:
+    folder, name = Storage.at(path).url.rsplit("/", 1)
+    with Storage(folder).writing(name) as stream:
+        _WRITERS[name.rsplit(".", 1)[-1].lower()](_tables(dataset, dimension), stream)

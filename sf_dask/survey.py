@@ -1,0 +1,37 @@
+"""A finished store, opened for reading."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import xarray
+
+from sf_dask.errors import InputError
+from sf_dask.pipeline.manifest import read_manifest
+from sf_dask.pipeline.storage import Storage
+
+
+@dataclass(frozen=True, repr=False)
+class Survey:
+    """The groups of a store as lazy datasets, and `attrs`: its settings, inputs, versions and counts."""
+
+    stars: xarray.Dataset
+    maps: xarray.Dataset
+    attrs: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<Survey of {self.stars.sizes['star']:,} stars>"
+
+
+def open_survey(store: str | os.PathLike[str]) -> Survey:
+    """Open a finished store. Raises `InputError` for anything else."""
+    storage = Storage.at(store)
+    manifest = read_manifest(storage)
+    if manifest is None:
+        raise InputError(f"{storage.url}: there is no store here. Check the path.")
+    if not manifest["complete"]:
+        raise InputError(f"{storage.url} is unfinished. The command that began it resumes it.")
+    stars, maps = (
+        xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in ("stars", "maps")
+    )
+    return Survey(stars, maps, manifest)

@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+from astropy.table import Table
+from fields import star_table
+
+from sf_dask import InputError
+from sf_dask.report.export import check_target, export_table
+
+
+@pytest.mark.parametrize("extension", ["parquet", "csv", "fits", "ecsv", "vot"])
+def test_astropy_reads_the_stars_back(small_survey, extension, tmp_path):
+    survey, path = small_survey[1], tmp_path / f"stars.{extension}"
+    export_table(survey.stars, "star", str(path))
+    table, stars = Table.read(path), star_table(survey)
+    assert table.colnames[0] == "source_id" and set(table.colnames[1:]) == set(stars.columns)
+    np.testing.assert_array_equal(table["source_id"], stars.index)
+    np.testing.assert_allclose(table["score"], stars.score, rtol=1e-6)
+    if extension not in ("csv", "parquet"):
+        assert table["distance"].unit == "kpc"
+
+
+def test_an_unknown_format_and_an_existing_file_are_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("mine")
+    with pytest.raises(InputError, match="--overwrite"):
+        check_target(str(tmp_path / "a.csv"), overwrite=False)
+    with pytest.raises(InputError, match=r"\.parquet"):
+        check_target(str(tmp_path / "a.xlsx"), overwrite=False)

@@ -1,0 +1,45 @@
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.coordinates import SkyCoord
+from fields import sf, star_table
+
+import sf_dask
+
+
+@pytest.fixture(scope="module")
+def survey(shared, tmp_path_factory):
+    store = tmp_path_factory.mktemp("gd1") / "gd1.zarr"
+    flags = "--photometry", "ps1", "--release", "dr2", "--mag-limit", "20.3"
+    isochrones = shared / "isochrones/native/mist_ps1.iso.cmd"
+    done = sf("run", shared / "fields/gd1_dr2_ps1.csv", "--out", store, *flags, "--isochrones", isochrones)
+    assert done.returncode == 0, done.stderr
+    return sf_dask.open_survey(store)
+
+
+@pytest.fixture(scope="module")
+def listed(shared):
+    return pd.read_csv(shared / "fields/gd1_members.csv").source_id
+
+
+def test_the_best_stars_are_published_members(survey, listed):
+    assert star_table(survey).nlargest(100, "score").index.isin(listed).sum() >= 70
+
+
+def test_best_orbits_predict_velocities_that_the_run_never_saw(survey, listed, shared):
+    measured = pd.read_csv(shared / "fields/dr3_stream_members.csv.gz").set_index("source_id").radial_velocity
+    stars = star_table(survey)
+    errors = (
+        stars.radial_velocity[stars.index.isin(listed)] - measured[~measured.index.duplicated()]
+    ).dropna()
+    assert len(errors) > 60 and errors.abs().median() <= 15
+
+
+def test_high_scores_trace_one_thin_long_stream(survey):
+    stars = star_table(survey).query("score > 30")
+    points = SkyCoord(stars.ra, stars.dec, unit="deg").cartesian.xyz.value.T
+    middle, along, pole = np.linalg.svd(points, full_matrices=False)[2]
+    angle = np.degrees(np.arctan(points @ along / (points @ middle)))
+    offset = np.degrees(points @ pole)
+    assert np.ptp(angle) > 45
+    assert np.std(offset - np.polyval(np.polyfit(angle, offset, 2), angle)) < 0.6
