@@ -11,10 +11,10 @@ import numpy as np
 
 from sf_dask.dynamics.frames import K
 from sf_dask.jit import hot, hot_inline
+from sf_dask.search.envelope import enclose, in_frame, open_envelope
 from sf_dask.search.footprint import is_covered
 from sf_dask.search.lanes import WIDTH, aligned_zeros
 from sf_dask.search.layout import DEGREES, DM_PER_LN, SEED_HIGH, SEED_LOW, SEED_SIGMA, TRIAL_RV, Setup
-from sf_dask.search.neighbours import enclose, in_frame, open_envelope
 from sf_dask.search.scene import Scene, Workspace
 from sf_dask.search.score import MIN_LENGTH_DEG, set_trial
 from sf_dask.search.simd import (

@@ -1,4 +1,4 @@
-"""The `fast` search: vote on a coarse grid, refine its peaks, and spend more only on stars that promise more."""
+"""The `fast` search: vote on a coarse grid, refine its peaks, and spend more on promising stars."""
 
 import math
 from typing import NamedTuple
@@ -83,7 +83,7 @@ def _first_guess(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, 
 
 @hot
 def _converge(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, best: np.ndarray) -> float:
-    """Refine with fresh neighbours and derivatives for as long as the true score rises. Returns that score."""
+    """Refine with fresh neighbours and derivatives while the true score rises. Returns that score."""
     candidate, highest = tools.trials[0], -math.inf
     _copy(best, candidate)
     for _ in range(_MAX_ROUNDS):
@@ -94,18 +94,8 @@ def _converge(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, bes
             break
         highest = verdict.kinematics
         _copy(candidate, best)
-        if (
-            refine(
-                scene,
-                work,
-                tools.fitter,
-                seed,
-                0,
-                choose_active(work, tools.fitter, size, scene.setup),
-                candidate,
-            )
-            < highest + 0.3
-        ):
+        n_active = choose_active(work, tools.fitter, size, scene.setup)
+        if refine(scene, work, tools.fitter, seed, 0, n_active, candidate) < highest + 0.3:
             break
     return highest
 

@@ -86,7 +86,7 @@ def _log_dependence(mixture: Mixture, scores: np.ndarray) -> np.ndarray:
 
 
 def _log_velocity_density(training: np.ndarray, stars: np.ndarray) -> np.ndarray:
-    """Half the measured stars' own Gaussian and half a halo's; times sqrt(2 pi), as the tube leaves that out."""
+    """Half the measured stars' Gaussian and half a halo's; times sqrt(2 pi), which the tube leaves out."""
     measured = training["radial_velocity"][np.isfinite(training["radial_velocity"])]
     low, middle, high = (
         np.quantile(measured, [0.16, 0.5, 0.84]) if len(measured) >= _FEWEST_STARS else (-200, 0, 200)

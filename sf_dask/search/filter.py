@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.dynamics.frames import K, sky_basis
+from sf_dask.errors import InputError
 from sf_dask.populations.distances import SolutionTable, solve
 from sf_dask.populations.luminosity import LuminosityFunction, count_brighter
 from sf_dask.search import layout as row
 from sf_dask.search.layout import DEGREES, DM_PER_LN, NO_DM_VARIANCE, NO_RV_VARIANCE, Setup
 from sf_dask.settings import Config, Cuts
 
+_MOST_STARS = 2**24  # an entry holds its star's number as a float32
 _NOMINAL_DM = 17.0  # any value will do, beside NO_DM_VARIANCE
 
 
@@ -142,7 +144,7 @@ def _is_bound(rows: np.ndarray, setup: Setup) -> np.ndarray:
 def _amplitude(
     rows: np.ndarray, log_peak: np.ndarray | None, log_field: np.ndarray, config: Config, setup: Setup
 ) -> np.ndarray:
-    """The constant of each entry's term. It takes back the normalisation of whatever the tube does not test."""
+    """The constant of each entry's term. It takes back the normalisation of what the tube does not test."""
     log_dm_error, log_rv_error = (
         0.5 * np.log(rows[:, row.VAR_DM]),
         0.5 * np.log(rows[:, row.VAR_RV] + setup.dispersion**2),
@@ -160,7 +162,7 @@ def _amplitude(
 
 
 def _ceiling(rows: np.ndarray, setup: Setup) -> np.ndarray:
-    """A bound on each entry's term. A tube further away looks denser, but then misfits the entry's distance."""
+    """A bound on each entry's term. A tube further away looks denser, but misfits the entry's distance."""
 
     def peak(dm: np.ndarray | float) -> np.ndarray:
         nearness = 1 / distance_of(dm)
@@ -184,6 +186,11 @@ def filter_stars(
     stars: np.ndarray, log_field: np.ndarray, ssp: Ssp | None, config: Config, setup: Setup
 ) -> Filtered:
     """`log_field` is the field's density at each star, for each square degree too. No SSP: no photometry."""
+    if len(stars) > _MOST_STARS:
+        raise InputError(
+            f"A window and its halo hold {len(stars):,} stars, and the search takes {_MOST_STARS:,}. "
+            "Lower mag_limit or tube.half_length_deg, or raise window_nside."
+        )
     rows, log_peak = astrometry(stars), None
     if ssp is None:
         rows = _sampled(rows, config)

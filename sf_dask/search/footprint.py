@@ -17,6 +17,7 @@ SAMPLES_PER_SEGMENT = 4
 
 # An empty pixel is a hole where its neighbours hold this many stars: chance empties 1 in 3,000.
 _TELLING_COUNT = 8
+_FEW_STARS = 3
 _DENSITY_STARS = 300  # the surface density is averaged over at least this many
 _DENSITY_LEVEL = 6
 
@@ -44,8 +45,13 @@ def find_footprint(counts: np.ndarray) -> np.ndarray:
         occupied = (around > 0).sum(axis=0)
         # The median of the occupied neighbours, which neither an edge nor a cluster sways.
         median = around[np.minimum(8 - (occupied - 1) // 2, 8), np.arange(len(pixels))]
-        typical[pixels] = np.where(occupied > 0, median, np.inf)
-        covered &= (here > 0) | (typical < _TELLING_COUNT)
+        # Among a few stars that median says little, and the coarser level's figure stands.
+        inherited = typical[pixels]
+        expected = np.where(median >= _FEW_STARS, np.maximum(inherited, median), inherited)
+        expected = np.where(occupied >= 5, np.minimum(expected, median), expected)
+        typical[pixels] = expected
+        empty_area = np.where(occupied == 0, 6, 1)  # nine pixels, less a margin for noise in `expected`
+        covered[pixels] = (here[pixels] > 0) | (expected * empty_area < _TELLING_COUNT)
     return covered
 
 

@@ -55,7 +55,7 @@ def _cells(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def build_index(entries: np.ndarray, pixels: np.ndarray) -> Index:
-    """Index the rows of `entries`. They are sorted by `pixels`, NESTED at FINEST_LEVEL, and fill whole cells."""
+    """The rows of `entries` are sorted by `pixels`, NESTED at FINEST_LEVEL, and fill whole cells."""
     starts, levels = _cells(pixels)
     sizes = np.diff(starts, append=len(pixels))
     first_group = np.concatenate([[0], np.cumsum(-(-sizes // WIDTH**2))])
@@ -76,7 +76,7 @@ def build_index(entries: np.ndarray, pixels: np.ndarray) -> Index:
 
 
 def similar_together(seeds: np.ndarray) -> np.ndarray:
-    """An order in which each seed asks for much the same blocks as the last, which are then still in cache."""
+    """An order in which each seed asks for much the same blocks as the last, while they are in cache."""
     points = _coordinates(np.ascontiguousarray(seeds[:, :ENTRY_ROWS]))[:, :4]
     sky = seeds[:, X : X + 3] * np.float32(20)
     return _tree_order(np.column_stack([points[:, :3], 3 * seeds[:, SEED_DM], sky]))

@@ -6,6 +6,8 @@ import numpy as np
 
 from sf_dask.jit import hot
 
+_MOST_EXACT = 32  # beyond this many values, or far in the tail, the series is good to 0.002 in ln P
+
 
 @hot
 def _sort(values: np.ndarray, n: int) -> None:
@@ -41,8 +43,23 @@ def _log_one_sided(distance: float, n: int) -> float:
 
 
 @hot
+def _share_within(distance: float, n: int, minors: np.ndarray) -> float:
+    """The exact chance of a smaller distance: Steck's determinant, built up from its leading minors."""
+    for k in range(1, n + 1):
+        low, minor, signed_choose = max(k / n - distance, 0.0), 0.0, -1.0
+        for i in range(k - 1, -1, -1):
+            room = min(i / n + distance, 1.0) - low
+            if room <= 0:
+                break
+            signed_choose *= -(i + 1) / (k - i)
+            minor += signed_choose * room ** (k - i) * (minors[i - 1] if i else 1.0)
+        minors[k - 1] = minor
+    return minors[n - 1]
+
+
+@hot
 def log_p_uniform(values: np.ndarray, n: int) -> float:
-    """ln P that the first `n` values are uniform on (0, 1). It sorts them."""
+    """ln P that the first `n` values are uniform on (0, 1). It overwrites them."""
     if n == 0:
         return 0.0
     _sort(values, n)
@@ -53,6 +70,8 @@ def log_p_uniform(values: np.ndarray, n: int) -> float:
     log_p = _log_one_sided(distance, n)
     if distance >= 0.5:
         return min(math.log(2) + log_p, 0.0)
+    if n <= _MOST_EXACT and log_p > -5:
+        return min(math.log(1 - _share_within(distance, n, values)), 0.0)
     if log_p > -0.25:
         return 0.0
     # Kolmogorov's series, 2 (p - p^4 + p^9 - ...), with the exact one-sided p.

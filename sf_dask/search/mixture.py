@@ -92,7 +92,7 @@ def log_density(mixture: Mixture, points: np.ndarray) -> np.ndarray:
 
 
 def fit_mixture(points: np.ndarray, n_components: int, iterations: int, least_width: np.ndarray) -> Mixture:
-    """For shuffled points of about unit variance. No component gets narrower than `least_width` on an axis."""
+    """For shuffled points of about unit variance. No component gets narrower than `least_width`."""
     dimensions = points.shape[1]
     features, (i, j), identity = _features(points), np.triu_indices(dimensions + 1), np.eye(dimensions)
     weights = np.full(n_components, 1 / n_components)

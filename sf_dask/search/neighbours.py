@@ -1,11 +1,7 @@
-"""Find every entry that can match any of a set of orbits.
-
-The orbits are wrapped in an envelope: sixteen slices along the star's direction of motion, each with a range
-of cross-track offset, proper motion and distance modulus. The envelope errs only on the generous side.
-"""
+"""Query the index for every entry that can match an orbit inside an envelope."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import healpy
 import numpy as np
@@ -13,17 +9,15 @@ import numpy as np
 from sf_dask.dynamics.frames import K
 from sf_dask.jit import hot, hot_inline
 from sf_dask.search import index as ix
+from sf_dask.search.envelope import FAR, NEARNESS_RANGE, OFFSET, PM_ACROSS, PM_ALONG, Envelope, half_span
 from sf_dask.search.index import Index
-from sf_dask.search.lanes import WIDTH, Lanes, Mask, aligned_zeros
+from sf_dask.search.lanes import WIDTH, Lanes, Mask
 from sf_dask.search.layout import (
-    AXIS_X,
     CEILING,
     CEILING_SHARE,
     DM,
     DM_PER_LN,
     ENTRY_ROWS,
-    PM_A,
-    PM_B,
     STAR,
     VAR_A,
     VAR_B,
@@ -32,13 +26,11 @@ from sf_dask.search.layout import (
     X,
     halo_radius,
 )
+from sf_dask.search.pool import append, pm_vector, pool_vector
 from sf_dask.search.simd import (
     bits,
     clip,
-    compress,
-    count,
     counting_from,
-    cross,
     dot,
     equal,
     greatest,
@@ -47,123 +39,15 @@ from sf_dask.search.simd import (
     log,
     lowest_bit,
     maximum,
-    minimum,
     permute,
     prefetch,
-    scaled,
-    shifted,
-    spread,
-    sqrt,
-    store,
     where,
     within,
 )
-from sf_dask.search.tracks import DIRECTION, MOTION, NEARNESS, node_vector, vector_at
+from sf_dask.search.tracks import vector_at
 
-# Each quantity has a row of minima and, after it, a row of maxima.
-_OFFSET, _PM_ALONG, _PM_ACROSS, _NEARNESS = 0, 2, 4, 6
-_FAR = 1e9
 _WIDEST_CELL = 1.001 * float(healpy.max_pixrad(2**ix.COARSEST_LEVEL))
 _PREFETCH_BLOCKS = 4
-
-
-class Envelope(NamedTuple):
-    frame: np.ndarray  # the star's direction, its direction of motion, and the pole of the two
-    ranges: np.ndarray  # (row, slice)
-    scratch: np.ndarray
-    queue: np.ndarray  # the blocks that a query has to read
-
-
-def empty_envelope(n_blocks: int) -> Envelope:
-    return Envelope(
-        np.zeros(9, np.float32),
-        np.zeros((8, WIDTH), np.float32),
-        np.zeros((10, WIDTH), np.float32),
-        np.zeros(n_blocks, np.int32),
-    )
-
-
-@hot_inline
-def _half_span(setup: Setup) -> float:
-    return math.sin(min(halo_radius(setup), math.pi / 2))
-
-
-@hot
-def open_envelope(envelope: Envelope, star: np.ndarray, trial: np.ndarray, setup: Setup) -> None:
-    """Start an empty envelope, along the way that `trial` moves on the sky as seen from a Sun at rest."""
-    seen, axis_a = vector_at(star, X), vector_at(star, AXIS_X)
-    axis_b = cross(seen, axis_a)
-    speed_per_pm = K * math.exp((trial[0] - 10) / DM_PER_LN)
-    a = trial[1] * speed_per_pm + dot(setup.sun_velocity, axis_a) + 1e-6
-    b = trial[2] * speed_per_pm + dot(setup.sun_velocity, axis_b)
-    along = scaled(shifted(scaled(axis_a, a), axis_b, b), 1 / math.hypot(a, b))
-    pole = cross(seen, along)
-    for axis in range(3):
-        envelope.frame[axis], envelope.frame[3 + axis], envelope.frame[6 + axis] = (
-            seen[axis],
-            along[axis],
-            pole[axis],
-        )
-    for row in range(8):
-        store(envelope.ranges, (row, 0), spread(-_FAR if row % 2 else _FAR))
-
-
-@hot_inline
-def in_frame(frame: np.ndarray, nodes: np.ndarray, node: int) -> Any:
-    """A node's position and proper motion along and across the frame, for every lane."""
-    along, pole = vector_at(frame, 3), vector_at(frame, 6)
-    seen, motion = node_vector(nodes, node, DIRECTION), node_vector(nodes, node, MOTION)
-    pm = shifted(motion, seen, -dot(motion, seen))
-    return dot(seen, along), dot(seen, pole), dot(pm, along), dot(pm, pole)
-
-
-@hot_inline
-def _store_range(scratch: np.ndarray, row: int, a: Lanes, b: Lanes, margin: Any) -> None:
-    store(scratch, (row, 0), minimum(a, b) - margin)
-    store(scratch, (row + 1, 0), maximum(a, b) + margin)
-
-
-@hot
-def enclose(envelope: Envelope, bundle: Any, chosen: int, setup: Setup) -> None:
-    """Widen the envelope to hold the tubes of the bundle's lanes whose bits are set in `chosen`."""
-    nodes, scratch = bundle.nodes, envelope.scratch
-    first, last = load(bundle.ends, (0, 0)), load(bundle.ends, (1, 0))
-    slice_width = 2 * _half_span(setup) / WIDTH
-    slice_start = counting_from(-WIDTH / 2) * slice_width
-    for node in range(int(least(first)), int(greatest(last))):
-        todo = bits((first <= node) & (last > node)) & chosen
-        if not todo:
-            continue
-        a, b = in_frame(envelope.frame, nodes, node), in_frame(envelope.frame, nodes, node + 1)
-        near_a, near_b = load(nodes, (node, NEARNESS, 0)), load(nodes, (node + 1, NEARNESS, 0))
-        reach = minimum(maximum(near_a, near_b) * (setup.reach_widths * setup.width), setup.max_reach)
-        seen, motion = node_vector(nodes, node, DIRECTION), node_vector(nodes, node, MOTION)
-        change = shifted(node_vector(nodes, node + 1, MOTION), motion, -1.0)
-        # A star beside the orbit sees some of its radial motion as proper motion.
-        radial = abs(dot(motion, seen)) + sqrt(dot(change, change))
-        bend = sqrt(dot(motion, motion)) * (reach + setup.step)
-        perspective = (radial + bend) * reach + (sqrt(dot(change, change)) + bend) * (0.5 * setup.step)
-        # The closest point lies square to the track, so little of the reach points along the frame.
-        ahead, aside = b[0] - a[0], b[1] - a[1]
-        slant = minimum(
-            abs(aside) / (sqrt(ahead * ahead + aside * aside) + 1e-9) + abs(a[1]) + reach + setup.step, 1.0
-        )
-        sag = setup.step**2 / 4
-        _store_range(scratch, _OFFSET, a[1], b[1], reach * 1.01 + sag)
-        _store_range(scratch, _PM_ALONG, a[2], b[2], perspective - radial * reach * (1.0 - slant))
-        _store_range(scratch, _PM_ACROSS, a[3], b[3], perspective)
-        _store_range(scratch, _NEARNESS, near_a, near_b, near_a * 0.002)
-        _store_range(scratch, 8, a[0], b[0], reach * slant + sag)
-        while todo:
-            lane = lowest_bit(todo)
-            todo &= todo - 1
-            touched = (slice_start <= scratch[9, lane]) & (slice_start + slice_width >= scratch[8, lane])
-            for row in range(0, 8, 2):
-                low, high = load(envelope.ranges, (row, 0)), load(envelope.ranges, (row + 1, 0))
-                store(envelope.ranges, (row, 0), where(touched, minimum(low, scratch[row, lane]), low))
-                store(
-                    envelope.ranges, (row + 1, 0), where(touched, maximum(high, scratch[row + 1, lane]), high)
-                )
 
 
 @hot_inline
@@ -212,27 +96,6 @@ def _bounds_at(bounds: np.ndarray, at: int) -> Any:
 
 
 @hot_inline
-def pool_vector(pool: np.ndarray, row: int, at: int) -> Any:
-    return load(pool, (row, at)), load(pool, (row + 1, at)), load(pool, (row + 2, at))
-
-
-@hot_inline
-def pm_vector(pool: np.ndarray, at: int) -> Any:
-    axis_a = pool_vector(pool, AXIS_X, at)
-    axis_b = cross(pool_vector(pool, X, at), axis_a)
-    return shifted(scaled(axis_a, load(pool, (PM_A, at))), axis_b, load(pool, (PM_B, at)))
-
-
-@hot_inline
-def append(source: np.ndarray, at: int, chosen: Mask, target: np.ndarray, size: int) -> int:
-    """Add the chosen lanes of every row of `source` to `target`. Returns the new size."""
-    order = compress(chosen, counting_from(0.0))
-    for row in range(len(source)):
-        store(target, (row, size), permute(load(source, (row, at)), order))
-    return size + count(chosen)
-
-
-@hot_inline
 def _entries_inside(
     block: np.ndarray, frame: np.ndarray, slices: Any, per_slice: float, in_halo: float, limits: Any
 ) -> Mask:
@@ -242,9 +105,8 @@ def _entries_inside(
     at = clip(dot(seen, along) * per_slice + WIDTH / 2, 0.0, WIDTH - 0.5)
     offset = dot(seen, pole)
     inside = (offset >= permute(offsets[0], at)) & (offset <= permute(offsets[1], at))
-    inside &= (
-        dot(seen, vector_at(frame, 0)) >= in_halo
-    )  # what lies further is in some windows and not in others
+    # What lies beyond the halo is in some windows and not in others.
+    inside &= dot(seen, vector_at(frame, 0)) >= in_halo
     if not bits(inside):
         return inside
     pm, dm = pm_vector(block, 0), load(block, (DM, 0))
@@ -267,32 +129,32 @@ def _entries_inside(
 @hot_inline
 def _slices(ranges: np.ndarray, setup: Setup, slack: Any) -> Any:
     far, near = (
-        clip(load(ranges, (_NEARNESS, 0)), 1e-4, 1e4),
-        clip(load(ranges, (_NEARNESS + 1, 0)), 1e-4, 1e4),
+        clip(load(ranges, (NEARNESS_RANGE, 0)), 1e-4, 1e4),
+        clip(load(ranges, (NEARNESS_RANGE + 1, 0)), 1e-4, 1e4),
     )
     tube_pm, tube_dm = near * (setup.dispersion / K), near * (setup.width * DM_PER_LN)
     box = (
-        load(ranges, (_PM_ALONG, 0)),
-        load(ranges, (_PM_ALONG + 1, 0)),
-        load(ranges, (_PM_ACROSS, 0)),
-        load(ranges, (_PM_ACROSS + 1, 0)),
+        load(ranges, (PM_ALONG, 0)),
+        load(ranges, (PM_ALONG + 1, 0)),
+        load(ranges, (PM_ACROSS, 0)),
+        load(ranges, (PM_ACROSS + 1, 0)),
         10.0 - DM_PER_LN * log(near),
         10.0 - DM_PER_LN * log(far),
         tube_pm * tube_pm + slack[0],
         tube_dm * tube_dm + slack[1],
     )
-    return (load(ranges, (_OFFSET, 0)), load(ranges, (_OFFSET + 1, 0))), box
+    return (load(ranges, (OFFSET, 0)), load(ranges, (OFFSET + 1, 0))), box
 
 
 @hot_inline
 def _union(box: Any, chosen: Mask) -> Any:
     return (
-        least(where(chosen, box[0], _FAR)),
-        greatest(where(chosen, box[1], -_FAR)),
-        least(where(chosen, box[2], _FAR)),
-        greatest(where(chosen, box[3], -_FAR)),
-        least(where(chosen, box[4], _FAR)),
-        greatest(where(chosen, box[5], -_FAR)),
+        least(where(chosen, box[0], FAR)),
+        greatest(where(chosen, box[1], -FAR)),
+        least(where(chosen, box[2], FAR)),
+        greatest(where(chosen, box[3], -FAR)),
+        least(where(chosen, box[4], FAR)),
+        greatest(where(chosen, box[5], -FAR)),
         greatest(where(chosen, box[6], 0.0)),
         greatest(where(chosen, box[7], 0.0)),
     )
@@ -330,7 +192,7 @@ def collect(
     frame, size = envelope.frame, 0
     slices = _slices(envelope.ranges, setup, slack)
     offsets, box = slices
-    per_slice = WIDTH / (2 * _half_span(setup))
+    per_slice = WIDTH / (2 * half_span(setup))
     slice_middle = counting_from(0.5 - WIDTH / 2) / per_slice
     nearest = math.cos(halo_radius(setup) + _WIDEST_CELL)
     in_halo = math.cos(halo_radius(setup))
@@ -353,8 +215,3 @@ def collect(
         if bits(inside):
             size = append(block, 0, inside & ~equal(load(block, (STAR, 0)), own_star), pool, size)
     return size
-
-
-def empty_pool(capacity: int, rows: int = ENTRY_ROWS) -> np.ndarray:
-    """Rows of an odd number of cache lines, so that they do not evict each other."""
-    return aligned_zeros((rows, (capacity // WIDTH + 2 | 1) * WIDTH))

@@ -13,7 +13,7 @@ from sf_dask.jit import hot, hot_inline
 from sf_dask.search.footprint import covered_length
 from sf_dask.search.lanes import WIDTH
 from sf_dask.search.layout import DM, DM_PER_LN, PARALLAX, PARALLAX_WEIGHT, PM_A, PM_B, RV, Setup
-from sf_dask.search.neighbours import append, empty_pool
+from sf_dask.search.pool import append, empty_pool
 from sf_dask.search.scene import Scene, Workspace
 from sf_dask.search.score import MIN_LENGTH_DEG, set_trial
 from sf_dask.search.simd import bits, exp, load, log, minimum, spread, store, total, where, within
@@ -229,7 +229,7 @@ def _maximise(fitter: Fitter, seed: np.ndarray, setup: Setup) -> None:
 def refine(
     scene: Scene, work: Workspace, fitter: Fitter, seed: np.ndarray, slot: int, n: int, best: np.ndarray
 ) -> float:
-    """Improve the trial in one slot of the bundle, against the `n` active entries. Returns its expected score."""
+    """Improve the trial in one slot of the bundle, on `n` active entries. Returns its expected score."""
     setup, first_lane = scene.setup, slot * LANES_PER_TRIAL
     n_nodes = take_path(work.bundle, first_lane, work.path)
     length = max(covered_length(scene.footprint, work.path, n_nodes, setup, work.running), MIN_LENGTH_DEG)

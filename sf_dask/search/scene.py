@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.populations.luminosity import LuminosityFunction
+from sf_dask.search.envelope import Envelope, empty_envelope
 from sf_dask.search.footprint import SAMPLES_PER_SEGMENT
 from sf_dask.search.index import Index
 from sf_dask.search.layout import Setup
-from sf_dask.search.neighbours import Envelope, empty_envelope, empty_pool
+from sf_dask.search.pool import empty_pool
 from sf_dask.search.tracks import MAX_STEPS, NODE_ROWS, Bundle, empty_bundle
 
 # The rows of the stars inside a tube. The first four are their terms, one for each width.
@@ -17,7 +18,7 @@ MATCH_ROWS = 8
 
 
 class Scene(NamedTuple):
-    index: Index
+    index: Index  # type: ignore[assignment]
     n_stars: int
     forces: np.ndarray
     footprint: np.ndarray

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sf_dask.jit import hot, hot_inline, kernel
+from sf_dask.search.envelope import enclose, open_envelope
 from sf_dask.search.footprint import covered_length, covered_share
 from sf_dask.search.ks import log_p_uniform
 from sf_dask.search.lanes import WIDTH
 from sf_dask.search.layout import DM_PER_LN, MAGNITUDE, STAR, Setup
-from sf_dask.search.neighbours import append, collect, enclose, open_envelope
+from sf_dask.search.neighbours import collect
+from sf_dask.search.pool import append
 from sf_dask.search.scene import (
     MATCH_ARC,
     MATCH_MAGNITUDE,

@@ -6,7 +6,6 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from sf_dask.jit import hot_inline
 from sf_dask.search.lanes import (
@@ -18,6 +17,7 @@ from sf_dask.search.lanes import (
     Mask,
     call_llvm,
     int32,
+    intrinsic,
     lanes_type,
     mask_type,
     operation,

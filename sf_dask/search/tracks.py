@@ -41,6 +41,7 @@ _ORBITAL_SHARE = 1.3
 _VERTICAL_SHARE = 6.0
 _APPROACH_SHARE = 6.0
 _DISC_HEIGHT_KPC = 0.1
+_END_ON_SHARE, _MOST_END_ON = 0.04, 4.0  # steps shrink from 5 times the speed across the sky, by up to half
 _ROUGH_DEPTH = 1.22  # a rough track ends once its distance has changed by this factor
 
 
@@ -102,6 +103,8 @@ def _steps_per_time(
     if rough:
         return sqrt(maximum(on_sky2, (speed2 + 4e4) / radius2 * (2 * _ORBITAL_SHARE) ** -2))
     orbital2 = maximum(sqrt(dot(pull, pull) * radius2), speed2) / radius2 * _ORBITAL_SHARE**-2
+    # Seen end on, a small error on the sky moves the closest point far along the line of sight.
+    orbital2 *= clip(_END_ON_SHARE * speed2 / (abs(speed2 - along * along) + 1e-3), 1.0, _MOST_END_ON)
     height = abs(position[2]) + _DISC_HEIGHT_KPC
     vertical2 = (velocity[2] * velocity[2] + 4.0 * abs(pull[2]) * height) / (height * height)
     return sqrt(maximum(maximum(on_sky2, orbital2), vertical2 * _VERTICAL_SHARE**-2))

@@ -45,7 +45,7 @@ def sun_velocity(seed: np.ndarray, setup: Setup) -> Any:
 
 @hot_inline
 def radial_speed_limit(seed: np.ndarray, dm: float, pm_a: float, pm_b: float, setup: Setup) -> float:
-    """Eq. 1: the radial speed, in the Galaxy's frame, that would unbind the star. Negative if it is unbound."""
+    """Eq. 1: the radial speed, in the Galaxy's frame, that would unbind the star. Negative if unbound."""
     sun, speed_per_pm = sun_velocity(seed, setup), K * math.exp((dm - 10) / DM_PER_LN)
     left = setup.escape_speed**2 - (pm_a * speed_per_pm + sun[0]) ** 2 - (pm_b * speed_per_pm + sun[1]) ** 2
     return math.sqrt(left) if left > 0 else -1.0

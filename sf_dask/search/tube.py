@@ -26,7 +26,7 @@ from sf_dask.search.layout import (
     Setup,
     X,
 )
-from sf_dask.search.neighbours import pool_vector
+from sf_dask.search.pool import pool_vector
 from sf_dask.search.simd import (
     bits,
     clip,

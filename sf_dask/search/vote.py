@@ -24,7 +24,8 @@ from sf_dask.search.coarse import (
 )
 from sf_dask.search.lanes import WIDTH, Lanes, aligned_zeros
 from sf_dask.search.layout import DEGREES, DM_PER_LN, SEED_DM, Setup
-from sf_dask.search.neighbours import collect, empty_pool, pm_vector, pool_vector
+from sf_dask.search.neighbours import collect
+from sf_dask.search.pool import empty_pool, pm_vector, pool_vector
 from sf_dask.search.scene import Scene, Workspace
 from sf_dask.search.simd import (
     bits,
@@ -68,18 +69,17 @@ class Ballot(NamedTuple):
     votes: np.ndarray  # (direction, speed, lane)
     boxes: np.ndarray  # (least and greatest of each knot row, interval)
     turned: np.ndarray
-    supporters: (
-        np.ndarray
-    )  # (direction, place): a voter's place in the pool, and a bit for each lane that it suits
+    supporters: np.ndarray  # (direction, place): a voter's place in the pool, and a bit a lane it suits
     n_supporters: np.ndarray
 
 
 def make_ballot(work: Workspace) -> Ballot:
-    shapes = (MAX_DIRECTIONS, _SPEEDS, WIDTH), (8, WIDTH), (5, WIDTH)
     return Ballot(
         empty_grid(),
         empty_pool(work.pool.shape[1], 12),
-        *map(aligned_zeros, shapes),
+        aligned_zeros((MAX_DIRECTIONS, _SPEEDS, WIDTH)),
+        aligned_zeros((8, WIDTH)),
+        aligned_zeros((5, WIDTH)),
         np.zeros((MAX_DIRECTIONS, MAX_SUPPORTERS), np.int64),
         np.zeros(MAX_DIRECTIONS, np.int64),
     )
@@ -237,7 +237,7 @@ def hold_vote(scene: Scene, work: Workspace, ballot: Ballot, seed: np.ndarray) -
 
 @hot
 def take_winner(ballot: Ballot, spacing: Spacing, trial: np.ndarray) -> tuple[float, int, int]:
-    """Put the best trial that is left in `trial`, strike it and its neighbours out, and return its vote and place."""
+    """Move the best trial to `trial`, and strike out those around it. Returns its vote and place."""
     votes, highest, direction, speed = ballot.votes, _NO_VOTE, 0, 0
     for other_direction in range(spacing.n_directions):
         for other_speed in range(_SPEEDS):
