@@ -22,9 +22,7 @@ def main() -> None:
             sky = np.degrees(sky_basis(stars["l"], stars["b"])[0]) / NEAR_DEG
             points = np.column_stack([sky, stars["pm_l_cosb"] / NEAR_PM, stars["pm_b"] / NEAR_PM])
             near = KDTree(points[np.isin(ids, pal5_members().index)]).query(points)[0] < 1
-            threshold = field.scores(
-                np.random.default_rng(0).choice(ids[~near], SAMPLE), exhaustive=True
-            ).max()
+            threshold = field.scores(np.random.default_rng(0).choice(ids[~near], SAMPLE), exhaustive=True).max()
             full = field.scores(ids[near], exhaustive=True)
             share = (field.scores(ids[near]) / full)[full > threshold]
             print(

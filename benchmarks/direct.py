@@ -41,9 +41,7 @@ class Field:
 def prepared(catalogue: Any, settings: dict[str, Any]) -> Iterator[Field]:
     with TemporaryDirectory() as folder:
         run, parts = stage(make_request(catalogue, load_config(settings)), Storage.at(folder))
-        tiles = {
-            tile for number, part in enumerate(parts) for tile in ingest.split_part(run, number, part).tiles
-        }
+        tiles = {tile for number, part in enumerate(parts) for tile in ingest.split_part(run, number, part).tiles}
         for tile in tiles:
             ingest.gather_tile(run, tile, list(range(len(parts))))
         ingest.map_sky(run, list(tiles))

@@ -17,9 +17,7 @@ from sf_dask.pipeline.storage import WORK, Storage
 from sf_dask.survey import Survey, open_survey
 
 
-def run(
-    catalogue: Any, out: str | os.PathLike[str], config: ConfigLike = None, client: Client | None = None
-) -> Survey:
+def run(catalogue: Any, out: str | os.PathLike[str], config: ConfigLike = None, client: Client | None = None) -> Survey:
     """Search a catalogue for streams and write the store `out`, or resume doing so.
 
     `catalogue` is a path, a list of paths, an astropy table or a DataFrame. `config` is a `Config`, a

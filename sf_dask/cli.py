@@ -9,9 +9,7 @@ import typer
 from sf_dask import __version__
 from sf_dask.errors import InputError, RunError
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
@@ -40,9 +38,9 @@ def _options(
 
 @app.command()
 def demo(
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="The folder for the store and the picture.")
-    ] = Path("sf-dask-demo"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the store and the picture.")] = Path(
+        "sf-dask-demo"
+    ),
     workers: Workers = None,
 ) -> None:
     """Make a mock field with a hidden stream, search it, and draw the result."""
@@ -53,34 +51,22 @@ def demo(
 
 @app.command()
 def run(
-    catalogue: Annotated[
-        list[str], typer.Argument(metavar="CATALOGUE...", help="CSV, FITS or Parquet files.")
-    ],
+    catalogue: Annotated[list[str], typer.Argument(metavar="CATALOGUE...", help="CSV, FITS or Parquet files.")],
     out: Annotated[str, _option("STORE", "The Zarr store to write. The same command resumes it.")],
     config: Annotated[Path | None, _option("F.toml", "Every setting; flags win.")] = None,
-    mh: Annotated[
-        str | None, _option("GRID", "[M/H]: a value, a list or low:high:step. [default: -1.5]")
-    ] = None,
+    mh: Annotated[str | None, _option("GRID", "[M/H]: a value, a list or low:high:step. [default: -1.5]")] = None,
     age: Annotated[str | None, _option("GRID", "Ages in Gyr, likewise. [default: 12]")] = None,
-    statistic: Annotated[
-        str | None, _option("ratio|paper", "How orbits are scored. [default: ratio]")
-    ] = None,
+    statistic: Annotated[str | None, _option("ratio|paper", "How orbits are scored. [default: ratio]")] = None,
     search: Annotated[str | None, _option("fast|exhaustive", "How orbits are tried. [default: fast]")] = None,
     potential: Annotated[
         str | None, _option("NAME|F.Tpot", "db98-1 to db98-4, or mcmillan17. [default: db98-1]")
     ] = None,
-    isochrones: Annotated[
-        str | None, _option("F", "A PARSEC or MIST file. [default: built-in PARSEC]")
-    ] = None,
-    photometry: Annotated[
-        str | None, _option("gaia|ps1|none", "The catalogue's bands. [default: gaia]")
-    ] = None,
+    isochrones: Annotated[str | None, _option("F", "A PARSEC or MIST file. [default: built-in PARSEC]")] = None,
+    photometry: Annotated[str | None, _option("gaia|ps1|none", "The catalogue's bands. [default: gaia]")] = None,
     release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
     mag_limit: Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")] = None,
     dust: Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")] = None,
-    window_nside: Annotated[
-        int | None, _option("N", "Changes cost, never results. [default: by density]")
-    ] = None,
+    window_nside: Annotated[int | None, _option("N", "Changes cost, never results. [default: by density]")] = None,
     workers: Workers = None,
     scheduler: Annotated[str | None, _option("ADDRESS", "Use this running Dask scheduler.")] = None,
 ) -> None:
@@ -98,9 +84,7 @@ def run(
 @app.command()
 def export(
     store: Store,
-    stars: Annotated[
-        str | None, _option("F", "The table of stars: .parquet, .fits, .vot, .ecsv or .csv.")
-    ] = None,
+    stars: Annotated[str | None, _option("F", "The table of stars: .parquet, .fits, .vot, .ecsv or .csv.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a store's results to files."""

@@ -25,9 +25,7 @@ def load_config(source: ConfigLike = None, **flags: Any) -> Config:
     elif isinstance(source, Config | Mapping | None):
         values = dict(source or {})
     else:
-        raise InputError(
-            f"The config must be a Config, a dictionary or a TOML file, not {type(source).__name__}."
-        )
+        raise InputError(f"The config must be a Config, a dictionary or a TOML file, not {type(source).__name__}.")
     flags = {name: value for name, value in flags.items() if value is not None}
     values |= flags
     for name in _PATH_SETTINGS:
@@ -50,11 +48,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: this is not valid TOML: {error}. Mend that line.") from None
     for name in _PATH_SETTINGS:  # a file that the config names is looked for beside it first
-        if (
-            isinstance(values.get(name), str)
-            and "." in values[name]
-            and (path.parent / values[name]).is_file()
-        ):
+        if isinstance(values.get(name), str) and "." in values[name] and (path.parent / values[name]).is_file():
             values[name] = str(path.parent / values[name])
     return values
 

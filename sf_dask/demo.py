@@ -33,15 +33,11 @@ def _draw(catalogue: pd.DataFrame, survey: Survey, path: Path) -> None:
 
 def run_demo(folder: Path, workers: int | None) -> str:
     say("Making a mock field. The first run on a machine also compiles the kernels, in about a minute.")
-    stream = smeared_orbit(
-        load_galaxy("db98-1"), *_CENTRE, *_MOTION, n_stars=_N_HIDDEN, length_deg=10, mh=-1.5, age=10
-    )
+    stream = smeared_orbit(load_galaxy("db98-1"), *_CENTRE, *_MOTION, n_stars=_N_HIDDEN, length_deg=10, mh=-1.5, age=10)
     field = mock_field(*_CENTRE, 5.0, density=0.25)
     catalogue = pd.concat([field, stream[field.columns]], ignore_index=True)
     survey = run(catalogue, folder / "demo.zarr", {"mh": -1.5, "age": 10, "dust": "none", "workers": workers})
     _draw(catalogue, survey, folder / "demo.png")
     best = survey.stars.source_id.values[survey.stars.score.values.argsort()[-_N_HIDDEN:]]
-    found = (
-        f"{stream['source_id'].isin(best).sum()} of the {_N_HIDDEN} best stars belong to the hidden stream."
-    )
+    found = f"{stream['source_id'].isin(best).sum()} of the {_N_HIDDEN} best stars belong to the hidden stream."
     return f"{summarise(survey)}\n{found}\nThe picture is {folder / 'demo.png'}"

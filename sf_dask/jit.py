@@ -67,7 +67,7 @@ def kernel(function: Callable[..., Any]) -> Any:
         numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
     if folder is not None:
         lock_file = folder / f"{function.__module__}.{function.__name__}.lock"
-        dispatcher.compile = _alone(lock_file)(dispatcher.compile)
+        dispatcher.compile = _alone(lock_file)(dispatcher.compile)  # type: ignore[method-assign]
     return dispatcher
 
 
@@ -81,9 +81,7 @@ def _for_kernels_only(function: Callable[..., Any], **options: Any) -> Any:
     options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
     find_template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: find_template(
-        tuple(map(numba.types.unliteral, args)), kws
-    )
+    dispatcher.get_call_template = lambda args, kws: find_template(tuple(map(numba.types.unliteral, args)), kws)
     return dispatcher
 
 

@@ -61,7 +61,7 @@ class Band(Section):
     """The isochrone file's column of absolute magnitudes."""
     error_column: str | None = None
     """The catalogue's column of magnitude errors. Without one, `error` stands in."""
-    error: float = Field(0.02, gt=0, le=1)
+    error: float = Field(default=0.02, gt=0, le=1)
     """The magnitude error of a star that has none."""
     extinction: float = Field(ge=0)
     """Extinction in this band for each unit of SFD's E(B-V)."""
@@ -79,7 +79,7 @@ class Bands(Section):
 class Sun(Section):
     """Overrides of the Sun that the potential brings."""
 
-    distance_kpc: float | None = Field(None, ge=1, le=30)
+    distance_kpc: float | None = Field(default=None, ge=1, le=30)
     """From the Galactic centre."""
     peculiar_velocity_kms: tuple[float, float, float] | None = None
     """(U, V, W). The potential's circular speed is added to V."""
@@ -88,21 +88,21 @@ class Sun(Section):
 class Cuts(Section):
     """Which stars and distance solutions are searched (paper, section 3.1.1 and table 1)."""
 
-    min_distance_kpc: float = Field(3.0, ge=0.3)
+    min_distance_kpc: float = Field(default=3.0, ge=0.3)
     """The least distance from the Sun."""
-    max_distance_kpc: float = Field(200.0, le=400)
+    max_distance_kpc: float = Field(default=200.0, le=400)
     """The greatest distance from the Sun."""
-    min_galactocentric_kpc: float = Field(3.0, ge=0)
+    min_galactocentric_kpc: float = Field(default=3.0, ge=0)
     """The least distance from the Galactic centre."""
-    max_galactocentric_kpc: float = Field(200.0, le=400)
+    max_galactocentric_kpc: float = Field(default=200.0, le=400)
     """The greatest distance from the Galactic centre."""
-    parallax_sigma: float = Field(2.0, ge=0)
+    parallax_sigma: float = Field(default=2.0, ge=0)
     """Drop a star whose parallax puts it inside the least distance by this many errors."""
-    parallax_zero_point_mas: float | None = Field(None, ge=-1, le=1)
+    parallax_zero_point_mas: float | None = Field(default=None, ge=-1, le=1)
     """Subtracted from every parallax. By default the release's."""
-    colour_sigma: float = Field(3.0, ge=1, le=6)
+    colour_sigma: float = Field(default=3.0, ge=1, le=6)
     """Drop a star whose colour is this many errors from every point of the isochrone."""
-    escape_speed_kms: float = Field(600.0, ge=50, le=2000)
+    escape_speed_kms: float = Field(default=600.0, ge=50, le=2000)
     """No trial orbit starts faster than this (eq. 1)."""
 
     @model_validator(mode="after")
@@ -117,45 +117,45 @@ class Cuts(Section):
 class Population(Section):
     """How far real stars stray from their isochrone, beyond their measurement errors."""
 
-    colour_scatter_mag: float = Field(0.015, ge=0.003, le=0.3)
+    colour_scatter_mag: float = Field(default=0.015, ge=0.003, le=0.3)
     """Added in quadrature to each colour error."""
-    magnitude_scatter_mag: float = Field(0.05, ge=0.02, le=0.5)
+    magnitude_scatter_mag: float = Field(default=0.05, ge=0.02, le=0.5)
     """The scatter in absolute magnitude, and so the least error of a distance modulus."""
 
 
 class Tube(Section):
     """The hypertube around each trial orbit (paper, section 3.1.3)."""
 
-    width_pc: float = Field(100.0, ge=1, le=2000)
+    width_pc: float = Field(default=100.0, ge=1, le=2000)
     """The Gaussian width in space."""
-    dispersion_kms: float = Field(2.0, ge=0.1, le=50)
+    dispersion_kms: float = Field(default=2.0, ge=0.1, le=50)
     """The Gaussian width in velocity."""
     narrower: Annotated[tuple[Annotated[float, Field(ge=0.05, lt=1)], ...], Field(max_length=3)] = (0.5, 0.25)
     """`ratio` also tries these fractions of the width. The dispersion shrinks as their square root."""
-    half_length_deg: float = Field(10.0, ge=1, le=60)
+    half_length_deg: float = Field(default=10.0, ge=1, le=60)
     """How far each orbit is followed on the sky, each way."""
-    max_time_myr: float = Field(200.0, ge=1, le=2000)
+    max_time_myr: float = Field(default=200.0, ge=1, le=2000)
     """An orbit that hardly moves on the sky is followed for this long, each way."""
-    step_deg: float = Field(2.0, ge=0.5, le=5)
+    step_deg: float = Field(default=2.0, ge=0.5, le=5)
     """The longest leapfrog step on the sky. The limits set by gravity scale with it."""
-    reach_widths: float | None = Field(None, ge=0.5, le=6)
+    reach_widths: float | None = Field(default=None, ge=0.5, le=6)
     """A star further from the orbit than this many widths does not count: 1 for `paper`, 3 for `ratio`."""
-    max_reach_deg: float = Field(2.0, ge=0.1, le=15)
+    max_reach_deg: float = Field(default=2.0, ge=0.1, le=15)
     """Nor does a star further than this."""
-    max_chi2: float = Field(16.0, ge=4, le=100)
+    max_chi2: float = Field(default=16.0, ge=4, le=100)
     """Nor does a star whose chi-squared, over all observables, is greater than this."""
 
 
 class Trials(Section):
     """The trial orbits of each star (paper, section 3.1.2)."""
 
-    pm_samples: int = Field(10, ge=1, le=41)
+    pm_samples: int = Field(default=10, ge=1, le=41)
     """`exhaustive`: samples along each axis of the proper motion's error ellipse."""
-    velocity_step_kms: float = Field(10.0, ge=1, le=200)
+    velocity_step_kms: float = Field(default=10.0, ge=1, le=200)
     """`exhaustive`: the step in radial velocity."""
-    span_sigma: float = Field(3.0, ge=0.5, le=5)
+    span_sigma: float = Field(default=3.0, ge=0.5, le=5)
     """Trials stay within this many errors of each of the star's measurements."""
-    distance_step_mag: float = Field(0.6, ge=0.1, le=2)
+    distance_step_mag: float = Field(default=0.6, ge=0.1, le=2)
     """The step in distance modulus where there is no photometry."""
     refine_above: float = 4.0
     """`fast`: a star that scores more than this gets further rounds of refinement."""
@@ -166,35 +166,37 @@ class Trials(Section):
 class Score(Section):
     """The terms of the score (paper, eqs. 3 to 5)."""
 
-    floor: float = Field(5.0, ge=-20, le=30)
+    floor: float = Field(default=4.0, ge=-20, le=30)
     """`paper`: the floor of eq. 4, with angles in degrees and proper motions in mas/yr."""
-    search_density_per_deg: float = Field(1.0, ge=0.01, le=100)
+    search_density_per_deg: float = Field(default=1.0, ge=0.01, le=100)
     """`ratio`: the stream stars a degree that are assumed while searching. The score then fits this."""
     luminosity_test: bool = True
     """Add ln P of the Kolmogorov-Smirnov test against the SSP's luminosity function."""
     continuity_test: bool = True
     """Add ln P of the Kolmogorov-Smirnov test against a uniform spread along the orbit."""
+    membership_term: bool = True
+    """`ratio`: scale the likelihood ratio by the chance that the star itself belongs to the stream."""
 
 
 class FieldModel(Section):
     """The model of field stars that `ratio` measures streams against."""
 
-    components: int = Field(64, ge=1, le=256)
+    components: int = Field(default=64, ge=1, le=256)
     """The most Gaussians in the mixture of each cell."""
-    stars_per_component: int = Field(400, ge=50)
+    stars_per_component: int = Field(default=400, ge=50)
     """Fewer Gaussians are used where a cell has fewer stars than this for each."""
-    training_stars: int = Field(80_000, ge=1000, le=2_000_000)
+    training_stars: int = Field(default=80_000, ge=1000, le=2_000_000)
     """The most stars that one mixture is fitted to."""
-    iterations: int = Field(40, ge=1, le=500)
+    iterations: int = Field(default=40, ge=1, le=500)
     """Rounds of expectation-maximisation."""
-    min_pm_width: float = Field(0.4, ge=0.01, le=10)
+    min_pm_width: float = Field(default=0.4, ge=0.01, le=10)
     """No Gaussian is narrower than this in mas/yr, so that the field cannot absorb a cold stream."""
 
 
 class Maps(Section):
     """The all-sky maps of the store."""
 
-    nside: Nside = Field(128, ge=2, le=512)
+    nside: Nside = Field(default=128, ge=2, le=512)
     """Their HEALPix resolution. 128 gives cells of 0.46 degrees."""
 
 
@@ -224,15 +226,15 @@ class Config(Section):
     """G with BP - RP, Pan-STARRS i with g - i, or no photometry."""
     release: Literal["dr2", "dr3", "dr4"] = "dr3"
     """Sets the parallax zero point, and the model that stands in for absent error columns."""
-    mag_limit: float = Field(19.0, ge=5, le=30)
+    mag_limit: float = Field(default=19.0, ge=5, le=30)
     """The faintest magnitude searched, after dereddening."""
     dust: str = "sfd"
     """`sfd`, `none`, or a HEALPix FITS map of E(B-V) on SFD's scale."""
     window_nside: Annotated[Nside, Field(ge=1, le=64)] | None = None
     """The HEALPix resolution of the windows. It changes cost, never results. By default it suits the density."""
-    batch_seconds: float = Field(60.0, ge=0.01, le=3600)
+    batch_seconds: float = Field(default=60.0, ge=0.01, le=3600)
     """The most that one orbit task should take, as estimated. It changes balance, never results."""
-    workers: int | None = Field(None, ge=1, le=100_000)
+    workers: int | None = Field(default=None, ge=1, le=100_000)
     """How many worker processes to start. By default one for each core."""
     scheduler: str | None = None
     """The address of a running Dask scheduler, to use in place of a cluster of our own."""

@@ -31,7 +31,5 @@ def open_survey(store: str | os.PathLike[str]) -> Survey:
         raise InputError(f"{storage.url}: there is no store here. Check the path.")
     if not manifest["complete"]:
         raise InputError(f"{storage.url} is unfinished. The command that began it resumes it.")
-    stars, maps = (
-        xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in ("stars", "maps")
-    )
+    stars, maps = (xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in ("stars", "maps"))
     return Survey(stars, maps, manifest)

@@ -29,9 +29,7 @@ def test_the_best_stars_are_published_members(survey, listed):
 def test_best_orbits_predict_velocities_that_the_run_never_saw(survey, listed, shared):
     measured = pd.read_csv(shared / "fields/dr3_stream_members.csv.gz").set_index("source_id").radial_velocity
     stars = star_table(survey)
-    errors = (
-        stars.radial_velocity[stars.index.isin(listed)] - measured[~measured.index.duplicated()]
-    ).dropna()
+    errors = (stars.radial_velocity[stars.index.isin(listed)] - measured[~measured.index.duplicated()]).dropna()
     assert len(errors) > 60 and errors.abs().median() <= 15
 
 

@@ -80,9 +80,7 @@ def _proper_motion(rows: Rows, g: np.ndarray, release: str) -> Fields:
     correlation[np.abs(correlation) >= 1] = np.nan
     motion = frames.pm_icrs_to_galactic(rows["ra"], rows["dec"], rows["pmra"], rows["pmdec"])
     errors = frames.pm_errors_icrs_to_galactic(rows["ra"], rows["dec"], ra_error, dec_error, correlation)
-    return dict(
-        zip(("pm_l_cosb", "pm_b", "pm_l_error", "pm_b_error", "pm_corr"), motion + errors, strict=True)
-    )
+    return dict(zip(("pm_l_cosb", "pm_b", "pm_l_error", "pm_b_error", "pm_corr"), motion + errors, strict=True))
 
 
 def _radial_velocity(rows: Rows) -> Fields:

@@ -121,9 +121,7 @@ def _find(wanted: str, names: Sequence[str], exact: bool) -> str | None:
     return matches[0] if matches else None
 
 
-def _refuse_missing(
-    wanted: Mapping[str, str], found: Mapping[str, str], names: Sequence[str], config: Config
-) -> None:
+def _refuse_missing(wanted: Mapping[str, str], found: Mapping[str, str], names: Sequence[str], config: Config) -> None:
     def refuse(keys: Sequence[str], remedy: str) -> None:
         if missing := [wanted[key] for key in keys if key in wanted and key not in found]:
             shown = ", ".join(names[:12])[:200] + (", ..." if len(names) > 12 else "")

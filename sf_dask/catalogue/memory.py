@@ -27,8 +27,7 @@ def table_to_parquet(table: Any, config: Config, file_object: BinaryIO) -> None:
         data = dict(named)
         arrays = {name: _to_arrow(name, data[name]) for name in stored_names(columns)}
         schema = pa.schema(
-            pa.field(name, array.type, metadata={"unit": units.get(name, "")})
-            for name, array in arrays.items()
+            pa.field(name, array.type, metadata={"unit": units.get(name, "")}) for name, array in arrays.items()
         )
         staged = pa.table(arrays, schema)
         # Complain now, while the message can still speak of the user's table and not of our copy.

@@ -85,9 +85,7 @@ def _split(file: File, config: Config) -> list[Part]:
 
 def _check_first_rows(part: Part) -> bool:
     """Raise for values that cannot be read. False if there are no rows."""
-    with closing(
-        FORMS[part.form].read(part.file, part.span, stored_names(part.columns), SAMPLE_ROWS)
-    ) as tables:
+    with closing(FORMS[part.form].read(part.file, part.span, stored_names(part.columns), SAMPLE_ROWS)) as tables:
         table = next(tables, None)
     if table is not None:
         refuse_rounded(decode(table, part.columns).source_id)

@@ -20,7 +20,7 @@ _CONNECT_SECONDS = 20
 def _main_script_hidden() -> Iterator[None]:
     """New workers would run the user's script again, unless it had a `__main__` guard. They need none of it."""
     main = vars(sys.modules["__main__"])
-    hidden = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    hidden: dict[str, object] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
     main["__spec__"] = None
     try:
         yield
@@ -52,15 +52,11 @@ def connected(config: Config, client: Client | None) -> Iterator[Client]:
     with ExitStack() as stack:
         if client is None and config.scheduler:
             try:
-                client = stack.enter_context(
-                    Client(config.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-                )
+                client = stack.enter_context(Client(config.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False))
             except (OSError, ValueError) as error:
                 raise InputError(
                     f"No Dask scheduler answers at {config.scheduler} ({error}). Check the address."
                 ) from None
         elif client is None:
-            client = stack.enter_context(
-                Client(stack.enter_context(_local_cluster(config)), set_as_default=False)
-            )
+            client = stack.enter_context(Client(stack.enter_context(_local_cluster(config)), set_as_default=False))
         yield client

@@ -86,9 +86,7 @@ def _require_axisymmetry(foreign: Foreign) -> None:
 def _galpy_parts(potentials: Any) -> list[Any]:
     """Taken apart, so that one part that refuses arrays does not slow the others."""
     composite = getattr(importlib.import_module("galpy.potential"), "CompositePotential", ())
-    return [
-        part for one in potentials for part in (_galpy_parts(one) if isinstance(one, composite) else [one])
-    ]
+    return [part for one in potentials for part in (_galpy_parts(one) if isinstance(one, composite) else [one])]
 
 
 def _from_galpy(potentials: list[Any]) -> Foreign:
@@ -117,9 +115,7 @@ def _call_galpy(part: Any, radius: Array, z: Array, azimuth: float) -> Array:
 
     def in_python(radius: Any, z: Any) -> list[Any]:
         phi = azimuth + 0 * z
-        return [
-            one(radius, z, phi=phi, t=0.0, use_physical=False) for one in (part, part.Rforce, part.zforce)
-        ]
+        return [one(radius, z, phi=phi, t=0.0, use_physical=False) for one in (part, part.Rforce, part.zforce)]
 
     def one_by_one(indices: Any) -> Array:
         return np.array([np.hstack(in_python(radius[i], z[i])) for i in indices], dtype=float).T
@@ -165,8 +161,7 @@ def _from_agama(potential: Any) -> Foreign:
     units = importlib.import_module("agama").getUnits()
     if not units:
         raise InputError(
-            f"The potential {name} has no units. Call agama.setUnits(length=1, velocity=1, mass=1) before "
-            "building it."
+            f"The potential {name} has no units. Call agama.setUnits(length=1, velocity=1, mass=1) before building it."
         )
     kpc, kms = _number(units["length"], "kpc"), _number(units["velocity"], "km / s")
 

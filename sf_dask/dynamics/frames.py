@@ -103,16 +103,12 @@ def galactic_to_icrs(l: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
     return sky_angles(_rotate(ICRS_TO_GALACTIC.T, sky_basis(l, b)[0]))
 
 
-def pm_icrs_to_galactic(
-    ra: ArrayLike, dec: ArrayLike, pmra: ArrayLike, pmdec: ArrayLike
-) -> tuple[Array, Array]:
+def pm_icrs_to_galactic(ra: ArrayLike, dec: ArrayLike, pmra: ArrayLike, pmdec: ArrayLike) -> tuple[Array, Array]:
     """pm_l_cosb and pm_b."""
     return _turn_vector(*_turn(ICRS_TO_GALACTIC, ra, dec), pmra, pmdec)
 
 
-def pm_galactic_to_icrs(
-    l: ArrayLike, b: ArrayLike, pm_l_cosb: ArrayLike, pm_b: ArrayLike
-) -> tuple[Array, Array]:
+def pm_galactic_to_icrs(l: ArrayLike, b: ArrayLike, pm_l_cosb: ArrayLike, pm_b: ArrayLike) -> tuple[Array, Array]:
     """pmra and pmdec."""
     return _turn_vector(*_turn(ICRS_TO_GALACTIC.T, l, b), pm_l_cosb, pm_b)
 

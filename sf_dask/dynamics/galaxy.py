@@ -62,9 +62,7 @@ def _find_model(potential: str | os.PathLike[str]) -> tuple[str, MassModel]:
         return potential, _built_in(potential)
     path = Path(os.path.expanduser(potential))  # noqa: PTH111 (Path's own raises on an unknown user)
     if path.suffix.lower() != ".tpot" and not os.path.isfile(path):  # noqa: PTH113 (and on a long name)
-        raise InputError(
-            f"Unknown potential {str(potential)!r}. Choose {', '.join(BUILT_IN_SUN_KPC)} or a .Tpot file."
-        )
+        raise InputError(f"Unknown potential {str(potential)!r}. Choose {', '.join(BUILT_IN_SUN_KPC)} or a .Tpot file.")
     return path.name, read_tpot(path)
 
 
@@ -103,7 +101,6 @@ def _circular_speed(field: Field, distance: float, name: str) -> float:
     force = field(np.array([distance]), np.zeros(1))[1, 0]
     if not force < 0:
         raise InputError(
-            f"The potential {name} has no inward force at the Sun, {distance:g} kpc from its centre. "
-            "Check its masses."
+            f"The potential {name} has no inward force at the Sun, {distance:g} kpc from its centre. Check its masses."
         )
     return float(np.sqrt(-force * distance))

@@ -82,9 +82,7 @@ def _check(model: MassModel) -> None:
                 "an inner slope below 3, or its mass is infinite": spheroid.inner_slope < 3,
                 "a positive r_0": spheroid.scale_radius > 0,
                 "an r_cut of zero or more": spheroid.cut_radius >= 0,
-                "an r_cut, or an outer slope of 1 or more": (
-                    spheroid.cut_radius > 0 or spheroid.outer_slope >= 1
-                ),
+                "an r_cut, or an outer slope of 1 or more": (spheroid.cut_radius > 0 or spheroid.outer_slope >= 1),
             },
         )
 

@@ -38,9 +38,7 @@ def mock_field(
     for cell in cells:
         stars = mock_cell(cell, mag_limit=mag_limit, release=release, density=density, dust=dust, seed=seed)
         towards = sky_basis(*icrs_to_galactic(stars["ra"], stars["dec"]))[0]
-        parts.append(
-            stars[np.linalg.norm(towards - centre, axis=1) <= 2 * np.sin(np.radians(radius_deg / 2))]
-        )
+        parts.append(stars[np.linalg.norm(towards - centre, axis=1) <= 2 * np.sin(np.radians(radius_deg / 2))])
     return pd.concat(parts, ignore_index=True)
 
 
@@ -76,9 +74,7 @@ def mock_cell(
     return pd.DataFrame({"source_id": int(cell) * IDS_PER_CELL + 1 + np.arange(len(stars)), **columns})
 
 
-def _draw(
-    component: Component, cell: int, mag_limit: float, density: float, rng: np.random.Generator
-) -> np.ndarray:
+def _draw(component: Component, cell: int, mag_limit: float, density: float, rng: np.random.Generator) -> np.ndarray:
     """Rows of state, G and BP - RP. Too many are drawn in each shell, then thinned to the exact density."""
     pool = star_pool(component)
     near, far = SHELL_EDGES_KPC[:-1], SHELL_EDGES_KPC[1:]

@@ -92,9 +92,7 @@ def star_pool(component: Component) -> StarPool:
     ssps = [isochrone_at(library, *ssp, BUILTIN, max_age_gap=np.inf) for ssp in zip(mhs, ages, strict=True)]
     pieces = subdivide(concatenate(ssps), colour_step=0.02, mag_step=0.05)
     order = np.argsort(pieces.absolute_mag, kind="stable")
-    return StarPool(
-        pieces.colour[order], pieces.absolute_mag[order], np.cumsum(pieces.number[order]) / len(ssps)
-    )
+    return StarPool(pieces.colour[order], pieces.absolute_mag[order], np.cumsum(pieces.number[order]) / len(ssps))
 
 
 def draw_velocities(component: Component, position: np.ndarray, rng: np.random.Generator) -> np.ndarray:

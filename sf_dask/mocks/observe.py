@@ -27,18 +27,14 @@ def check_survey(mag_limit: float, release: str, seed: int) -> None:
     if release not in error_model.RELEASES:
         raise InputError(f"Unknown release {release!r}. Choose {', '.join(error_model.RELEASES)}.")
     if not MAG_LIMITS[0] <= mag_limit <= MAG_LIMITS[1]:
-        raise InputError(
-            f"A mock's mag_limit cannot be {mag_limit}. Give {MAG_LIMITS[0]:g} to {MAG_LIMITS[1]:g}."
-        )
+        raise InputError(f"A mock's mag_limit cannot be {mag_limit}. Give {MAG_LIMITS[0]:g} to {MAG_LIMITS[1]:g}.")
     if not (isinstance(seed, Integral) and 0 <= seed < MAX_SEED):
         raise InputError(f"A mock's seed cannot be {seed!r}. Give a whole number from 0 to {MAX_SEED - 1}.")
 
 
 def check_direction(l_deg: float, b_deg: float) -> None:
     if not (np.isfinite(l_deg) and abs(b_deg) <= 90):
-        raise InputError(
-            f"(l, b) = ({l_deg}, {b_deg}) is not on the sky. Give degrees, with b from -90 to 90."
-        )
+        raise InputError(f"(l, b) = ({l_deg}, {b_deg}) is not on the sky. Give degrees, with b from -90 to 90.")
 
 
 def distance_modulus(distance_kpc: np.ndarray) -> np.ndarray:

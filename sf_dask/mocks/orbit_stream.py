@@ -55,9 +55,7 @@ def smeared_orbit(
     steps = np.sort(rng.uniform(0, len(orbit) - 1, n_stars))
     states = np.column_stack([np.interp(steps, np.arange(len(orbit)), axis) for axis in orbit.T])
     states = rng.normal(states, np.repeat([width_pc / 1000, dispersion_kms], 3))
-    return observe_ssp(
-        galaxy, states, mh=mh, age=age, mag_limit=mag_limit, release=release, dust=dust, seed=seed
-    )
+    return observe_ssp(galaxy, states, mh=mh, age=age, mag_limit=mag_limit, release=release, dust=dust, seed=seed)
 
 
 def _check_stream(n_stars: int, **positive: float) -> None:

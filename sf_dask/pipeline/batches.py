@@ -51,9 +51,7 @@ def window_level(sky: Sky, config: Config) -> int:
         return config.window_nside.bit_length() - 1
     if sky.n_stars <= _HALO_STARS / 3:
         return 0
-    return next(
-        (level for level in range(3) if np.diff(sky.edges(level)).max() <= _WINDOW_STARS * (1 + level)), 3
-    )
+    return next((level for level in range(3) if np.diff(sky.edges(level)).max() <= _WINDOW_STARS * (1 + level)), 3)
 
 
 def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:

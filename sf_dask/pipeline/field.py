@@ -15,11 +15,7 @@ _ENOUGH_AT_RADIUS = (20_000, 0.0), (2_000, 1.0), (500, 10.0), (0, 25.0)
 def training_tiles(sky: Sky, tile: int) -> list[int]:
     sizes = np.diff(sky.edges(TILE_LEVEL))
     for enough, radius_deg in _ENOUGH_AT_RADIUS:
-        tiles = (
-            cells_near(TILE_LEVEL, tile, np.radians(radius_deg), TILE_LEVEL)
-            if radius_deg
-            else np.array([tile])
-        )
+        tiles = cells_near(TILE_LEVEL, tile, np.radians(radius_deg), TILE_LEVEL) if radius_deg else np.array([tile])
         if sizes[tiles].sum() >= enough:
             break
     return tiles[sizes[tiles] > 0].tolist()
@@ -36,7 +32,5 @@ def model_field(run: Run, tile: int) -> None:
         log_field += log_field_density(
             training, stars, centre_of(TILE_LEVEL, tile), run.config.field, run.has_photometry
         )
-        log_field += np.log(
-            healpy.get_interp_val(sky.density, stars["l"], stars["b"], nest=True, lonlat=True)
-        )
+        log_field += np.log(healpy.get_interp_val(sky.density, stars["l"], stars["b"], nest=True, lonlat=True))
     run.storage.save(name, log_field=log_field.astype(np.float32))

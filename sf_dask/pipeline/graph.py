@@ -22,23 +22,19 @@ from sf_dask.pipeline.window import filter_window
 
 def _each_tile(executor: Executor, name: str, function: Any, run: Run, tiles: list[int]) -> list[Any]:
     return executor.run(
-        name,
-        [executor.job(name, f"tile {describe(TILE_LEVEL, tile)}", function, run, tile) for tile in tiles],
+        name, [executor.job(name, f"tile {describe(TILE_LEVEL, tile)}", function, run, tile) for tile in tiles]
     )
 
 
 def _nothing_left(names: str, counts: dict[str, int]) -> InputError:
     causes = ", ".join(f"{cause}: {n:,}" for cause, n in counts.items() if n)
-    return InputError(
-        f"{names}: no star is left to search ({causes}). Check the catalogue, --mag-limit and the cuts."
-    )
+    return InputError(f"{names}: no star is left to search ({causes}). Check the catalogue, --mag-limit and the cuts.")
 
 
 def run_ingest(executor: Executor, run: Run, parts: list[Part], names: str) -> dict[str, int]:
     """Returns the rows read, and those dropped for each cause."""
     jobs = [
-        executor.job("ingest", part.file.url, ingest.split_part, run, number, part)
-        for number, part in enumerate(parts)
+        executor.job("ingest", part.file.url, ingest.split_part, run, number, part) for number, part in enumerate(parts)
     ]
     counts: Counter[str] = Counter({ROWS_READ: 0})
     parts_of = defaultdict(list)
@@ -89,9 +85,7 @@ def run_search(executor: Executor, run: Run) -> None:
 
 def run_writing(executor: Executor, run: Run, sizes: dict[int, int]) -> None:
     """`sizes` are the stars that each tile has to write."""
-    held = dict(
-        zip(sizes, (range(*pair) for pair in pairwise([0, *accumulate(sizes.values())])), strict=True)
-    )
+    held = dict(zip(sizes, (range(*pair) for pair in pairwise([0, *accumulate(sizes.values())])), strict=True))
     n_stars, step = sum(sizes.values()), writing.chunk_stars(run)
     writing.create_arrays(run, n_stars)
     jobs = []

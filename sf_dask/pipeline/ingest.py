@@ -29,9 +29,7 @@ def split_part(run: Run, number: int, part: Part) -> Ingested:
         counts: Counter[str] = Counter()
         seen: set[int] = set()
         with run.storage.saving(name) as add:
-            for chunk, (stars, dropped) in enumerate(
-                read_stars(part, run.config, load_dust(run.config.dust))
-            ):
+            for chunk, (stars, dropped) in enumerate(read_stars(part, run.config, load_dust(run.config.dust))):
                 kept = stars[passes_parallax_cut(stars, run.config.cuts)]
                 counts.update(dropped)
                 counts[PARALLAX_CUT] += len(stars) - len(kept)
@@ -60,9 +58,7 @@ def _each_once(stars: np.ndarray) -> np.ndarray:
             "Give each star its own source_id, or leave that column out."
         )
     keys = [stars[name] for name in stars.dtype.names or ()]
-    stars = stars[
-        np.lexsort([*keys, np.isnan(stars["radial_velocity"]), stars["pm_b_error"], stars["source_id"]])
-    ]
+    stars = stars[np.lexsort([*keys, np.isnan(stars["radial_velocity"]), stars["pm_b_error"], stars["source_id"]])]
     return stars[np.unique(stars["source_id"], return_index=True)[1]]
 
 
@@ -76,10 +72,7 @@ def gather_tile(run: Run, tile: int, parts: list[int]) -> int:
         pixels = pixels_of(stars)
         counts = np.bincount(pixels - tile * PIXELS_PER_TILE, minlength=PIXELS_PER_TILE)
         run.storage.save(
-            name,
-            stars=stars[np.argsort(pixels, kind="stable")],
-            counts=counts,
-            repeats=len(rows) - len(stars),
+            name, stars=stars[np.argsort(pixels, kind="stable")], counts=counts, repeats=len(rows) - len(stars)
         )
     return int(run.storage.load_one(name, "repeats"))
 
@@ -91,9 +84,7 @@ def map_sky(run: Run, tiles: list[int]) -> None:
     for tile in tiles:
         counts[tile] = run.storage.load_one(f"tiles/{tile}", "counts")
     covered = find_footprint(counts.ravel())
-    run.storage.save(
-        "sky", counts=counts.ravel(), covered=covered, density=surface_density(counts.ravel(), covered)
-    )
+    run.storage.save("sky", counts=counts.ravel(), covered=covered, density=surface_density(counts.ravel(), covered))
 
 
 def tile_stars(run: Run, tile: int) -> np.ndarray:

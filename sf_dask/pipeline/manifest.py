@@ -14,9 +14,8 @@ import zarr
 
 from sf_dask import __version__
 from sf_dask.errors import InputError
-from sf_dask.pipeline.schema import FORMAT_VERSION
+from sf_dask.pipeline.schema import FORMAT_VERSION, GROUPS
 from sf_dask.pipeline.storage import PARTIAL, WORK, Storage
-from sf_dask.pipeline.writing import GROUPS
 from sf_dask.settings import COMPUTE_SETTINGS, Config
 
 Manifest = dict[str, Any]
@@ -76,7 +75,7 @@ def write_manifest(storage: Storage, manifest: Manifest) -> None:
 
 
 def _flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         flat |= _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat
@@ -100,16 +99,10 @@ def differences(old: Manifest, new: Manifest) -> list[str]:
         if was[name] != is_now[name] and not (found and old["config"][name] == new["config"][name]):
             renamed = f"{name} was {old['config'][name]} and is now {new['config'][name]}"
             found.append(
-                renamed
-                if old["config"][name] != new["config"][name]
-                else f"the content of the {name} has changed"
+                renamed if old["config"][name] != new["config"][name] else f"the content of the {name} has changed"
             )
-    old_files, new_files = (
-        {file["hash"]: file["name"] for file in side["catalogue"]} for side in (was, is_now)
-    )
-    found += [
-        f"the input {name} is new or has changed" for key, name in new_files.items() if key not in old_files
-    ]
+    old_files, new_files = ({file["hash"]: file["name"] for file in side["catalogue"]} for side in (was, is_now))
+    found += [f"the input {name} is new or has changed" for key, name in new_files.items() if key not in old_files]
     found += [
         f"the input {name} is no longer given"
         for key, name in old_files.items()

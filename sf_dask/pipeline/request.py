@@ -36,11 +36,7 @@ class Request:
     @property
     def names(self) -> str:
         files = self.manifest["fingerprints"]["catalogue"]
-        return (
-            "The table"
-            if self.table
-            else files[0]["name"] + (f" and {len(files) - 1} more" if files[1:] else "")
-        )
+        return "The table" if self.table else files[0]["name"] + (f" and {len(files) - 1} more" if files[1:] else "")
 
 
 def _paths(catalogue: Any) -> list[str] | None:
@@ -80,9 +76,7 @@ def make_request(catalogue: Any, config: Config) -> Request:
     fingerprints = {
         "catalogue": inspection.fingerprints,
         "potential": digest([galaxy.forces, galaxy.sun_position, galaxy.sun_velocity]),
-        "isochrones": {ssp_name(ssp): digest(model) for ssp, model in grid.isochrones.items()}
-        if grid
-        else {},
+        "isochrones": {ssp_name(ssp): digest(model) for ssp, model in grid.isochrones.items()} if grid else {},
         "dust": dust.fingerprint if dust else None,
     }
     shown = config.model_copy(
@@ -100,12 +94,6 @@ def stage(request: Request, storage: Storage) -> tuple[Run, list[Part]]:
     if request.table is not None:
         with storage.writing(f"{WORK}/{_TABLE}") as stream:
             stream.write(request.table)
-        parts = [
-            replace(part, file=replace(part.file, url=storage.path(f"{WORK}/{_TABLE}"))) for part in parts
-        ]
-    axes = (
-        (grid.mh, grid.age, tuple(grid.isochrones))
-        if grid
-        else ((math.nan,), (math.nan,), ((math.nan, math.nan),))
-    )
+        parts = [replace(part, file=replace(part.file, url=storage.path(f"{WORK}/{_TABLE}"))) for part in parts]
+    axes = (grid.mh, grid.age, tuple(grid.isochrones)) if grid else ((math.nan,), (math.nan,), ((math.nan, math.nan),))
     return Run(storage, uuid.uuid4().hex, request.config, *axes), parts

@@ -45,10 +45,11 @@ STARS = {
     "observed_radial_velocity": Variable("f4", "km / s", "Measured radial velocity; NaN for none"),
     "magnitude": Variable("f4", "mag", "Dereddened magnitude"),
     "colour": Variable("f4", "mag", "Dereddened colour"),
-    "score": Variable("f4", "1", "L of eq. 5 for the star's best orbit and SSP: the sum of the next three"),
+    "score": Variable("f4", "1", "L of eq. 5 for the star's best orbit and SSP: the sum of the next four"),
     "score_kinematics": Variable("f4", "1", "Eq. 4 less its constant, or the log likelihood ratio"),
     "score_luminosity": Variable("f4", "1", "ln P of the luminosity-function test"),
     "score_continuity": Variable("f4", "1", "ln P of the continuity test"),
+    "score_membership": Variable("f4", "1", "Minus the likelihood ratio times the chance of being a field star"),
     "n_members": Variable("i4", "1", "Stars that the best orbit holds, this one included"),
     "width_pc": Variable("f4", "pc", "Width of the tube that gave the score"),
     "mh": Variable("f8", "dex", "[M/H] of the best SSP; NaN without photometry"),
@@ -58,9 +59,7 @@ STARS = {
     "pm_b": Variable("f4", "mas / yr", "The best orbit's proper motion in latitude"),
     "radial_velocity": Variable("f4", "km / s", "The best orbit's heliocentric radial velocity"),
     **ORBIT_PROPERTIES,
-    "score_by_ssp": Variable(
-        "f4", "1", "The score in each SSP; NaN where that SSP cut the star", ("mh", "age")
-    ),
+    "score_by_ssp": Variable("f4", "1", "The score in each SSP; NaN where that SSP cut the star", ("mh", "age")),
 }
 
 MAPS = {
@@ -72,8 +71,7 @@ MAPS = {
     "best_distance": Variable("f4", "kpc", "Distance of the orbit with that score"),
 }
 
-GRID = {
-    "mh": Variable("f8", "dex", "[M/H] of the SSP grid"),
-    "age": Variable("f8", "Gyr", "Age of the SSP grid"),
-}
+GRID = {"mh": Variable("f8", "dex", "[M/H] of the SSP grid"), "age": Variable("f8", "Gyr", "Age of the SSP grid")}
 CELL_IDS = Variable("i8", "1", "HEALPix cell, NESTED, in Galactic coordinates")
+
+GROUPS = {"stars": STARS, "maps": MAPS}

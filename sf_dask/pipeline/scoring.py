@@ -18,12 +18,11 @@ _TERMS = {
     "kinematics": "score_kinematics",
     "luminosity": "score_luminosity",
     "continuity": "score_continuity",
+    "membership": "score_membership",
     "n_members": "n_members",
     "width_pc": "width_pc",
 }
-RESULT = np.dtype(
-    [(name, "f4") for name in (*_TERMS.values(), "distance", "pm_l_cosb", "pm_b", "radial_velocity")]
-)
+RESULT = np.dtype([(name, "f4") for name in (*_TERMS.values(), "distance", "pm_l_cosb", "pm_b", "radial_velocity")])
 
 
 def _folder(ssp: SspKey) -> str:
@@ -61,8 +60,7 @@ def score_batch(run: Run, batch: Batch, window: Window, orbits: BestOrbits) -> f
 def saved_ranges(run: Run, ssp: SspKey) -> list[range]:
     names = (re.fullmatch(r"(\d+)-(\d+)\.npz", name) for name in run.storage.names(f"{WORK}/{_folder(ssp)}"))
     return sorted(
-        (range(int(name[1]), int(name[2])) for name in names if name),
-        key=lambda rows: (rows.start, rows.stop),
+        (range(int(name[1]), int(name[2])) for name in names if name), key=lambda rows: (rows.start, rows.stop)
     )
 
 

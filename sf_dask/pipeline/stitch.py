@@ -55,6 +55,4 @@ def _reduce(run: Run, tile: int) -> tuple[dict[str, np.ndarray], dict[str, dict[
     }
     orbit = (columns[name] for name in ("l", "b", "distance", "pm_l_cosb", "pm_b", "radial_velocity"))
     properties = orbit_properties(galaxy_of(run), to_galactocentric(galaxy_of(run), *orbit))
-    return columns | {
-        name: values.astype(np.float32) for name, values in properties._asdict().items()
-    }, counts
+    return columns | {name: values.astype(np.float32) for name, values in properties._asdict().items()}, counts

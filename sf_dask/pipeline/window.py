@@ -1,7 +1,7 @@
 """The `filter` task: the stars of a window and its halo, as an index of distance solutions for one SSP."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +19,8 @@ _MOST_STARS = 2**24  # kernels number the stars in float32
 _NO_LUMINOSITY = LuminosityFunction(0.0, 1.0, np.ones(2))
 
 
-class Window(NamedTuple):
+@dataclass(frozen=True)
+class Window:
     index: Index
     n_stars: int
     seeds: np.ndarray  # of the window's own stars
@@ -27,6 +28,10 @@ class Window(NamedTuple):
     first_star: int  # the same star's number in `seeds` and `index`
     positions: np.ndarray  # l and b of each own star
     reached: np.ndarray  # how many of the SSP's cuts each own star passed
+
+    def __sizeof__(self) -> int:
+        """Dask weighs this when it chooses between moving a window and waiting for its worker."""
+        return sum(array.nbytes for array in (*self.index, self.seeds, self.positions))
 
 
 def stars_in(run: Run, cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -37,11 +42,7 @@ def stars_in(run: Run, cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarr
         rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
         if len(rows):
             local = rows - sky.rows(TILE_LEVEL, tile).start
-            yield (
-                rows,
-                tile_stars(run, tile)[local],
-                run.storage.load_one(f"field/{tile}", "log_field")[local],
-            )
+            yield (rows, tile_stars(run, tile)[local], run.storage.load_one(f"field/{tile}", "log_field")[local])
 
 
 def filter_window(run: Run, ssp: SspKey, level: int, window: int) -> Window:
@@ -72,13 +73,7 @@ def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range) -> Win
     del entries
     index = build_index(joined, np.concatenate(pixels))
     return Window(
-        index,
-        n_stars,
-        np.concatenate(seeds),
-        own.start,
-        first_star,
-        np.concatenate(positions),
-        np.concatenate(reached),
+        index, n_stars, np.concatenate(seeds), own.start, first_star, np.concatenate(positions), np.concatenate(reached)
     )
 
 

@@ -6,11 +6,10 @@ import numpy as np
 import zarr
 
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.schema import CELL_IDS, GRID, MAPS, STARS, Variable
+from sf_dask.pipeline.schema import CELL_IDS, GRID, GROUPS, MAPS, STARS, Variable
 from sf_dask.pipeline.sky import TILE_LEVEL, pixels_of
 from sf_dask.pipeline.storage import Storage
 
-GROUPS = "stars", "maps"
 _CHUNK_VALUES = 2**25  # of the widest variable, which bounds a writer's memory
 _MOST_CHUNK_STARS = 2**20
 
@@ -26,18 +25,11 @@ def map_level(run: Run) -> int:
 def map_chunk_level(run: Run) -> int:
     """Each cell of this level is a chunk of the maps."""
     values = 4 ** map_level(run) * len(run.mh) * len(run.age)
-    return next(
-        (level for level in range(TILE_LEVEL) if values // 4**level <= _CHUNK_VALUES // 4), TILE_LEVEL
-    )
+    return next((level for level in range(TILE_LEVEL) if values // 4**level <= _CHUNK_VALUES // 4), TILE_LEVEL)
 
 
 def create(
-    storage: Storage,
-    path: str,
-    variable: Variable,
-    sizes: dict[str, int],
-    chunks: dict[str, int],
-    **attributes: Any,
+    storage: Storage, path: str, variable: Variable, sizes: dict[str, int], chunks: dict[str, int], **attributes: Any
 ) -> Any:
     return zarr.create_array(
         storage.url,

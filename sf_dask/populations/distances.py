@@ -89,9 +89,7 @@ def _branch_colours(isochrone: Isochrone) -> np.ndarray:
 
 def solve(table: SolutionTable, colour: ArrayLike, colour_error: ArrayLike) -> Solutions:
     """The solutions of each star, given its measurement error. A NaN colour or error has none."""
-    colours, errors = np.broadcast_arrays(
-        np.asarray(colour, np.float64), np.asarray(colour_error, np.float64)
-    )
+    colours, errors = np.broadcast_arrays(np.asarray(colour, np.float64), np.asarray(colour_error, np.float64))
     rows = _find_rows(table, np.ravel(colours), np.ravel(errors))
     star, values = _gather(rows, table.n_solutions, table.peaks)
     return Solutions(star, *values)

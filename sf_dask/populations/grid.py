@@ -35,9 +35,7 @@ def load_grid(config: Config) -> SspGrid:
     """The isochrones that `config` asks for, labelled as it asks for them."""
     if config.isochrones is None:
         if config.bands or config.photometry != "gaia":
-            raise InputError(
-                f"{BUILTIN} has only Gaia's bands. Give --isochrones a PARSEC or MIST file in your bands."
-            )
+            raise InputError(f"{BUILTIN} has only Gaia's bands. Give --isochrones a PARSEC or MIST file in your bands.")
         library, source = builtin_library(), BUILTIN
         mhs, ages = config.mh or (DEFAULT_MH,), config.age or (DEFAULT_AGE,)
     else:
@@ -66,9 +64,7 @@ def builtin_isochrone(mh: float, age: float) -> Isochrone:
     return isochrone_at(builtin_library(), mh, age, BUILTIN)
 
 
-def isochrone_at(
-    library: Library, mh: float, age: float, source: str, max_age_gap: float = MAX_AGE_GAP
-) -> Isochrone:
+def isochrone_at(library: Library, mh: float, age: float, source: str, max_age_gap: float = MAX_AGE_GAP) -> Isochrone:
     """Take an isochrone from the library, or interpolate linearly in [M/H] and log age."""
     held = _grid_of(library)
     by_mh = _neighbours(np.array(held.mh), mh, MH_TOLERANCE, MAX_MH_GAP)

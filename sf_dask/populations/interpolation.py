@@ -35,9 +35,7 @@ def _resample(part: Isochrone, stage: Stage) -> np.ndarray:
     """Colour, magnitude and number at even steps of progress through one stage."""
     colour_weight, count_share = PROGRESS[stage]
     length = np.hypot(colour_weight * np.diff(part.colour), np.diff(part.absolute_mag))
-    progress = (1 - count_share) * _cumulative_share(length) + count_share * _cumulative_share(
-        part.number[:-1]
-    )
+    progress = (1 - count_share) * _cumulative_share(length) + count_share * _cumulative_share(part.number[:-1])
     steps = np.linspace(0, 1, VERTICES_PER_STAGE)
     count = np.interp(steps, progress, np.cumsum(part.number) - part.number)
     return np.stack(

@@ -85,9 +85,7 @@ def _blur(counts: np.ndarray, low: int, high: int, profile: np.ndarray) -> None:
 
 
 @inline
-def _split_at_minima(
-    profile: np.ndarray, near: np.ndarray, low: int, high: int, peaks: np.ndarray, found: int
-) -> int:
+def _split_at_minima(profile: np.ndarray, near: np.ndarray, low: int, high: int, peaks: np.ndarray, found: int) -> int:
     start, top, valley = low, low, low
     for index in range(low, high):
         if profile[valley] < DIP * min(profile[top], profile[index]):
@@ -101,9 +99,7 @@ def _split_at_minima(
 
 
 @inline
-def _add_peak(
-    profile: np.ndarray, near: np.ndarray, start: int, stop: int, peaks: np.ndarray, found: int
-) -> int:
+def _add_peak(profile: np.ndarray, near: np.ndarray, start: int, stop: int, peaks: np.ndarray, found: int) -> int:
     area, first, second, passes = 0.0, 0.0, 0.0, False
     for index in range(start, stop):
         area += profile[index]

@@ -48,8 +48,7 @@ def read_library(path: str, config: Config) -> Library:
     extinction = re.search(r"\bAv\s*=\s*(\d*\.?\d+)", comments)
     if extinction and float(extinction[1]) > 0:
         raise InputError(
-            f"{path} includes extinction (Av = {extinction[1]}), but the stars are dereddened. "
-            "Download it with Av = 0."
+            f"{path} includes extinction (Av = {extinction[1]}), but the stars are dereddened. Download it with Av = 0."
         )
     models = _mist_models(table, path) if "EEP" in table else _parsec_models(table, path)
     return _split(models, table, _choose_bands(table, comments, path, config), path)
@@ -62,9 +61,7 @@ def _read_table(path: str) -> tuple[str, pd.DataFrame]:
     except (OSError, EOFError) as error:
         raise InputError(f"Cannot read the isochrones {path}: {error}. {REMEDY}") from None
     lines = [line.strip() for line in text.splitlines() if line.strip()]
-    headers = {
-        tuple(line.lstrip("#").split()) for line in lines if re.search(r"\b(Mini|initial_mass)\s", line)
-    }
+    headers = {tuple(line.lstrip("#").split()) for line in lines if re.search(r"\b(Mini|initial_mass)\s", line)}
     headers = {names for names in headers if {"label", "phase"} & set(names)}
     if len(headers) != 1:
         cause = "has tables with different columns" if headers else "has no PARSEC or MIST column names"
@@ -109,9 +106,7 @@ def _choose_bands(table: pd.DataFrame, comments: str, path: str, config: Config)
         is_dr2 = bands in DR2_BANDS or bool(re.search("Photometric system:.*DR2", comments))
         if is_dr2 != (config.release == "dr2"):
             passbands = "DR2" if is_dr2 else "EDR3"
-            logger.warning(
-                "%s has Gaia %s passbands, but the release is %s.", path, passbands, config.release
-            )
+            logger.warning("%s has Gaia %s passbands, but the release is %s.", path, passbands, config.release)
     return bands
 
 
@@ -129,9 +124,7 @@ def _parsec_models(table: pd.DataFrame, path: str) -> pd.DataFrame:
 
 
 def _mist_models(table: pd.DataFrame, path: str) -> pd.DataFrame:
-    mh, mass, eep, phase = (
-        _column(table, name, path) for name in ("[Fe/H]_init", "initial_mass", "EEP", "phase")
-    )
+    mh, mass, eep, phase = (_column(table, name, path) for name in ("[Fe/H]_init", "initial_mass", "EEP", "phase"))
     if "log10_isochrone_age_yr" in table:
         age = 10 ** (_column(table, "log10_isochrone_age_yr", path) - 9)
     else:

@@ -24,11 +24,7 @@ def _tables(dataset: xarray.Dataset, dimension: str) -> Tables:
     names = [str(name) for name, variable in dataset.variables.items() if variable.dims == (dimension,)]
     names.sort(key=lambda name: dataset[name].attrs["column"])
     for start in range(0, max(dataset.sizes[dimension], 1), _ROWS_AT_ONCE):
-        part = (
-            dataset[names]
-            .isel({dimension: slice(start, start + _ROWS_AT_ONCE)})
-            .compute(scheduler="synchronous")
-        )
+        part = dataset[names].isel({dimension: slice(start, start + _ROWS_AT_ONCE)}).compute(scheduler="synchronous")
         arrays = [
             pa.array(part[name].values.tolist(), pa.string())
             if part[name].dtype.kind in "OTU"
@@ -64,9 +60,7 @@ def _write_whole(astropy_format: str, tables: Tables, stream: IO[bytes]) -> None
         unit, description = (field.metadata[key].decode() for key in (b"unit", b"description"))
         table[field.name] = Column(data, unit=unit or None, description=description)
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*dex"
-        )  # no unit of FITS or VOTable; astropy keeps it all the same
+        warnings.filterwarnings("ignore", ".*dex")  # no unit of FITS or VOTable; astropy keeps it all the same
         if astropy_format == "ascii.ecsv":
             text = io.TextIOWrapper(stream, encoding="utf-8")
             table.write(text, format=astropy_format)

@@ -15,9 +15,7 @@ def plot_sky(axes: Axes, l: np.ndarray, b: np.ndarray, values: np.ndarray | None
     middle, east, north = sky_basis(*centre)
     stretch = np.degrees(np.sqrt(2 / np.maximum(1 + towards @ middle, 1e-9)))
     x, y = stretch * (towards @ east), stretch * (towards @ north)
-    axes.set(
-        aspect="equal", xlabel=f"degrees from l = {centre[0]:.1f}", ylabel=f"degrees from b = {centre[1]:.1f}"
-    )
+    axes.set(aspect="equal", xlabel=f"degrees from l = {centre[0]:.1f}", ylabel=f"degrees from b = {centre[1]:.1f}")
     axes.xaxis.set_inverted(True)
     if values is None:
         return axes.scatter(x, y, s=1, color="0.2", linewidths=0, rasterized=True)

@@ -11,9 +11,7 @@ def summarise(survey: Survey) -> str:
     lines += [f"{n:>12,}  dropped: {cause}" for cause, n in catalogue.items() if n]
     for cause in list(by_ssp[0])[:-1]:
         mean = round(sum(tally[cause] for tally in by_ssp) / len(by_ssp))
-        lines.append(
-            f"{mean:>12,}  dropped: {cause}" + (f" (mean of {len(by_ssp)} SSPs)" if by_ssp[1:] else "")
-        )
+        lines.append(f"{mean:>12,}  dropped: {cause}" + (f" (mean of {len(by_ssp)} SSPs)" if by_ssp[1:] else ""))
     lines.append(
         f"{survey.stars.sizes['star']:>12,}  stars searched; the highest score is {float(survey.maps.best_score.max()):.1f}"
     )

@@ -32,16 +32,7 @@ from sf_dask.search.simd import (
     store,
     where,
 )
-from sf_dask.search.tracks import (
-    DIRECTION,
-    MAX_STEPS,
-    MOTION,
-    NEARNESS,
-    Bundle,
-    node_vector,
-    shoot,
-    vector_at,
-)
+from sf_dask.search.tracks import DIRECTION, MAX_STEPS, MOTION, NEARNESS, Bundle, node_vector, shoot, vector_at
 from sf_dask.search.trials import central_trial, has_velocity, radial_speed_limit, sun_velocity
 from sf_dask.search.tube import own_variances
 
@@ -101,9 +92,7 @@ def _resample(bundle: Bundle, frame: np.ndarray, spacing: float, knots: np.ndarr
     _, centre = _observe(frame, bundle.nodes, MAX_STEPS)
     for knot in range(2 * KNOTS + 1):
         for row in range(5):
-            store(
-                knots, (knot, row, 0), spread(UNREACHED) if row == OFFSET and knot != KNOTS else centre[row]
-            )
+            store(knots, (knot, row, 0), spread(UNREACHED) if row == OFFSET and knot != KNOTS else centre[row])
     for side in range(2):
         way, node, x, here = 2 * side - 1, MAX_STEPS, spread(0.0), centre
         steps_left = (load(bundle.ends, (side, 0)) - MAX_STEPS) * way
@@ -118,11 +107,7 @@ def _resample(bundle: Bundle, frame: np.ndarray, spacing: float, knots: np.ndarr
                 inside, share = onward & (x < knot) & (limit >= knot), (knot - x) / (next_x - x)
                 for row in range(5):
                     place = KNOTS + way * knot, row, 0
-                    store(
-                        knots,
-                        place,
-                        where(inside, here[row] + share * (there[row] - here[row]), load(knots, place)),
-                    )
+                    store(knots, place, where(inside, here[row] + share * (there[row] - here[row]), load(knots, place)))
             x, here, steps_left = next_x, there, where(onward, steps_left - 1.0, 0.0)
 
 
@@ -133,8 +118,7 @@ def _covered_lengths(footprint: np.ndarray, frame: np.ndarray, spacing: float, k
         reached = maximum(load(knots, (interval, OFFSET, 0)), load(knots, (interval + 1, OFFSET, 0))) < 1.0
         for share in (0.25, 0.75):
             if is_covered(
-                footprint,
-                shifted(vector_at(frame, 0), vector_at(frame, 3), (interval - KNOTS + share) * spacing),
+                footprint, shifted(vector_at(frame, 0), vector_at(frame, 3), (interval - KNOTS + share) * spacing)
             ):
                 length += where(reached, 0.5 * spacing * DEGREES, 0.0)
     return maximum(length, MIN_LENGTH_DEG)
@@ -145,7 +129,7 @@ def _set_velocities(trials: np.ndarray, seed: np.ndarray, trial: Any, setup: Set
     """Spread the lanes over the allowed radial velocities. Returns the step."""
     half = max(radial_speed_limit(seed, trial[0], trial[1], trial[2], setup), 0.0)
     if has_velocity(seed):
-        half = min(setup.span * math.sqrt(own_variances(seed, trial[0], setup)[3]), setup.escape_speed)
+        half = min(setup.span * math.sqrt(own_variances(seed, trial[0], setup, 1.0)[3]), setup.escape_speed)
     set_trial(trials, 0, trial)
     store(trials, (TRIAL_RV, 0), trial[3] + counting_from(0.5 - WIDTH / 2) * (2 * half / WIDTH))
     return 2 * half / WIDTH
@@ -156,7 +140,7 @@ def lay_grid(scene: Scene, work: Workspace, grid: Grid, seed: np.ndarray) -> Spa
     """Integrate a seed's coarse grid, and wrap it in `work.envelope`."""
     setup, bundle, frame = scene.setup, work.bundle, work.envelope.frame
     centre, sun = central_trial(seed, setup), sun_velocity(seed, setup)
-    _, var_a, var_b, _ = own_variances(seed, centre[0], setup)
+    _, var_a, var_b, _ = own_variances(seed, centre[0], setup, 1.0)
     var_dm, nearness = seed[SEED_SIGMA] ** 2, math.exp((10 - centre[0]) / DM_PER_LN)
     a, b = centre[1] + sun[0] * nearness / K + 1e-9, centre[2] + sun[1] * nearness / K
     speed = math.hypot(a, b)
@@ -167,9 +151,7 @@ def lay_grid(scene: Scene, work: Workspace, grid: Grid, seed: np.ndarray) -> Spa
 
     length = min(setup.half_length, _MAX_LENGTH)
     widest = math.atan(_DIRECTION_SPAN * error / speed)
-    step = max(
-        _DIRECTION_STEP * WIDTH_SHARE * setup.width * nearness / (0.6 * length), widest / (MAX_TURNS + 0.49)
-    )
+    step = max(_DIRECTION_STEP * WIDTH_SHARE * setup.width * nearness / (0.6 * length), widest / (MAX_TURNS + 0.49))
     n_turns = int(widest / step + 0.5)
     velocity_step = _set_velocities(bundle.trials, seed, centre, setup)
     open_envelope(work.envelope, seed, bundle.trials[:, 0], setup)
@@ -190,16 +172,8 @@ def lay_grid(scene: Scene, work: Workspace, grid: Grid, seed: np.ndarray) -> Spa
         along = shifted(scaled(vector_at(frame, 3), cos), vector_at(frame, 6), sin)
         pole = shifted(scaled(vector_at(frame, 6), cos), vector_at(frame, 3), -sin)
         for axis in range(3):
-            grid.frame[axis], grid.frame[3 + axis], grid.frame[6 + axis] = (
-                frame[axis],
-                along[axis],
-                pole[axis],
-            )
-        grid.turns[direction, 0], grid.turns[direction, 1], grid.turns[direction, 2] = (
-            cos,
-            sin,
-            (shift * error) ** 2,
-        )
+            grid.frame[axis], grid.frame[3 + axis], grid.frame[6 + axis] = (frame[axis], along[axis], pole[axis])
+        grid.turns[direction, 0], grid.turns[direction, 1], grid.turns[direction, 2] = (cos, sin, (shift * error) ** 2)
         for column in range(4):
             store(grid.trials, (direction, column, 0), load(bundle.trials, (column, 0)))
         _resample(bundle, grid.frame, length / KNOTS, grid.knots[direction])

@@ -12,13 +12,7 @@ import numpy as np
 from sf_dask.dynamics.frames import K
 from sf_dask.jit import hot, hot_inline
 from sf_dask.search.lanes import WIDTH, Lanes
-from sf_dask.search.layout import (
-    AXIS_X,
-    DM_PER_LN,
-    Setup,
-    X,
-    halo_radius,
-)
+from sf_dask.search.layout import AXIS_X, DM_PER_LN, Setup, X, halo_radius
 from sf_dask.search.simd import (
     bits,
     counting_from,
@@ -77,11 +71,7 @@ def open_envelope(envelope: Envelope, star: np.ndarray, trial: np.ndarray, setup
     along = scaled(shifted(scaled(axis_a, a), axis_b, b), 1 / math.hypot(a, b))
     pole = cross(seen, along)
     for axis in range(3):
-        envelope.frame[axis], envelope.frame[3 + axis], envelope.frame[6 + axis] = (
-            seen[axis],
-            along[axis],
-            pole[axis],
-        )
+        envelope.frame[axis], envelope.frame[3 + axis], envelope.frame[6 + axis] = (seen[axis], along[axis], pole[axis])
     for row in range(8):
         store(envelope.ranges, (row, 0), spread(-FAR if row % 2 else FAR))
 
@@ -123,9 +113,7 @@ def enclose(envelope: Envelope, bundle: Any, chosen: int, setup: Setup) -> None:
         perspective = (radial + bend) * reach + (sqrt(dot(change, change)) + bend) * (0.5 * setup.step)
         # The closest point lies square to the track, so little of the reach points along the frame.
         ahead, aside = b[0] - a[0], b[1] - a[1]
-        slant = minimum(
-            abs(aside) / (sqrt(ahead * ahead + aside * aside) + 1e-9) + abs(a[1]) + reach + setup.step, 1.0
-        )
+        slant = minimum(abs(aside) / (sqrt(ahead * ahead + aside * aside) + 1e-9) + abs(a[1]) + reach + setup.step, 1.0)
         slant = where(ahead > 0.0, slant, 1.0)  # except at the tip of a track that doubles back
         sag = setup.step**2 / 4
         _store_range(scratch, OFFSET, a[1], b[1], reach * 1.01 + sag)
@@ -136,12 +124,8 @@ def enclose(envelope: Envelope, bundle: Any, chosen: int, setup: Setup) -> None:
         while todo:
             lane = lowest_bit(todo)
             todo &= todo - 1
-            touched = (slice_start <= scratch[_AHEAD + 1, lane]) & (
-                slice_start + slice_width >= scratch[_AHEAD, lane]
-            )
+            touched = (slice_start <= scratch[_AHEAD + 1, lane]) & (slice_start + slice_width >= scratch[_AHEAD, lane])
             for row in range(0, 8, 2):
                 low, high = load(envelope.ranges, (row, 0)), load(envelope.ranges, (row + 1, 0))
                 store(envelope.ranges, (row, 0), where(touched, minimum(low, scratch[row, lane]), low))
-                store(
-                    envelope.ranges, (row + 1, 0), where(touched, maximum(high, scratch[row + 1, lane]), high)
-                )
+                store(envelope.ranges, (row + 1, 0), where(touched, maximum(high, scratch[row + 1, lane]), high))

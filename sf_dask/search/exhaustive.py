@@ -35,20 +35,13 @@ def trial_grid(seed: np.ndarray, setup: Setup) -> np.ndarray:
             pm_a = seed[PM_A] + math.sqrt(seed[VAR_A]) * spacing * (2 * (pm_index // n) - (n - 1))
             pm_b = seed[PM_B] + math.sqrt(seed[VAR_B]) * spacing * (2 * (pm_index % n) - (n - 1))
             if abs(velocity + sun_radial) < radial_speed_limit(seed, seed[SEED_DM], pm_a, pm_b, setup):
-                grid[size, 0], grid[size, 1], grid[size, 2], grid[size, 3] = (
-                    seed[SEED_DM],
-                    pm_a,
-                    pm_b,
-                    velocity,
-                )
+                grid[size, 0], grid[size, 1], grid[size, 2], grid[size, 3] = (seed[SEED_DM], pm_a, pm_b, velocity)
                 size += 1
     return grid[:size]
 
 
 @hot
-def _best_of_grid(
-    scene: Scene, work: Workspace, seed: np.ndarray, grid: np.ndarray, best: np.ndarray
-) -> float:
+def _best_of_grid(scene: Scene, work: Workspace, seed: np.ndarray, grid: np.ndarray, best: np.ndarray) -> float:
     setup, trials, highest = scene.setup, work.bundle.trials, -1e30
     centre = central_trial(seed, setup)
     for column in range(4):
@@ -60,9 +53,7 @@ def _best_of_grid(
         size = shoot_and_collect(scene, work, seed, (1 << n_lanes) - 1, -setup.log_search_density)
         for lane in range(n_lanes):
             n = find_matches(work, take_path(work.bundle, lane, work.path), size, setup, 1) if size else 0
-            value = hinge_sum(work.matches, n, setup.log_search_density) + own_term(
-                seed, trials[:, lane], setup
-            )
+            value = hinge_sum(work.matches, n, setup.log_search_density) + own_term(seed, trials[:, lane], setup)
             value -= _TIE * abs(trials[3, lane] - centre[3])  # where nothing matches, prefer the slowest
             if value > highest:
                 highest = value
@@ -72,9 +63,7 @@ def _best_of_grid(
 
 
 @kernel
-def try_every_orbit(
-    scene: Scene, work: Workspace, seeds: np.ndarray, trials: np.ndarray, values: np.ndarray
-) -> None:
+def try_every_orbit(scene: Scene, work: Workspace, seeds: np.ndarray, trials: np.ndarray, values: np.ndarray) -> None:
     """Fill in each seed's best trial, and its eq. 4."""
     for row in range(len(seeds)):
         values[row] = _best_of_grid(scene, work, seeds[row], trial_grid(seeds[row], scene.setup), trials[row])

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import norm, qmc
+from scipy.special import ndtri
 
 from sf_dask.jit import hot, hot_inline, kernel
 from sf_dask.search.lanes import WIDTH
@@ -37,11 +37,11 @@ class Tools(NamedTuple):
 
 
 def make_tools(work: Workspace) -> Tools:
-    points = qmc.Halton(4, scramble=False).random(1 + len(_POLISH_RADII) * WIDTH)[1:]
+    points = np.arange(1, 1 + len(_POLISH_RADII) * WIDTH)[:, None] * np.sqrt([2, 3, 5, 7]) % 1
     return Tools(
         make_ballot(work),
         make_fitter(),
-        norm.ppf(points).reshape(-1, WIDTH, 4),
+        ndtri(points).reshape(-1, WIDTH, 4),
         np.zeros((2, 4)),
         np.zeros((TRIALS_PER_BUNDLE, 2), np.int64),
     )
@@ -71,9 +71,7 @@ def _first_guess(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, 
         n_peaks += 1
     shoot(work.bundle, seed, scene.forces, setup, setup.half_length, False)
     for slot in range(n_peaks):
-        n = copy_supporters(
-            tools.ballot, tools.peaks[slot, 0], tools.peaks[slot, 1], work.pool, tools.fitter.active
-        )
+        n = copy_supporters(tools.ballot, tools.peaks[slot, 0], tools.peaks[slot, 1], work.pool, tools.fitter.active)
         value = refine(scene, work, tools.fitter, seed, slot, n, candidate)
         if value > highest:
             highest = value
@@ -131,9 +129,7 @@ def guess_orbits(
 
 
 @kernel
-def improve_orbits(
-    scene: Scene, work: Workspace, tools: Tools, seeds: np.ndarray, trials: np.ndarray
-) -> None:
+def improve_orbits(scene: Scene, work: Workspace, tools: Tools, seeds: np.ndarray, trials: np.ndarray) -> None:
     for row in range(len(seeds)):
         trial_limits(seeds[row], scene.setup, tools.fitter.limits)
         if _converge(scene, work, tools, seeds[row], trials[row]) > scene.setup.polish_above:

@@ -37,9 +37,7 @@ def _parallax_scale(stars: np.ndarray) -> np.ndarray:
     return np.hypot(stars["parallax_error"], _PARALLAX_SCALE_MAS)
 
 
-def turn_to_centre(
-    l: np.ndarray, b: np.ndarray, centre: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray]:
+def turn_to_centre(l: np.ndarray, b: np.ndarray, centre: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
     """Cosine and sine of the angle from each star's east to the centre's, carried along the great circle."""
     towards, east, north = sky_basis(l, b)
     middle, carried, _ = sky_basis(*centre)
@@ -56,9 +54,7 @@ def _observables(stars: np.ndarray, centre: tuple[float, float]) -> np.ndarray:
     return np.column_stack([*columns, stars["parallax"] / _parallax_scale(stars)])
 
 
-def _gaussianise(
-    sample: np.ndarray, values: np.ndarray, axis: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _gaussianise(sample: np.ndarray, values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sample and the values as unit Gaussians, and the log density of the values on their own."""
     n = len(sample)
     if n < _FEWEST_STARS:
@@ -88,24 +84,16 @@ def _log_dependence(mixture: Mixture, scores: np.ndarray) -> np.ndarray:
 def _log_velocity_density(training: np.ndarray, stars: np.ndarray) -> np.ndarray:
     """Half the measured stars' Gaussian and half a halo's; times sqrt(2 pi), which the tube leaves out."""
     measured = training["radial_velocity"][np.isfinite(training["radial_velocity"])]
-    low, middle, high = (
-        np.quantile(measured, [0.16, 0.5, 0.84]) if len(measured) >= _FEWEST_STARS else (-200, 0, 200)
-    )
+    low, middle, high = np.quantile(measured, [0.16, 0.5, 0.84]) if len(measured) >= _FEWEST_STARS else (-200, 0, 200)
     density = np.zeros(len(stars))
     for width in max((high - low) / 2, 30.0), _BROAD_VELOCITY_KMS:
         width = np.hypot(width, stars["radial_velocity_error"])
-        density += (
-            0.5 * np.exp(-0.5 * np.minimum(((stars["radial_velocity"] - middle) / width) ** 2, 9)) / width
-        )
+        density += 0.5 * np.exp(-0.5 * np.minimum(((stars["radial_velocity"] - middle) / width) ** 2, 9)) / width
     return np.nan_to_num(np.log(density))
 
 
 def log_field_density(
-    training: np.ndarray,
-    stars: np.ndarray,
-    centre: tuple[float, float],
-    settings: FieldModel,
-    photometry: bool,
+    training: np.ndarray, stars: np.ndarray, centre: tuple[float, float], settings: FieldModel, photometry: bool
 ) -> np.ndarray:
     """ln of the field's probability density at `stars`, for each (mas/yr)^2 and mag^2.
 

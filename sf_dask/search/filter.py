@@ -69,9 +69,7 @@ def astrometry(stars: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _photometric(
-    rows: np.ndarray, stars: np.ndarray, ssp: Ssp, config: Config
-) -> tuple[np.ndarray, np.ndarray]:
+def _photometric(rows: np.ndarray, stars: np.ndarray, ssp: Ssp, config: Config) -> tuple[np.ndarray, np.ndarray]:
     """A row for each solution, and its peak density in colour and magnitude among the SSP's visible stars."""
     found = solve(ssp.solutions, stars["colour"], stars["colour_error"])
     rows = rows[found.star]
@@ -82,9 +80,7 @@ def _photometric(
         dm + way * config.trials.span_sigma * found.error for way in (-1, 1)
     )
     # A solution's own spread bounds how few stars can be visible, where the limit cuts the top of the giants.
-    visible = count_brighter(
-        ssp.luminosity, np.maximum(config.mag_limit - dm, found.absolute_mag + found.error)
-    )
+    visible = count_brighter(ssp.luminosity, np.maximum(config.mag_limit - dm, found.absolute_mag + found.error))
     return rows, found.log_density - np.log(np.maximum(visible, 1e-30))
 
 
@@ -105,9 +101,7 @@ def _apply_distance_limits(rows: np.ndarray, config: Config, setup: Setup) -> np
     cuts, dm, weight = config.cuts, rows[:, row.SEED_DM].astype(float), rows[:, row.PARALLAX_WEIGHT]
     allowed = (dm >= modulus(cuts.min_distance_kpc)) & (dm <= modulus(cuts.max_distance_kpc))
     slack = setup.span / np.sqrt(np.maximum(weight, 1e-12))
-    nearest, furthest = (
-        modulus(1 / np.clip(rows[:, row.PARALLAX] + way * slack, 1e-4, 1e4)) for way in (1, -1)
-    )
+    nearest, furthest = (modulus(1 / np.clip(rows[:, row.PARALLAX] + way * slack, 1e-4, 1e4)) for way in (1, -1))
     low = np.maximum(np.maximum(rows[:, row.SEED_LOW], nearest), modulus(cuts.min_distance_kpc))
     high = np.minimum(np.minimum(rows[:, row.SEED_HIGH], furthest), modulus(cuts.max_distance_kpc))
     best, prior = dm, rows[:, row.SEED_SIGMA].astype(float) ** -2
@@ -118,15 +112,8 @@ def _apply_distance_limits(rows: np.ndarray, config: Config, setup: Setup) -> np
         best = np.minimum(np.maximum(best + pull / precision, low), high)
     rows[:, row.SEED_DM], rows[:, row.SEED_SIGMA] = best, precision**-0.5
     rows[:, row.SEED_LOW], rows[:, row.SEED_HIGH] = low, high
-    radius = np.linalg.norm(
-        setup.sun_position + distance_of(best)[:, None] * rows[:, row.X : row.X + 3], axis=1
-    )
-    return (
-        allowed
-        & (low < high)
-        & (radius >= cuts.min_galactocentric_kpc)
-        & (radius <= cuts.max_galactocentric_kpc)
-    )
+    radius = np.linalg.norm(setup.sun_position + distance_of(best)[:, None] * rows[:, row.X : row.X + 3], axis=1)
+    return allowed & (low < high) & (radius >= cuts.min_galactocentric_kpc) & (radius <= cuts.max_galactocentric_kpc)
 
 
 def _is_bound(rows: np.ndarray, setup: Setup) -> np.ndarray:
@@ -152,13 +139,7 @@ def _amplitude(
     if not setup.ratio:
         return log_rv_error + (log_dm_error if log_peak is None else 0) - config.score.floor
     unmeasured = np.where(rows[:, row.VAR_RV] < NO_RV_VARIANCE / 2, 0, log_rv_error)
-    return (
-        unmeasured
-        + log_dm_error
-        + (0 if log_peak is None else log_peak)
-        - 1.5 * np.log(2 * np.pi)
-        - log_field
-    )
+    return unmeasured + log_dm_error + (0 if log_peak is None else log_peak) - 1.5 * np.log(2 * np.pi) - log_field
 
 
 def _ceiling(rows: np.ndarray, setup: Setup) -> np.ndarray:
@@ -168,9 +149,7 @@ def _ceiling(rows: np.ndarray, setup: Setup) -> np.ndarray:
         nearness = 1 / distance_of(dm)
         tube_pm = (setup.dispersion * nearness / K) ** 2
         volume = (
-            (setup.width * DEGREES * nearness) ** 2
-            * (rows[:, row.VAR_A] + tube_pm)
-            * (rows[:, row.VAR_B] + tube_pm)
+            (setup.width * DEGREES * nearness) ** 2 * (rows[:, row.VAR_A] + tube_pm) * (rows[:, row.VAR_B] + tube_pm)
         )
         return rows[:, row.AMPLITUDE] - 0.5 * np.log(
             volume * rows[:, row.VAR_DM] * (rows[:, row.VAR_RV] + setup.dispersion**2)
@@ -182,9 +161,7 @@ def _ceiling(rows: np.ndarray, setup: Setup) -> np.ndarray:
     return np.minimum(peak(rows[:, row.DM]) + gain, peak(modulus(1.5 * setup.max_distance))) + 1e-3
 
 
-def filter_stars(
-    stars: np.ndarray, log_field: np.ndarray, ssp: Ssp | None, config: Config, setup: Setup
-) -> Filtered:
+def filter_stars(stars: np.ndarray, log_field: np.ndarray, ssp: Ssp | None, config: Config, setup: Setup) -> Filtered:
     """`log_field` is the field's density at each star, for each square degree too. No SSP: no photometry."""
     if len(stars) > _MOST_STARS:
         raise InputError(

@@ -85,11 +85,7 @@ def _longitude_in_quarters(x: float, y: float) -> float:
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y), 1e-30)
     t = small / large
     t2 = t * t
-    angle = (
-        t
-        * (0.9998660 + t2 * (-0.3302995 + t2 * (0.1801410 + t2 * (-0.0851330 + t2 * 0.0208351))))
-        / (math.pi / 2)
-    )
+    angle = t * (0.9998660 + t2 * (-0.3302995 + t2 * (0.1801410 + t2 * (-0.0851330 + t2 * 0.0208351)))) / (math.pi / 2)
     angle = 1 - angle if abs(y) > abs(x) else angle
     angle = 2 - angle if x < 0 else angle
     return min(4 - angle if y < 0 else angle, 3.9999999)
@@ -108,16 +104,11 @@ def is_covered(footprint: np.ndarray, point: Any) -> bool:
     depth, within_quarter = NSIDE * math.sqrt(3 * max(1 - abs(z), 0.0)), turn - int(turn)
     ring = int(within_quarter * depth) + int((1 - within_quarter) * depth) + 1
     place = int(turn * ring)
-    return (
-        footprint[2 * ring * (ring - 1) + place if z > 0 else 12 * NSIDE**2 - 2 * ring * (ring + 1) + place]
-        != 0
-    )
+    return footprint[2 * ring * (ring - 1) + place if z > 0 else 12 * NSIDE**2 - 2 * ring * (ring + 1) + place] != 0
 
 
 @hot
-def covered_length(
-    footprint: np.ndarray, path: np.ndarray, n_nodes: int, setup: Setup, running: np.ndarray
-) -> float:
+def covered_length(footprint: np.ndarray, path: np.ndarray, n_nodes: int, setup: Setup, running: np.ndarray) -> float:
     """Degrees of the track in the footprint. `running` gets the arc and that length after each sample.
 
     Where only the tube's flank is covered it counts half: stars there can still match.
@@ -154,6 +145,4 @@ def covered_share(running: np.ndarray, n_nodes: int, arc: float) -> float:
         middle = (low + high) // 2
         low, high = (middle, high) if running[middle, 0] <= arc else (low, middle)
     share = (arc - running[low, 0]) / max(running[high, 0] - running[low, 0], 1e-12)
-    return (running[low, 1] + min(max(share, 0.0), 1.0) * (running[high, 1] - running[low, 1])) / max(
-        whole, 1e-12
-    )
+    return (running[low, 1] + min(max(share, 0.0), 1.0) * (running[high, 1] - running[low, 1])) / max(whole, 1e-12)

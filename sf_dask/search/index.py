@@ -11,19 +11,7 @@ import numpy as np
 
 from sf_dask.jit import kernel
 from sf_dask.search.lanes import WIDTH, aligned_zeros
-from sf_dask.search.layout import (
-    AXIS_X,
-    CEILING,
-    DM,
-    ENTRY_ROWS,
-    PM_A,
-    PM_B,
-    SEED_DM,
-    VAR_A,
-    VAR_B,
-    VAR_DM,
-    X,
-)
+from sf_dask.search.layout import AXIS_X, CEILING, DM, ENTRY_ROWS, PM_A, PM_B, SEED_DM, VAR_A, VAR_B, VAR_DM, X
 
 COARSEST_LEVEL, FINEST_LEVEL = 4, 7
 _MOST_IN_CELL = 32768  # a fuller cell is split in four
@@ -168,8 +156,6 @@ def _fill_cell(index: Index, entries: np.ndarray, first_group: int, weights: np.
         for row in range(ENTRY_ROWS):
             index.entries[block, row, place % WIDTH] = entries[source, row]
         if place % WIDTH == 0:
-            _bound(
-                entries, points, order[place : place + WIDTH], index.blocks[block // WIDTH, :, block % WIDTH]
-            )
+            _bound(entries, points, order[place : place + WIDTH], index.blocks[block // WIDTH, :, block % WIDTH])
         if place % WIDTH**2 == 0:
             _bound(entries, points, order[place : place + WIDTH**2], index.groups[:, block // WIDTH])

@@ -62,6 +62,7 @@ class Setup(NamedTuple):
     log_search_density: float
     luminosity_test: bool
     continuity_test: bool
+    membership_term: bool
 
 
 @register_jitable
@@ -98,4 +99,5 @@ def make_setup(config: Config, galaxy: Galaxy) -> Setup:
         log_search_density=float(np.log(config.score.search_density_per_deg)) if ratio else 0.0,
         luminosity_test=config.score.luminosity_test and config.photometry != "none",
         continuity_test=config.score.continuity_test,
+        membership_term=config.score.membership_term and ratio,
     )

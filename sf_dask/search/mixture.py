@@ -63,9 +63,7 @@ def _weigh(features: np.ndarray, coefficients: np.ndarray, shares: np.ndarray) -
 
 
 @kernel
-def _add_moments(
-    features: np.ndarray, coefficients: np.ndarray, shares: np.ndarray, moments: np.ndarray
-) -> None:
+def _add_moments(features: np.ndarray, coefficients: np.ndarray, shares: np.ndarray, moments: np.ndarray) -> None:
     for point in range(len(features)):
         _, summed = _weigh(features[point], coefficients, shares)
         for at in range(0, len(shares), WIDTH):
@@ -75,9 +73,7 @@ def _add_moments(
 
 
 @kernel
-def _fill_log_density(
-    features: np.ndarray, coefficients: np.ndarray, shares: np.ndarray, result: np.ndarray
-) -> None:
+def _fill_log_density(features: np.ndarray, coefficients: np.ndarray, shares: np.ndarray, result: np.ndarray) -> None:
     for point in range(len(features)):
         peak, summed = _weigh(features[point], coefficients, shares)
         result[point] = peak + np.log(summed)
@@ -96,9 +92,7 @@ def fit_mixture(points: np.ndarray, n_components: int, iterations: int, least_wi
     dimensions = points.shape[1]
     features, (i, j), identity = _features(points), np.triu_indices(dimensions + 1), np.eye(dimensions)
     weights = np.full(n_components, 1 / n_components)
-    mixture = Mixture(
-        weights, points[:n_components].astype(float), np.tile(0.4 * identity, (n_components, 1, 1))
-    )
+    mixture = Mixture(weights, points[:n_components].astype(float), np.tile(0.4 * identity, (n_components, 1, 1)))
     scale = np.outer(least_width, least_width)
     for iteration in range(iterations):
         # Early rounds only have to find the rough shape, for which a quarter of a large sample will do.

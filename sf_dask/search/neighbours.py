@@ -68,9 +68,7 @@ def _can_match(box: Any, bound: Any, limits: Any) -> Mask:
     var_pm, var_dm = var_pm + box[6], var_dm + box[7]
     pm_part, dm_part = (pm_gap_1 * pm_gap_1 + pm_gap_2 * pm_gap_2) * var_dm, dm_gap * dm_gap * var_pm
     allowed = pm_part + dm_part <= var_pm * var_dm * max_chi2
-    return allowed & (
-        pm_part + (1 - CEILING_SHARE) * dm_part <= var_pm * var_dm * 2.0 * (ceiling - lowest_term)
-    )
+    return allowed & (pm_part + (1 - CEILING_SHARE) * dm_part <= var_pm * var_dm * 2.0 * (ceiling - lowest_term))
 
 
 @hot_inline
@@ -111,16 +109,7 @@ def _entries_inside(
         return inside
     pm, dm = pm_vector(block, 0), load(block, (DM, 0))
     var_pm = maximum(load(block, (VAR_A, 0)), load(block, (VAR_B, 0)))
-    bound = (
-        dot(pm, along),
-        dot(pm, pole),
-        0.0,
-        dm,
-        dm,
-        var_pm,
-        load(block, (VAR_DM, 0)),
-        load(block, (CEILING, 0)),
-    )
+    bound = (dot(pm, along), dot(pm, pole), 0.0, dm, dm, var_pm, load(block, (VAR_DM, 0)), load(block, (CEILING, 0)))
     pm_box = permute(box[0], at), permute(box[1], at), permute(box[2], at), permute(box[3], at)
     dm_box = permute(box[4], at), permute(box[5], at), permute(box[6], at), permute(box[7], at)
     return inside & _can_match(pm_box + dm_box, bound, limits)
@@ -166,9 +155,7 @@ def _queue_blocks(
 ) -> int:
     stop = index.first_group[cell + 1]
     for start in range(index.first_group[cell], stop, WIDTH):
-        groups = bits(
-            _can_match(box, _unpack(_bounds_at(index.groups, start), frame), limits) & within(start, stop)
-        )
+        groups = bits(_can_match(box, _unpack(_bounds_at(index.groups, start), frame), limits) & within(start, stop))
         while groups:
             group = start + lowest_bit(groups)
             groups &= groups - 1

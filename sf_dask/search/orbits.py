@@ -22,9 +22,7 @@ class BestOrbits(NamedTuple):
     trials: np.ndarray
 
 
-def _for_each(
-    kernel: Callable[..., None], fixed: tuple[Any, ...], seeds: np.ndarray, *arrays: np.ndarray
-) -> None:
+def _for_each(kernel: Callable[..., None], fixed: tuple[Any, ...], seeds: np.ndarray, *arrays: np.ndarray) -> None:
     """Run a kernel that updates one row of `arrays` for each seed. The order changes only the speed."""
     order = similar_together(seeds)
     for first in range(0, len(order), _SEEDS_PER_CALL):

@@ -6,24 +6,8 @@ import numpy as np
 
 from sf_dask.jit import hot_inline
 from sf_dask.search.lanes import WIDTH, Mask, aligned_zeros
-from sf_dask.search.layout import (
-    AXIS_X,
-    ENTRY_ROWS,
-    PM_A,
-    PM_B,
-    X,
-)
-from sf_dask.search.simd import (
-    compress,
-    count,
-    counting_from,
-    cross,
-    load,
-    permute,
-    scaled,
-    shifted,
-    store,
-)
+from sf_dask.search.layout import AXIS_X, ENTRY_ROWS, PM_A, PM_B, X
+from sf_dask.search.simd import compress, count, counting_from, cross, load, permute, scaled, shifted, store
 
 
 def empty_pool(capacity: int, rows: int = ENTRY_ROWS) -> np.ndarray:

@@ -19,15 +19,7 @@ from sf_dask.search.score import MIN_LENGTH_DEG, set_trial
 from sf_dask.search.simd import bits, exp, load, log, minimum, spread, store, total, where, within
 from sf_dask.search.tracks import take_path
 from sf_dask.search.trials import confine
-from sf_dask.search.tube import (
-    N_OBSERVABLES,
-    chi_squared,
-    match,
-    own_term,
-    own_variances,
-    peak_term,
-    precisions,
-)
+from sf_dask.search.tube import N_OBSERVABLES, chi_squared, match, own_term, own_variances, peak_term, precisions
 
 LANES_PER_TRIAL = 5
 TRIALS_PER_BUNDLE = WIDTH // LANES_PER_TRIAL
@@ -108,9 +100,7 @@ def _linearise(work: Workspace, fitter: Fitter, first_lane: int, n: int) -> None
 def _set_width(fitter: Fitter, n: int, setup: Setup, scale: float) -> None:
     for at in range(0, n, WIDTH):
         nearness = load(fitter.model, (_NEARNESS, at))
-        precision = precisions(
-            fitter.active, at, nearness, setup.width * scale, setup.dispersion * math.sqrt(scale)
-        )
+        precision = precisions(fitter.active, at, nearness, setup.width * scale, setup.dispersion * math.sqrt(scale))
         for observable, value in enumerate(precision):
             store(fitter.model, (_PRECISION + observable, at), where(within(at, n), value, 0.0))
         store(fitter.model, (_PEAK, at), where(within(at, n), peak_term(fitter.active, at, precision), -60.0))
@@ -199,7 +189,7 @@ def _maximise(fitter: Fitter, seed: np.ndarray, setup: Setup) -> None:
         fitter.steps[1],
         fitter.steps[2],
     )
-    variances = own_variances(seed, trial[0], setup)
+    variances = own_variances(seed, trial[0], setup, 1.0)
     for column, measured in enumerate((seed[DM], seed[PM_A], seed[PM_B], seed[RV])):
         normal[column, column] += 1 / variances[column]
         normal[column, 4] += (measured - trial[column]) / variances[column]
@@ -212,9 +202,7 @@ def _maximise(fitter: Fitter, seed: np.ndarray, setup: Setup) -> None:
         _solve(normal, fitter.factor, step)
         pinned = False
         for column in range(4):
-            allowed = (
-                min(max(trial[column] + step[column], limits[0, column]), limits[1, column]) - trial[column]
-            )
+            allowed = min(max(trial[column] + step[column], limits[0, column]), limits[1, column]) - trial[column]
             if abs(allowed - step[column]) > 1e-3 * (limits[1, column] - limits[0, column]):
                 normal[column, column] *= 1e4
                 normal[column, 4], pinned = allowed * normal[column, column], True

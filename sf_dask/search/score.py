@@ -13,18 +13,10 @@ from sf_dask.search.lanes import WIDTH
 from sf_dask.search.layout import DM_PER_LN, MAGNITUDE, STAR, Setup
 from sf_dask.search.neighbours import collect
 from sf_dask.search.pool import append
-from sf_dask.search.scene import (
-    MATCH_ARC,
-    MATCH_MAGNITUDE,
-    MATCH_NEARNESS,
-    MATCH_ROWS,
-    MATCH_STAR,
-    Scene,
-    Workspace,
-)
+from sf_dask.search.scene import MATCH_ARC, MATCH_MAGNITUDE, MATCH_NEARNESS, MATCH_ROWS, MATCH_STAR, Scene, Workspace
 from sf_dask.search.simd import bits, exp, load, log, spread, store, total, where, within
 from sf_dask.search.tracks import shoot, take_path
-from sf_dask.search.tube import match, own_term, terms
+from sf_dask.search.tube import match, own_fit, own_term, terms
 
 OUTSIDE = -1e4  # the term of a star outside the tube
 EVERY_TERM = -1e3
@@ -36,6 +28,7 @@ class Verdict(NamedTuple):
     kinematics: float
     luminosity: float
     continuity: float
+    membership: float
     n_members: float
     width_pc: float
     length_deg: float
@@ -117,13 +110,9 @@ def _likelihood_ratio(matches: np.ndarray, row: int, n: int, length: float) -> A
 
 @hot_inline
 def _count_brighter(luminosity: Any, absolute_mag: float) -> float:
-    place = min(
-        max((absolute_mag - luminosity.first_mag) / luminosity.step_mag, 0), len(luminosity.brighter) - 1.001
-    )
+    place = min(max((absolute_mag - luminosity.first_mag) / luminosity.step_mag, 0), len(luminosity.brighter) - 1.001)
     below = int(place)
-    return luminosity.brighter[below] + (place - below) * (
-        luminosity.brighter[below + 1] - luminosity.brighter[below]
-    )
+    return luminosity.brighter[below] + (place - below) * (luminosity.brighter[below + 1] - luminosity.brighter[below])
 
 
 @hot_inline
@@ -149,6 +138,11 @@ def judge(scene: Scene, work: Workspace, seed: np.ndarray, lane: int, size: int)
                 kinematics, best_scale, member_term = gain, scale, -math.log(density)
     else:
         kinematics = hinge_sum(matches, n, 0.0)
+    membership = 0.0
+    if setup.membership_term and kinematics > 0:
+        # A field star beside a stream borrows its members. So a star keeps the share that it may claim.
+        own_odds = own_fit(seed, trial, setup, setup.scales[best_scale])[0] - member_term
+        membership = -kinematics / (1 + math.exp(own_odds))
     kinematics += own_term(seed, trial, setup)
 
     ranks, places, n_members = work.uniforms[0], work.uniforms[1], 1
@@ -166,10 +160,11 @@ def judge(scene: Scene, work: Workspace, seed: np.ndarray, lane: int, size: int)
     continuity = log_p_uniform(places, n_members) if setup.continuity_test else 0.0
     width_pc = 1000 * setup.width * setup.scales[best_scale]
     return Verdict(
-        kinematics + luminosity + continuity,
+        kinematics + luminosity + continuity + membership,
         kinematics,
         luminosity,
         continuity,
+        membership,
         float(n_members),
         width_pc,
         length,
@@ -185,9 +180,7 @@ def set_trial(trials: np.ndarray, first_lane: int, trial: Any) -> None:
 
 
 @hot
-def shoot_and_collect(
-    scene: Scene, work: Workspace, seed: np.ndarray, chosen: int, lowest_term: float
-) -> int:
+def shoot_and_collect(scene: Scene, work: Workspace, seed: np.ndarray, chosen: int, lowest_term: float) -> int:
     """Integrate the bundle, and pool every entry that can match the chosen lanes."""
     setup = scene.setup
     shoot(work.bundle, seed, scene.forces, setup, setup.half_length, False)
@@ -198,9 +191,7 @@ def shoot_and_collect(
 
 
 @kernel
-def score_orbits(
-    scene: Scene, work: Workspace, seeds: np.ndarray, trials: np.ndarray, verdicts: np.ndarray
-) -> None:
+def score_orbits(scene: Scene, work: Workspace, seeds: np.ndarray, trials: np.ndarray, verdicts: np.ndarray) -> None:
     """Fill a row of `verdicts` for each seed and its trial."""
     for row in range(len(seeds)):
         set_trial(work.bundle.trials, 0, trials[row])

@@ -33,9 +33,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         context.cast(builder, index, kind, types.intp)
         for index, kind in zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True)
     ]
-    return builder.bitcast(
-        cgutils.get_item_pointer(context, builder, array_type, array, indices), FLOATS.as_pointer()
-    )
+    return builder.bitcast(cgutils.get_item_pointer(context, builder, array_type, array, indices), FLOATS.as_pointer())
 
 
 @intrinsic
@@ -103,9 +101,7 @@ def permute(_: Any, table: Any, positions: Any) -> Any:
 
 def _permute_halves(builder: Any, table: Any, indices: Any) -> Any:
     def shuffle(a: Any, b: Any, lanes: range) -> Any:
-        return builder.shuffle_vector(
-            a, b, ir.Constant(ir.VectorType(INTEGERS.element, len(lanes)), list(lanes))
-        )
+        return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INTEGERS.element, len(lanes)), list(lanes)))
 
     halves, results = (range(8), range(8, WIDTH)), []
     for source in (shuffle(table, table, half) for half in halves):

@@ -84,18 +84,13 @@ def _acceleration(forces: np.ndarray, position: Any, rough: bool) -> Any:
     else:
         i, j = floor(u), floor(w)
         corner = (i * N_Z + j) * 2.0
-        radial, vertical = (
-            _bilinear(forces, corner, u - i, w - j),
-            _bilinear(forces, corner + 1.0, u - i, w - j),
-        )
+        radial, vertical = (_bilinear(forces, corner, u - i, w - j), _bilinear(forces, corner + 1.0, u - i, w - j))
     inverse = 1.0 / (radius2 + z * z + 1.0)
     return x * radial * inverse, y * radial * inverse, vertical * sqrt(inverse)
 
 
 @hot_inline
-def _steps_per_time(
-    position: Any, velocity: Any, pull: Any, seen: Any, nearness: Lanes, rough: bool
-) -> Lanes:
+def _steps_per_time(position: Any, velocity: Any, pull: Any, seen: Any, nearness: Lanes, rough: bool) -> Lanes:
     """The fastest of the rates that limit a step, for a step of one radian."""
     speed2, radius2 = dot(velocity, velocity), dot(position, position) + 0.01
     along = dot(velocity, seen)
@@ -162,17 +157,13 @@ def _follow(
         end = where(running, node, end)
         in_range = (nearness < 1 / setup.min_distance) & (nearness > 1 / setup.max_distance)
         if rough:
-            in_range &= (nearness < _ROUGH_DEPTH * first_nearness) & (
-                nearness * _ROUGH_DEPTH > first_nearness
-            )
+            in_range &= (nearness < _ROUGH_DEPTH * first_nearness) & (nearness * _ROUGH_DEPTH > first_nearness)
         running &= (share >= 1.0) & (time_left > 0.0) & in_range
     return end
 
 
 @hot
-def shoot(
-    bundle: Bundle, star: np.ndarray, forces: np.ndarray, setup: Setup, length: float, rough: bool
-) -> None:
+def shoot(bundle: Bundle, star: np.ndarray, forces: np.ndarray, setup: Setup, length: float, rough: bool) -> None:
     """Integrate the bundle's trials from the entry `star`, for `length` on the sky each way."""
     seen = scaled(vector_at(star, X), spread(1.0))
     axis_a = vector_at(star, AXIS_X)
@@ -182,11 +173,7 @@ def shoot(
     motion = shifted(motion, cross(vector_at(star, X), axis_a), load(bundle.trials, (TRIAL_PM_B, 0)))
     _write_node(bundle.nodes, MAX_STEPS, seen, 1.0 / distance, motion, spread(0.0))
     position = shifted(setup.sun_position, seen, distance)
-    start = (
-        position,
-        shifted(setup.sun_velocity, motion, K * distance),
-        _acceleration(forces, position, rough),
-    )
+    start = (position, shifted(setup.sun_velocity, motion, K * distance), _acceleration(forces, position, rough))
     for side in range(2):
         store(bundle.ends, (side, 0), _follow(bundle, forces, setup, start, 2 * side - 1, length, rough))
 

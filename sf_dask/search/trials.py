@@ -61,7 +61,7 @@ def central_trial(seed: np.ndarray, setup: Setup) -> Any:
 @hot
 def trial_limits(seed: np.ndarray, setup: Setup, limits: np.ndarray) -> None:
     """Fill the rows of `limits` with the least and greatest value of each column of a trial."""
-    centre, variances = central_trial(seed, setup), own_variances(seed, seed[SEED_DM], setup)
+    centre, variances = central_trial(seed, setup), own_variances(seed, seed[SEED_DM], setup, 1.0)
     for column in range(1, 4):
         half = min(setup.span * math.sqrt(variances[column]), setup.escape_speed)
         limits[0, column], limits[1, column] = centre[column] - half, centre[column] + half

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sf_dask.dynamics.frames import K
-from sf_dask.jit import hot_inline
+from sf_dask.jit import hot, hot_inline
 from sf_dask.search.lanes import Lanes, Mask
 from sf_dask.search.layout import (
     AMPLITUDE,
@@ -69,11 +69,7 @@ def _closest_segment(path: np.ndarray, n_nodes: int, seen: Any) -> Any:
         offset = shifted(offset, chord, -along)
         distance2 = dot(offset, offset)
         closer = distance2 < best
-        best, segment, share = (
-            minimum(distance2, best),
-            where(closer, node, segment),
-            where(closer, along, share),
-        )
+        best, segment, share = (minimum(distance2, best), where(closer, node, segment), where(closer, along, share))
     return segment, share
 
 
@@ -165,12 +161,28 @@ def terms(found: Match, pool: np.ndarray, at: int, setup: Setup, scale: float) -
 
 
 @hot_inline
-def own_variances(star: np.ndarray, dm: float, setup: Setup) -> Any:
+def own_variances(star: np.ndarray, dm: float, setup: Setup, scale: float) -> Any:
     """The variances of a star about its own trial orbit, in the order of a trial."""
     nearness = math.exp((10 - dm) / DM_PER_LN)
-    pm = (nearness * setup.dispersion / K) ** 2
-    depth = (nearness * setup.width * DM_PER_LN) ** 2
-    return star[VAR_DM] + depth, star[VAR_A] + pm, star[VAR_B] + pm, star[VAR_RV] + setup.dispersion**2
+    pm = (nearness * setup.dispersion / K) ** 2 * scale
+    depth = (nearness * setup.width * scale * DM_PER_LN) ** 2
+    return star[VAR_DM] + depth, star[VAR_A] + pm, star[VAR_B] + pm, star[VAR_RV] + setup.dispersion**2 * scale
+
+
+@hot
+def own_fit(star: np.ndarray, trial: np.ndarray, setup: Setup, scale: float) -> tuple[float, float]:
+    """Eq. 3 for a star on its own trial orbit, and its chi-squared."""
+    variances = own_variances(star, trial[0], setup, scale)
+    nearness = math.exp((10 - trial[0]) / DM_PER_LN)
+    measured = star[DM], star[PM_A], star[PM_B], star[RV]
+    chi2, volume = (
+        (star[PARALLAX] - nearness) ** 2 * star[PARALLAX_WEIGHT],
+        (nearness * setup.width * scale * DEGREES) ** 2,
+    )
+    for column in range(4):
+        chi2 += (measured[column] - trial[column]) ** 2 / variances[column]
+        volume *= variances[column]
+    return star[AMPLITUDE] - (math.log(volume) + chi2) / 2, chi2
 
 
 @hot_inline
@@ -180,14 +192,5 @@ def own_term(star: np.ndarray, trial: np.ndarray, setup: Setup) -> float:
     For `paper` it is eq. 3, as for any star. For `ratio` it is only the star's misfit: that a star lies on
     an orbit drawn through it is no evidence of a stream, however rare the star.
     """
-    variances = own_variances(star, trial[0], setup)
-    nearness = math.exp((10 - trial[0]) / DM_PER_LN)
-    measured = star[DM], star[PM_A], star[PM_B], star[RV]
-    chi2, volume = (
-        (star[PARALLAX] - nearness) ** 2 * star[PARALLAX_WEIGHT],
-        (nearness * setup.width * DEGREES) ** 2,
-    )
-    for column in range(4):
-        chi2 += (measured[column] - trial[column]) ** 2 / variances[column]
-        volume *= variances[column]
-    return -chi2 / 2 if setup.ratio else max(star[AMPLITUDE] - (math.log(volume) + chi2) / 2, 0.0)
+    term, chi2 = own_fit(star, trial, setup, 1.0)
+    return -chi2 / 2 if setup.ratio else max(term, 0.0)

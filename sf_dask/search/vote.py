@@ -58,9 +58,7 @@ _SUPPORTING_TERM = -3.0
 MAX_SUPPORTERS = 1 << 16
 
 # The rows of a voter. Weights are half the precision.
-_X, _Y, _PM_X, _PM_Y, _DM, _RV, _SKY_WEIGHT, _ALONG_WEIGHT, _ACROSS_WEIGHT, _DM_WEIGHT, _RV_WEIGHT, _PEAK = (
-    range(12)
-)
+_X, _Y, _PM_X, _PM_Y, _DM, _RV, _SKY_WEIGHT, _ALONG_WEIGHT, _ACROSS_WEIGHT, _DM_WEIGHT, _RV_WEIGHT, _PEAK = range(12)
 
 
 class Ballot(NamedTuple):
@@ -86,9 +84,7 @@ def make_ballot(work: Workspace) -> Ballot:
 
 
 @hot
-def _register(
-    work: Workspace, size: int, seed: np.ndarray, spacing: Spacing, setup: Setup, voters: np.ndarray
-) -> None:
+def _register(work: Workspace, size: int, seed: np.ndarray, spacing: Spacing, setup: Setup, voters: np.ndarray) -> None:
     """Put the pool in the seed's frame, with its errors widened to the grid."""
     pool, along, pole = work.pool, vector_at(work.envelope.frame, 3), vector_at(work.envelope.frame, 6)
     nearness = math.exp((10 - seed[SEED_DM]) / DM_PER_LN)
@@ -103,9 +99,7 @@ def _register(
         var_sky = tube_sky + angle2 * (spacing.turn_step**2 / 12)
         var_along = var_pm + 4.0 * gradient + spacing.var_along * _SPEED_STEP**2 / 12
         var_across = var_pm + gradient + 0.7 * spacing.var_across
-        var_dm = (
-            load(pool, (row.VAR_DM, at)) + (0.7 * spacing.var_dm + tube_sky * DM_PER_LN**2) + 0.2 * angle2
-        )
+        var_dm = load(pool, (row.VAR_DM, at)) + (0.7 * spacing.var_dm + tube_sky * DM_PER_LN**2) + 0.2 * angle2
         var_rv = load(pool, (row.VAR_RV, at)) + (setup.dispersion**2 + spacing.velocity_step**2 / 12)
         weight, misfit = load(pool, (row.PARALLAX_WEIGHT, at)), load(pool, (row.PARALLAX, at)) - nearness
         peak = load(pool, (row.AMPLITUDE, at)) + setup.log_search_density
@@ -125,9 +119,7 @@ def _bound_knots(knots: np.ndarray, boxes: np.ndarray) -> None:
     for quantity in range(4):
         low, high = spread(1e3), spread(-1e3)
         for interval in range(2 * KNOTS):
-            reached = (
-                maximum(load(knots, (interval, OFFSET, 0)), load(knots, (interval + 1, OFFSET, 0))) < 1.0
-            )
+            reached = maximum(load(knots, (interval, OFFSET, 0)), load(knots, (interval + 1, OFFSET, 0))) < 1.0
             start, end = load(knots, (interval, quantity, 0)), load(knots, (interval + 1, quantity, 0))
             here = equal(counting_from(0.0), interval)
             low = where(here, least(where(reached, minimum(start, end), 1e3)), low)
@@ -180,13 +172,9 @@ def _tally(ballot: Ballot, direction: int, size: int, spacing: Spacing) -> Any:
         y, pm_along, pm_across = y * cos - x * sin, pm_x * cos + pm_y * sin, pm_y * cos - pm_x * sin
         best = load(voters, (_PEAK, at))
         best -= _least_misfit(boxes, OFFSET, place, y, 0.0) * load(voters, (_SKY_WEIGHT, at))
-        best -= _least_misfit(boxes, PM_ALONG, place, pm_along, speed_step) * load(
-            voters, (_ALONG_WEIGHT, at)
-        )
+        best -= _least_misfit(boxes, PM_ALONG, place, pm_along, speed_step) * load(voters, (_ALONG_WEIGHT, at))
         best -= _least_misfit(boxes, PM_ACROSS, place, pm_across, 0.0) * load(voters, (_ACROSS_WEIGHT, at))
-        best -= _least_misfit(boxes, MODULUS, place, load(voters, (_DM, at)), 0.0) * load(
-            voters, (_DM_WEIGHT, at)
-        )
+        best -= _least_misfit(boxes, MODULUS, place, load(voters, (_DM, at)), 0.0) * load(voters, (_DM_WEIGHT, at))
         todo = bits((best > -0.6 * _SOFTNESS) & (place < 2 * KNOTS))
         for quantity, value in enumerate((y, pm_along, pm_across, place)):
             store(turned, (quantity, 0), value)
@@ -203,10 +191,7 @@ def _tally(ballot: Ballot, direction: int, size: int, spacing: Spacing) -> Any:
             if voters[_RV_WEIGHT, voter] > 1e-8:
                 rv = _misfit(knots, interval, share, VELOCITY, voters[_RV, voter])
                 term -= rv * rv * voters[_RV_WEIGHT, voter]
-            along, weight = (
-                _misfit(knots, interval, share, PM_ALONG, turned[1, lane]),
-                voters[_ALONG_WEIGHT, voter],
-            )
+            along, weight = (_misfit(knots, interval, share, PM_ALONG, turned[1, lane]), voters[_ALONG_WEIGHT, voter])
             slower, faster = along - speed_step, along + speed_step
             slow += _soft_hinge(term - slower * slower * weight)
             fast += _soft_hinge(term - faster * faster * weight)

@@ -47,9 +47,7 @@ def test_every_form_gives_the_same_bits(table, ingest, tmp_path, form):
 @pytest.mark.parametrize("form", ["csv", "fits", "parquet"])
 @settings(max_examples=12)
 @given(part_rows=st.integers(1, 20), chunk_rows=st.integers(1, 9), order=st.permutations(range(12)))
-def test_parts_chunks_and_order_change_no_bit(
-    make_table, ingest, tmp_path_factory, form, part_rows, chunk_rows, order
-):
+def test_parts_chunks_and_order_change_no_bit(make_table, ingest, tmp_path_factory, form, part_rows, chunk_rows, order):
     table = make_table(12)
     del table["source_id"]
     expected = ingest(table, dust="sfd")[0][order]

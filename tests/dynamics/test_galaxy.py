@@ -83,10 +83,7 @@ def test_a_steep_cusp_keeps_its_central_mass(from_text):
 @given(coordinates, coordinates, coordinates)
 def test_force_is_the_slope_of_the_potential(x, y, z):
     galaxy, point = load_galaxy("mcmillan17"), np.array([x + np.copysign(1, x), y, z])
-    sides = [
-        [potential_at(galaxy.potential, *(point + sign * step)) for step in 1e-4 * np.eye(3)]
-        for sign in (-1, 1)
-    ]
+    sides = [[potential_at(galaxy.potential, *(point + sign * step)) for step in 1e-4 * np.eye(3)] for sign in (-1, 1)]
     force = acceleration(galaxy.forces, *point)
     assert np.linalg.norm(np.subtract(*sides) / 2e-4 - force) < 3e-3 * np.linalg.norm(force)
 
@@ -94,9 +91,7 @@ def test_force_is_the_slope_of_the_potential(x, y, z):
 def test_lookups_are_finite_on_the_axis_and_past_the_edge_and_pass_nan_on():
     galaxy = load_galaxy("db98-3")
     for point in [(0.0, 0.0, 0.0), (0.0, 0.0, -5.0), (1e9, 0.0, 0.0), (0.0, 1e9, 1e9), (0.0, 0.0, -1e9)]:
-        assert np.isfinite(
-            [*acceleration(galaxy.forces, *point), potential_at(galaxy.potential, *point)]
-        ).all()
+        assert np.isfinite([*acceleration(galaxy.forces, *point), potential_at(galaxy.potential, *point)]).all()
     assert np.isnan(acceleration(galaxy.forces, np.nan, 0.0, np.nan)).all()
     assert np.isnan(potential_at(galaxy.potential, np.nan, 0.0, 1.0))
 

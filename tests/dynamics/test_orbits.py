@@ -16,13 +16,9 @@ from sf_dask.dynamics.multipole import G
 from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.errors import InputError
 
-REFERENCE = pd.read_csv(Path(__file__).with_name("reference_orbits.csv")).rename(
-    columns={"distance_kpc": "distance"}
-)
+REFERENCE = pd.read_csv(Path(__file__).with_name("reference_orbits.csv")).rename(columns={"distance_kpc": "distance"})
 speeds = st.floats(-200, 200)
-halo_states = st.tuples(
-    st.floats(5, 40), st.floats(-5, 5), st.floats(-30, 30), speeds, st.floats(100, 250), speeds
-)
+halo_states = st.tuples(st.floats(5, 40), st.floats(-5, 5), st.floats(-30, 30), speeds, st.floats(100, 250), speeds)
 
 
 @pytest.fixture(scope="module")

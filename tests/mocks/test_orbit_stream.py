@@ -34,9 +34,7 @@ def test_a_cold_stream_passes_through_its_point_along_its_motion(galaxy):
     middle = angle < 0.2
     assert stars.true_distance[middle].mean() == pytest.approx(20, abs=0.01)
     assert stars.true_radial_velocity[middle].mean() == pytest.approx(-58, abs=0.2)
-    assert (sky.pm_l_cosb[middle].value.mean(), sky.pm_b[middle].value.mean()) == pytest.approx(
-        (-3.7, 0.7), abs=0.04
-    )
+    assert (sky.pm_l_cosb[middle].value.mean(), sky.pm_b[middle].value.mean()) == pytest.approx((-3.7, 0.7), abs=0.04)
     # A stream lies along its motion as seen from the Galaxy's rest frame.
     velocity = to_galactocentric(galaxy, **POINT)[3:]
     ends = (sky.cartesian.xyz.value.T * stars.true_distance.to_numpy()[:, None])[middle][[0, -1]]
@@ -55,9 +53,7 @@ def test_width_and_dispersion_are_sigmas_on_each_axis(galaxy):
 def test_the_errors_describe_the_noise(galaxy, release, zero_point):
     states = np.tile(to_galactocentric(galaxy, **POINT), (20_000, 1))
     stars = observe_ssp(galaxy, states, release=release, mag_limit=18)
-    truth = SkyCoord(
-        0.8 * u.deg, 45.9 * u.deg, pm_l_cosb=-3.7 * MAS_YR, pm_b=0.7 * MAS_YR, frame="galactic"
-    ).icrs
+    truth = SkyCoord(0.8 * u.deg, 45.9 * u.deg, pm_l_cosb=-3.7 * MAS_YR, pm_b=0.7 * MAS_YR, frame="galactic").icrs
     east = (stars.pmra - truth.pm_ra_cosdec.value) / stars.pmra_error
     north = (stars.pmdec - truth.pm_dec.value) / stars.pmdec_error
     north = (north - stars.pmra_pmdec_corr * east) / np.sqrt(1 - stars.pmra_pmdec_corr**2)

@@ -8,16 +8,12 @@ import sf_dask
 from sf_dask.mocks.field import mock_field
 
 
-@pytest.mark.parametrize(
-    ("l", "b", "statistic"), [(0, 42, "ratio"), (200, 89.5, "ratio"), (45, -89, "paper")]
-)
+@pytest.mark.parametrize(("l", "b", "statistic"), [(0, 42, "ratio"), (200, 89.5, "ratio"), (45, -89, "paper")])
 def test_windows_batches_and_row_order_change_nothing(l, b, statistic, client, tmp_path):
     catalogue, settings = field_with_stream(l, b), SETTINGS | {"statistic": statistic}
     whole = sf_dask.run(catalogue, tmp_path / "a", settings | {"window_nside": 1}, client)
     shuffled = Table.from_pandas(catalogue.sample(frac=1, random_state=1))
-    tiled = sf_dask.run(
-        shuffled, tmp_path / "b", settings | {"window_nside": 16, "batch_seconds": 0.03}, client
-    )
+    tiled = sf_dask.run(shuffled, tmp_path / "b", settings | {"window_nside": 16, "batch_seconds": 0.03}, client)
     assert_same(whole, tiled)
     assert (star_table(whole).nlargest(30, "score").index >= FIRST_STREAM_ID).sum() >= 26
 
@@ -26,9 +22,7 @@ def test_a_field_wider_than_the_halo_has_no_seams(client, tmp_path):
     """Near stars have the widest tubes, so they are the ones to show a halo that is too short."""
     stream = stream_at(100, 60, (4.5, 8.0, 9.0, 60.0), n_stars=120, length_deg=40)
     catalogue = pd.concat([mock_field(100, 60, 20, density=0.02), stream], ignore_index=True)
-    surveys = [
-        sf_dask.run(catalogue, tmp_path / str(n), SETTINGS | {"window_nside": n}, client) for n in (1, 8)
-    ]
+    surveys = [sf_dask.run(catalogue, tmp_path / str(n), SETTINGS | {"window_nside": n}, client) for n in (1, 8)]
     assert_same(*surveys)
 
 
@@ -37,14 +31,10 @@ def test_one_worker_and_several_files_give_the_same(small_field, small_survey, t
     table[:3000].to_parquet(tmp_path / "a.parquet")
     Table.from_pandas(table[3000:]).write(tmp_path / "b.fits")
     files = [tmp_path / "b.fits", tmp_path / "a.parquet"]
-    assert_same(
-        sf_dask.run(files, tmp_path / "out", SETTINGS | {"mh": "-2,-1.5", "workers": 1}), small_survey[1]
-    )
+    assert_same(sf_dask.run(files, tmp_path / "out", SETTINGS | {"mh": "-2,-1.5", "workers": 1}), small_survey[1])
 
 
-def test_an_ssp_scores_the_same_alone_and_a_repeated_row_counts_once(
-    small_field, small_survey, client, tmp_path
-):
+def test_an_ssp_scores_the_same_alone_and_a_repeated_row_counts_once(small_field, small_survey, client, tmp_path):
     alone = sf_dask.run(pd.concat([small_field, small_field[-50:]]), tmp_path / "a", SETTINGS, client)
     in_grid = small_survey[1].stars.score_by_ssp.values[:, 1, 0]
     np.testing.assert_array_equal(alone.stars.score.values, in_grid[np.isfinite(in_grid)])
@@ -53,9 +43,7 @@ def test_an_ssp_scores_the_same_alone_and_a_repeated_row_counts_once(
 
 def test_the_sparse_sky_runs_as_an_all_sky_input(shared, client, tmp_path):
     path = shared / "fields/dr2_sparse_sky.parquet"
-    surveys = [
-        sf_dask.run(path, tmp_path / str(n), {"release": "dr2", "window_nside": n}, client) for n in (None, 2)
-    ]
+    surveys = [sf_dask.run(path, tmp_path / str(n), {"release": "dr2", "window_nside": n}, client) for n in (None, 2)]
     assert_same(*surveys)
     stars = star_table(surveys[0])
     assert len(stars) > 10_000 and stars.index.is_unique

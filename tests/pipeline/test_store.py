@@ -50,15 +50,11 @@ def test_each_star_has_its_best_ssp_and_members_their_true_orbit(small_survey, s
 def test_maps_equal_a_plain_binning_of_the_stars(small_survey):
     survey = small_survey[1]
     stars, maps = star_table(survey), survey.maps
-    stars["cell"] = healpy.ang2pix(
-        2 ** maps.cell_ids.attrs["level"], stars.l, stars.b, nest=True, lonlat=True
-    )
+    stars["cell"] = healpy.ang2pix(2 ** maps.cell_ids.attrs["level"], stars.l, stars.b, nest=True, lonlat=True)
     stars["one"] = survey.stars.score_by_ssp.values[:, 0, 0]
     cells, by_cell = np.arange(maps.sizes["cell"]), stars.groupby("cell")
     np.testing.assert_array_equal(maps.score.sel(mh=-2, age=10), by_cell.one.max().reindex(cells))
-    np.testing.assert_array_equal(
-        maps.n_stars.sel(mh=-2, age=10), by_cell.one.count().reindex(cells, fill_value=0)
-    )
+    np.testing.assert_array_equal(maps.n_stars.sel(mh=-2, age=10), by_cell.one.count().reindex(cells, fill_value=0))
     best = stars.loc[by_cell.score.idxmax()].set_index("cell").reindex(cells)
     np.testing.assert_array_equal(maps.best_score, best.score)
     np.testing.assert_array_equal(maps.best_mh, best.mh)
@@ -68,9 +64,7 @@ def test_small_chunks_hold_the_same(small_field, small_survey, tmp_path, monkeyp
     from distributed import Client
 
     monkeypatch.setattr(writing, "_CHUNK_VALUES", 1000)
-    with Client(
-        processes=False, n_workers=1, threads_per_worker=2, dashboard_address="127.0.0.1:0"
-    ) as threads:
+    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address="127.0.0.1:0") as threads:
         survey = sf_dask.run(small_field, tmp_path / "a", SETTINGS | {"mh": [-2, -1.5]}, threads)
     assert len(survey.stars.score.chunks[0]) > 5
     assert_same(survey, small_survey[1])
@@ -79,8 +73,6 @@ def test_small_chunks_hold_the_same(small_field, small_survey, tmp_path, monkeyp
 def test_gaps_are_what_the_finished_ranges_leave():
     rng = np.random.default_rng(0)
     for _ in range(200):
-        done = sorted(
-            (range(*np.sort(rng.integers(0, 60, 2))) for _ in range(4)), key=lambda rows: rows.start
-        )
+        done = sorted((range(*np.sort(rng.integers(0, 60, 2))) for _ in range(4)), key=lambda rows: rows.start)
         left = [row for gap in gaps(range(10, 50), done) for row in gap]
         assert left == [row for row in range(10, 50) if not any(row in rows for rows in done)]

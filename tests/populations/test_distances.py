@@ -29,9 +29,7 @@ def true_density(isochrone, colour, colour_error, mag):
 
 @pytest.mark.parametrize("ssp", [(-1.5, 12), (-2.2, 13), (-0.6, 9)])
 @pytest.mark.parametrize("faintest", [1, 4.5, 7])
-@pytest.mark.parametrize(
-    ("error", "loss", "covered"), [(0.005, 0.08, 0.93), (0.03, 0.4, 0.91), (0.1, 0.5, 0.87)]
-)
+@pytest.mark.parametrize(("error", "loss", "covered"), [(0.005, 0.08, 0.93), (0.03, 0.4, 0.91), (0.1, 0.5, 0.87)])
 def test_the_best_solution_follows_the_true_density(ssp, faintest, error, loss, covered):
     rng, isochrone, total = np.random.default_rng(1), builtin_isochrone(*ssp), np.hypot(error, COLOUR_SCATTER)
     colour, mag = rng.normal(draw_stars(isochrone, np.full(1000, faintest), rng), [[total], [MAG_SCATTER]])
@@ -92,9 +90,7 @@ def test_the_cut_is_exact_and_rows_are_independent(ssp, log_error, seed):
     error = 10**log_error * rng.random(400)
     reach = 3 * np.hypot(error, COLOUR_SCATTER)
     low, high = isochrone.colour.min() - reach, isochrone.colour.max() + reach
-    colour = np.choose(rng.integers(3, size=400), [low, high, rng.uniform(low, high)]) + rng.normal(
-        0, reach / 30
-    )
+    colour = np.choose(rng.integers(3, size=400), [low, high, rng.uniform(low, high)]) + rng.normal(0, reach / 30)
     found = solve(table_of(*ssp), colour, error)
     per_star = np.bincount(found.star, minlength=400)
     np.testing.assert_array_equal(per_star > 0, (colour >= low) & (colour <= high))

@@ -25,9 +25,7 @@ def offsets(isochrone, truth):
     ours, theirs = (subdivide(each, 0.003, 0.01) for each in (isochrone, truth))
     tree = KDTree(np.column_stack([ours.colour / 0.015, ours.absolute_mag / 0.05]))
     gap = tree.query(np.column_stack([theirs.colour / 0.015, theirs.absolute_mag / 0.05]))[0]
-    return np.sqrt(
-        np.bincount(theirs.stage, theirs.number * gap**2) / np.bincount(theirs.stage, theirs.number)
-    )
+    return np.sqrt(np.bincount(theirs.stage, theirs.number * gap**2) / np.bincount(theirs.stage, theirs.number))
 
 
 def counts(isochrone):

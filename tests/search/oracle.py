@@ -190,9 +190,7 @@ class Oracle:
             if self.ratio:
                 peak += found.log_peak[rows] + np.log(found.error[rows])
         if self.ratio:
-            peak -= (
-                1.5 * np.log(2 * np.pi) + np.nan_to_num(np.log(sigma_rv)) + self.log_field[found.star[rows]]
-            )
+            peak -= 1.5 * np.log(2 * np.pi) + np.nan_to_num(np.log(sigma_rv)) + self.log_field[found.star[rows]]
         else:
             peak -= self.config.score.floor
         return peak - chi2 / 2, chi2, angle
@@ -252,9 +250,7 @@ class Oracle:
         k, quarter = np.divmod(np.arange(4 * len(nodes) - 4), 4)
         points = nodes[k] + ((quarter + 0.5) / 4)[:, None] * (nodes[k + 1] - nodes[k])
         poles = np.cross(nodes[k], nodes[k + 1])
-        flank = np.minimum(
-            self.reach_widths * tube.width_pc / 2000 / distances[k], np.radians(tube.max_reach_deg)
-        )
+        flank = np.minimum(self.reach_widths * tube.width_pc / 2000 / distances[k], np.radians(tube.max_reach_deg))
         aside = poles * (flank / (norm(poles) + 1e-12))[:, None]
         flanked = self.is_covered(points + aside) | self.is_covered(points - aside)
         arcs = np.interp(np.arange(len(k) + 1) / 4, np.arange(len(nodes)), path.arc)
@@ -270,12 +266,15 @@ class Oracle:
         config, star = self.config, self.solutions.star[solution]
         path = self.track(star, orbit)
         arcs, lengths = self.coverage(path)
+        start, field_chance = [np.abs(path.arc).argmin()], 0.0
         if self.ratio:
             gain, scale, members = 0.0, 1.0, np.zeros(0, int)
             for other_scale in 1.0, *config.tube.narrower:
                 terms = self.star_terms(star, path, other_scale)
                 other_gain, density = likelihood_ratio(terms, max(lengths[-1], 2))
                 if other_gain > gain:
+                    own = self.misfit([solution], path.offset[start], path.velocity[start], other_scale)[0][0]
+                    field_chance = 1 / (1 + density * np.exp(own))
                     gain, scale, members = (
                         other_gain,
                         other_scale,
@@ -288,6 +287,7 @@ class Oracle:
         dm = modulus(np.append(norm(closest.offset), orbit[0]))
         magnitudes = self.stars["magnitude"][[*members, star]]
         result = {"kinematics": gain + self.own_term(solution, path), "luminosity": 0.0, "continuity": 0.0}
+        result["membership"] = -gain * field_chance * config.score.membership_term
         if config.score.luminosity_test and config.photometry != "none":
             visible = np.maximum(self.brighter(config.mag_limit - dm), 1e-30)
             result["luminosity"] = log_p_uniform(self.brighter(magnitudes - dm) / visible)

@@ -56,9 +56,7 @@ def make_stars(n, **columns):
     stars = np.zeros(n, STAR)
     values = {"source_id": np.arange(n), "l": 30, "b": 50, "pm_l_cosb": -2, "pm_b": -1}
     values |= {"pm_l_error": 0.1, "pm_b_error": 0.1, "magnitude": 18.5, "colour": 0.6, "colour_error": 0.01}
-    values |= dict.fromkeys(
-        ["parallax", "parallax_error", "radial_velocity", "radial_velocity_error"], np.nan
-    )
+    values |= dict.fromkeys(["parallax", "parallax_error", "radial_velocity", "radial_velocity_error"], np.nan)
     for name, value in (values | columns).items():
         stars[name] = value
     return stars
@@ -120,9 +118,7 @@ class Sky:
         self.places = {entry.tobytes(): place for place, entry in enumerate(self.entries)}
         index = build_index(self.entries, pixels_of(self.stars)[self.entries[:, row.STAR].astype(int)] >> 2)
         rings = _whole_sky_in_rings() if covered is WHOLE_SKY else footprint.ring_ordered(covered)
-        self.scene = Scene(
-            index, len(stars), galaxy().forces, rings, ssp().luminosity, config.mag_limit, setup
-        )
+        self.scene = Scene(index, len(stars), galaxy().forces, rings, ssp().luminosity, config.mag_limit, setup)
 
     def seeds_of(self, stars):
         return self.seeds[np.isin(self.seeds[:, row.STAR], stars)]
@@ -149,6 +145,4 @@ class Sky:
             faintest = np.maximum(self.config.mag_limit - dm, found.absolute_mag + found.error)[kept]
             log_peak = found.log_density[kept] - np.log(count_brighter(ssp().luminosity, faintest))
             solutions = Solutions(star, dm[kept], found.error[kept].astype(float), log_peak)
-        return Oracle(
-            self.config, galaxy(), self.stars, solutions, self.log_field, self.covered, ssp().luminosity
-        )
+        return Oracle(self.config, galaxy(), self.stars, solutions, self.log_field, self.covered, ssp().luminosity)

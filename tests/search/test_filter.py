@@ -58,9 +58,7 @@ def test_the_cuts_agree_with_astropy():
     )
     in_range = (distance >= 3) & (distance <= 60) & (radius >= 3) & (radius <= 40)
     kept = in_range & (np.where(np.isnan(stars["radial_velocity"]), tangential, oracle.norm(velocity)) < 600)
-    expected = sum(
-        np.isin(np.arange(len(sky.stars)), found.star[rows]) for rows in (slice(None), in_range, kept)
-    )
+    expected = sum(np.isin(np.arange(len(sky.stars)), found.star[rows]) for rows in (slice(None), in_range, kept))
     assert np.bincount(expected).min() > 50
     assert_array_equal(sky.reached, expected)
     assert_array_equal(sky.entries[:, row.STAR], found.star[kept])

@@ -29,16 +29,12 @@ def survey(per_square_degree):
 def test_is_covered_agrees_with_healpy():
     rng = np.random.default_rng(0)
     covered = rng.random(N_PIXELS) < 0.5
-    points = rng.normal(size=(60_000, 3)) * np.repeat(
-        [[1, 1, 1], [0.01, 0.01, 1], [1, 0.003, 1]], 20_000, axis=0
-    )
+    points = rng.normal(size=(60_000, 3)) * np.repeat([[1, 1, 1], [0.01, 0.01, 1], [1, 0.003, 1]], 20_000, axis=0)
     points = np.vstack([points, [[0, 0, 1], [0, 0, -1]]])
     found = probes.is_covered(ring_ordered(covered), points)
     # Its longitude is good to 1e-5 radians, so a point that close to an edge may fall either side.
     theta, phi = healpy.vec2ang(points)
-    options = [
-        covered[healpy.ang2pix(NSIDE, theta, phi + shift, nest=True)] for shift in np.linspace(-2e-5, 2e-5, 9)
-    ]
+    options = [covered[healpy.ang2pix(NSIDE, theta, phi + shift, nest=True)] for shift in np.linspace(-2e-5, 2e-5, 9)]
     assert (found == options).any(axis=0).all()
     assert np.mean(found == options[4]) > 0.998
 

@@ -37,9 +37,7 @@ COARSE = {"pm_samples": 3, "velocity_step_kms": 100}
 @pytest.mark.parametrize("photometry", ["gaia", "none"])
 @pytest.mark.parametrize("name", SKIES)
 def test_odd_stars_get_finite_results(name, photometry, statistic, exhaustive):
-    sky = Sky(
-        SKIES[name], settings(statistic=statistic, photometry=photometry, trials=COARSE), log_field=-3.0
-    )
+    sky = Sky(SKIES[name], settings(statistic=statistic, photometry=photometry, trials=COARSE), log_field=-3.0)
     found = sky.search(np.arange(len(sky.stars)), exhaustive)
     assert len(found) == len(sky.stars)
     assert np.isfinite(found.to_numpy()).all()

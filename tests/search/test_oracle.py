@@ -20,16 +20,14 @@ def assert_judged_alike(oracle, found):
     assert found.n_members == expected["n_members"]
     assert found.width_pc == pytest.approx(expected["width_pc"])
     assert found.length_deg == pytest.approx(expected["length_deg"], abs=1e-3)
-    for name in "kinematics", "luminosity", "continuity", "score":
+    for name in "kinematics", "luminosity", "continuity", "membership", "score":
         assert found[name] == pytest.approx(expected[name], rel=1e-4, abs=5e-3), name
 
 
 @pytest.mark.parametrize("statistic", STATISTICS)
 @pytest.mark.parametrize("name", STREAMS)
 def test_exhaustive_equals_the_oracle(name, statistic):
-    config = sparse_settings(
-        statistic=statistic, trials={"pm_samples": 3, "velocity_step_kms": 50, "span_sigma": 1.5}
-    )
+    config = sparse_settings(statistic=statistic, trials={"pm_samples": 3, "velocity_step_kms": 50, "span_sigma": 1.5})
     sky, members = mock_sky(name, config, density=0.002)
     oracle, kept = sky.oracle(), np.unique(sky.seeds[:, row.STAR]).astype(int)
     measured, member = np.isfinite(sky.stars["radial_velocity"][kept]), np.isin(kept, members)

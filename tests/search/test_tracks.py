@@ -23,9 +23,7 @@ def errors_along(points, start):
     """The errors of the track through one of the points, at those others that it should reach."""
     config, (l, b, distance, pm_l, pm_b, velocity) = settings(), points.T
     rows = astrometry(
-        make_stars(
-            len(points), l=l, b=b, pm_l_cosb=pm_l, pm_b=pm_b, radial_velocity=velocity, parallax=1 / distance
-        )
+        make_stars(len(points), l=l, b=b, pm_l_cosb=pm_l, pm_b=pm_b, radial_velocity=velocity, parallax=1 / distance)
     )
     bundle, path = empty_bundle(), np.zeros((2 * MAX_STEPS + 1, NODE_ROWS), np.float32)
     bundle.trials.T[:] = oracle.modulus(distance[start]), pm_l[start], pm_b[start], velocity[start]

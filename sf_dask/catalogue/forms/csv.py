@@ -101,9 +101,7 @@ def _parse(block: bytes, header: list[str], names: Sequence[str]) -> pa.Table:
         if (tidied := SPACES_ALONE.sub(b"", block)) != block:  # too slow to do for every block
             return _parse(tidied, header, names)
         cause = re.sub(r"Row #\d+: ", "", str(error))[:200]  # it counts from the block, not the file
-        raise InputError(
-            f"a row does not fit the header ({cause}). Mend the row, or fetch the file again."
-        ) from None
+        raise InputError(f"a row does not fit the header ({cause}). Mend the row, or fetch the file again.") from None
     # A stray quote swallows the rows after it without a parse error.
     if b'"' in block and len(table) != sum(1 for line in block.splitlines() if line.strip()):
         raise InputError("a quoted cell runs over the end of its line. Close the quote or remove the break.")

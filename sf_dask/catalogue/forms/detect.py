@@ -42,7 +42,6 @@ def detect_form(file: File) -> str:
     for signature, description in UNREAD.items():
         if re.match(signature, head, re.DOTALL):
             raise InputError(
-                f"this is {description}, which sf-dask does not read. "
-                "Give the catalogue as Parquet, FITS or UTF-8 CSV."
+                f"this is {description}, which sf-dask does not read. Give the catalogue as Parquet, FITS or UTF-8 CSV."
             )
     return "csv"

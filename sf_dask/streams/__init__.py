@@ -1,0 +1,1 @@
+"""From scores to a catalogue of streams: significance, fits, membership and names."""
