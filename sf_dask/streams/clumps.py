@@ -1,0 +1,131 @@
+"""Clumps of co-moving stars: a cheap scan for where they may be, and a Plummer fit to each."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betainc
+
+from sf_dask.streams.chart import Chart
+from sf_dask.streams.objects import LEAST_SPREAD
+
+REACH_DEG = 3.0
+"""How far from a tile's own stars the others are known."""
+COMOVING_CHI2 = 9.0
+
+_CELLS_DEG = 1.4 / 2.0 ** np.arange(7)
+_CELLS_PM = (1.2, 4.0)  # for well and for badly measured stars
+# Of five grids shifted by fifths along all four axes, one keeps any given point away from every wall.
+_SHIFTS = np.arange(5)[:, None] * np.array([1, 2, 3, 4]) % 5 / 5
+_BITS = 15
+_NEIGHBOURS = np.array([(x << _BITS) + y for x in (-1, 0, 1) for y in (-1, 0, 1) if x or y])
+_SEED_STARS, _SEED_CHANCE = 6, 1e-5
+
+_HALF_RADIUS_DEG = (0.003, 1.0)
+_MOST_SPREAD = 1.2  # mas/yr; omega Cen has about half of it
+_WINDOW_HALF_RADII = 6.0
+_ROUNDS, _STEPS, _SETTLED = 6, 12, 2e-3
+
+# A sunflower of points, even over the unit disc, that measures covered areas.
+DISC = np.sqrt((np.arange(600) + 0.5) / 600) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(600))
+
+
+class Clump(NamedTuple):
+    place: complex
+    half_radius: float
+    motion: complex
+    spread: float
+
+
+def seeds(chart: Chart) -> list[Clump]:
+    """Cells of place and motion that are fuller than those around on the sky, the surest first."""
+    found = []
+    middle = 2 ** (_BITS - 1)
+
+    def cells(values: np.ndarray, size: float, shift: np.ndarray) -> np.ndarray:
+        x = (values.real / size + (middle + shift[0])).clip(1, 2 * middle - 2).astype(np.int64)
+        return x << _BITS | (values.imag / size + (middle + shift[1])).clip(1, 2 * middle - 2).astype(np.int64)
+
+    def centre(cell: int, size: float, shift: np.ndarray) -> complex:
+        return size * complex(*(np.array(divmod(cell, 2 * middle)) + 0.5 - middle - shift))
+
+    for shift in _SHIFTS:
+        by_motion = {width: cells(chart.motion, width, shift[2:]) << 2 * _BITS for width in _CELLS_PM}
+        for size in _CELLS_DEG:
+            by_place = cells(chart.place, size, shift[:2])
+            for width, keys in by_motion.items():
+                for key, chance, count in zip(*_peaks(keys | by_place), strict=True):
+                    motion, place = divmod(int(key), 4**_BITS)
+                    seed = Clump(centre(place, size, shift[:2]), size / 2, centre(motion, width, shift[2:]), width / 3)
+                    found.append((chance, -count, len(found), seed))
+    return [seed for *_, seed in sorted(found)]
+
+
+def _peaks(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    cells, counts = np.unique(keys, return_counts=True)
+    full, count = cells[counts >= _SEED_STARS], counts[counts >= _SEED_STARS]
+    beside = _NEIGHBOURS[:, None] + full
+    rows = np.searchsorted(cells, beside).clip(max=len(cells) - 1)
+    around = np.sort(np.where(cells[rows] == beside, counts[rows], 0), axis=0)
+    # Two neighbours may hold tails. Beating the third keeps edges and slopes out.
+    peak = (count >= around[-1]) & (count - around[-3] > 2 * np.sqrt(count + around[-3]))
+    chance = betainc(count[peak], around[:, peak].sum(axis=0) + 1, 1 / 9)
+    sure = chance < _SEED_CHANCE
+    return full[peak][sure], chance[sure], count[peak][sure]
+
+
+def motion_chi2(chart: Chart, rows: np.ndarray, clump: Clump) -> np.ndarray:
+    return np.abs(chart.motion[rows] - clump.motion) ** 2 / (chart.variance[rows] + clump.spread**2)
+
+
+def fit(chart: Chart, clump: Clump) -> Clump | None:
+    """The nearest maximum of the likelihood of a Plummer sphere on a flat field. None if it dissolves."""
+    for _ in range(_ROUNDS):
+        window = min(_WINDOW_HALF_RADII * clump.half_radius, REACH_DEG)
+        rows = chart.within(clump.place, window)
+        rows = rows[motion_chi2(chart, rows, clump) < 3 * COMOVING_CHI2]
+        area = np.pi * window**2 * max(chart.is_covered(clump.place + window * DISC).mean(), 0.05)
+        before, fitted = clump, _fit_in_window(chart, rows, clump, window, area)
+        if fitted is None or fitted.half_radius > _HALF_RADIUS_DEG[1]:
+            return None
+        clump = fitted
+        if _has_settled(before, clump, 10 * _SETTLED):
+            break
+    return clump
+
+
+def _has_settled(before: Clump, after: Clump, share: float) -> bool:
+    moved = abs(after.place - before.place) + abs(after.half_radius - before.half_radius)
+    return moved < share * after.half_radius and abs(after.spread - before.spread) < 5 * share * after.spread
+
+
+def _fit_in_window(chart: Chart, rows: np.ndarray, clump: Clump, window: float, area: float) -> Clump | None:
+    """Expectation and maximisation. The field is flat on the sky, and within each star's co-moving ellipse."""
+    place, motion, errors = chart.place[rows], chart.motion[rows], chart.variance[rows]
+    members = None
+    for _ in range(_STEPS):
+        half2, distance2 = clump.half_radius**2, np.abs(place - clump.place) ** 2
+        variance, miss2 = errors + clump.spread**2, np.abs(motion - clump.motion) ** 2
+        comoving = miss2 < COMOVING_CHI2 * variance
+        if members is None:
+            members = float(np.sum(comoving & (distance2 < half2)))
+        field = max(comoving.sum() - members, 1) / area
+        fall = 1 / (1 + distance2 / half2)
+        central = members * (1 / half2 + 1 / window**2) / np.pi
+        density = central * fall**2 * COMOVING_CHI2 / 2 * np.exp(-miss2 / variance / 2)
+        weight = density / (density + field)
+        members = float(weight.sum())
+        if members < _SEED_STARS / 2:
+            return None
+        # A Plummer sphere projects to Student's t with two degrees of freedom, whose weights these are.
+        pull, trust = weight * fall, weight / variance
+        spread2 = np.sum(trust / variance * (miss2 / 2 - errors)) / np.sum(trust / variance)
+        before = clump
+        clump = Clump(
+            complex(np.sum(pull * place) / pull.sum()),
+            max(float(np.sqrt(np.sum(pull * distance2) / pull.sum())), _HALF_RADIUS_DEG[0]),
+            complex(np.sum(trust * motion) / trust.sum()),
+            float(np.sqrt(np.clip(spread2, LEAST_SPREAD**2, _MOST_SPREAD**2))),
+        )
+        if _has_settled(before, clump, _SETTLED):
+            break
+    return clump
