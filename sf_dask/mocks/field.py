@@ -59,14 +59,14 @@ def mock_cell(
     density: float = 1.0,
     dust: str = "none",
     seed: int = 0,
+    layer: int = 0,
 ) -> pd.DataFrame:
-    """The stars of one cell whose true, unreddened G is below `mag_limit`."""
+    """The stars of one cell whose true, unreddened G is below `mag_limit`. Each `layer` is an independent draw."""
     check_survey(mag_limit, release, seed)
     if cell not in range(N_CELLS):
         raise InputError(f"There is no mock cell {cell}. Give a whole number from 0 to {N_CELLS - 1}.")
-    if not 0 < density < np.inf:
-        raise InputError(f"A mock field's density cannot be {density}. Give a positive factor; 1 is Gaia's.")
-    rng = np.random.default_rng([seed, int(cell)])
+    check_density(density)
+    rng = np.random.default_rng([seed, int(cell), layer])
     parts = [_draw(component, int(cell), mag_limit, density, rng) for component in COMPONENTS.values()]
     # Shuffled, so that neither row order nor source_id betrays a star's component or distance.
     stars = rng.permutation(np.concatenate(parts))
@@ -74,13 +74,30 @@ def mock_cell(
     return pd.DataFrame({"source_id": int(cell) * IDS_PER_CELL + 1 + np.arange(len(stars)), **columns})
 
 
-def _draw(component: Component, cell: int, mag_limit: float, density: float, rng: np.random.Generator) -> np.ndarray:
-    """Rows of state, G and BP - RP. Too many are drawn in each shell, then thinned to the exact density."""
+def check_density(density: float) -> None:
+    if not 0 < density < np.inf:
+        raise InputError(f"A mock field's density cannot be {density}. Give a positive factor; 1 is Gaia's.")
+
+
+def expected_draws(cell: int, mag_limit: float, density: float) -> float:
+    """How many stars `mock_cell` holds in memory before it thins them."""
+    return sum(_shells(component, cell, mag_limit, density)[2].sum() for component in COMPONENTS.values())
+
+
+def _shells(component: Component, cell: int, mag_limit: float, density: float) -> tuple[np.ndarray, ...]:
+    """For each shell: the ceiling of the density, the visible stars a solar mass, and the draws to expect."""
     pool = star_pool(component)
     near, far = SHELL_EDGES_KPC[:-1], SHELL_EDGES_KPC[1:]
     ceiling = _density_ceiling(component, cell, near, far)
     visible = np.interp(mag_limit - distance_modulus(near), pool.absolute_mag, pool.cumulative, left=0)
-    expected = density * ceiling * visible * hp.nside2pixarea(NSIDE) * (far**3 - near**3) / 3
+    return ceiling, visible, density * ceiling * visible * hp.nside2pixarea(NSIDE) * (far**3 - near**3) / 3
+
+
+def _draw(component: Component, cell: int, mag_limit: float, density: float, rng: np.random.Generator) -> np.ndarray:
+    """Rows of state, G and BP - RP. Too many are drawn in each shell, then thinned to the exact density."""
+    pool = star_pool(component)
+    near, far = SHELL_EDGES_KPC[:-1], SHELL_EDGES_KPC[1:]
+    ceiling, visible, expected = _shells(component, cell, mag_limit, density)
     if expected.sum() > MAX_STARS_PER_DRAW:
         raise InputError(f"Mock cell {cell} would not fit in memory. Lower the density or the mag_limit.")
     shell = np.repeat(np.arange(len(near)), rng.poisson(expected))

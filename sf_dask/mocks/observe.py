@@ -1,6 +1,8 @@
 """Turn true stars into rows of a Gaia catalogue."""
 
+from collections.abc import Callable
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,23 @@ FIRST_STREAM_ID = 2**62
 IDS_PER_SEED = 2**30
 
 
+class Errors(NamedTuple):
+    """Of each star, in mas, mas/yr, mag and km/s. NaN where the quantity is not measured."""
+
+    parallax: np.ndarray
+    pmra: np.ndarray
+    pmdec: np.ndarray
+    correlation: np.ndarray
+    g: np.ndarray
+    bp: np.ndarray
+    rp: np.ndarray
+    radial_velocity: np.ndarray
+
+
+ErrorSource = Callable[[Observed, np.ndarray, np.ndarray, np.random.Generator], Errors]
+"""From the stars' places, reddened G and reddened BP - RP."""
+
+
 def check_survey(mag_limit: float, release: str, seed: int) -> None:
     if release not in error_model.RELEASES:
         raise InputError(f"Unknown release {release!r}. Choose {', '.join(error_model.RELEASES)}.")
@@ -37,12 +56,41 @@ def check_direction(l_deg: float, b_deg: float) -> None:
         raise InputError(f"(l, b) = ({l_deg}, {b_deg}) is not on the sky. Give degrees, with b from -90 to 90.")
 
 
+def check_point(l: float, b: float, distance: float, pm_l_cosb: float, pm_b: float, radial_velocity: float) -> None:
+    check_direction(l, b)
+    if not 0 < distance < np.inf:
+        raise InputError(f"A mock stream's distance cannot be {distance}. Give a positive number.")
+    if not np.isfinite([pm_l_cosb, pm_b, radial_velocity]).all():
+        raise InputError("A mock stream's proper motion and radial velocity must be finite numbers.")
+
+
 def distance_modulus(distance_kpc: np.ndarray) -> np.ndarray:
     return 5 * np.log10(distance_kpc) + 10
 
 
+def release_errors(g: np.ndarray, release: str, rng: np.random.Generator) -> Errors:
+    pm_error = error_model.proper_motion_error(g, release)
+    faintness = g - RADIAL_VELOCITY_LIMIT[release]
+    return Errors(
+        error_model.parallax_error(g, release),
+        pm_error,
+        pm_error,
+        rng.uniform(-0.3, 0.3, len(g)),
+        error_model.g_error(g, release),
+        error_model.bp_error(g, release),
+        error_model.rp_error(g, release),
+        np.where(faintness < 0, np.hypot(0.3, 7 * 10 ** (0.3 * faintness)), np.nan),
+    )
+
+
 def observe(
-    truth: Observed, g: np.ndarray, bp_rp: np.ndarray, release: str, dust: str, rng: np.random.Generator
+    truth: Observed,
+    g: np.ndarray,
+    bp_rp: np.ndarray,
+    release: str,
+    dust: str,
+    rng: np.random.Generator,
+    errors: ErrorSource | None = None,
 ) -> dict[str, np.ndarray]:
     """Gaia's columns for stars of known motion and unreddened light. All the dust is in front of them."""
     if dust_map := load_dust(dust):
@@ -50,29 +98,24 @@ def observe(
     ra, dec = galactic_to_icrs(truth.l, truth.b)
     pmra, pmdec = pm_galactic_to_icrs(truth.l, truth.b, truth.pm_l_cosb, truth.pm_b)
     parallax = 1 / truth.distance + error_model.parallax_zero_point(release)
-    parallax_error = error_model.parallax_error(g, release)
-    pm_error = error_model.proper_motion_error(g, release)
-    correlation = rng.uniform(-0.3, 0.3, len(g))
-    bp_error, rp_error = error_model.bp_error(g, release), error_model.rp_error(g, release)
-    faintness = g - RADIAL_VELOCITY_LIMIT[release]
-    velocity_error = np.where(faintness < 0, np.hypot(0.3, 7 * 10 ** (0.3 * faintness)), np.nan)
+    error = errors(truth, g, bp_rp, rng) if errors else release_errors(g, release, rng)
     noise = rng.standard_normal((6, len(g)))
     return {
         "ra": ra,
         "dec": dec,
-        "parallax": parallax + parallax_error * noise[0],
-        "parallax_error": parallax_error,
-        "pmra": pmra + pm_error * noise[1],
-        "pmra_error": pm_error,
-        "pmdec": pmdec + pm_error * (correlation * noise[1] + np.sqrt(1 - correlation**2) * noise[2]),
-        "pmdec_error": pm_error,
-        "pmra_pmdec_corr": correlation,
-        "phot_g_mean_mag": g + error_model.g_error(g, release) * noise[3],
-        "bp_rp": bp_rp + np.hypot(bp_error, rp_error) * noise[4],
-        "phot_bp_mean_flux_over_error": MAG_PER_RELATIVE_FLUX / bp_error,
-        "phot_rp_mean_flux_over_error": MAG_PER_RELATIVE_FLUX / rp_error,
-        "radial_velocity": truth.radial_velocity + velocity_error * noise[5],
-        "radial_velocity_error": velocity_error,
+        "parallax": parallax + error.parallax * noise[0],
+        "parallax_error": error.parallax,
+        "pmra": pmra + error.pmra * noise[1],
+        "pmra_error": error.pmra,
+        "pmdec": pmdec + error.pmdec * (error.correlation * noise[1] + np.sqrt(1 - error.correlation**2) * noise[2]),
+        "pmdec_error": error.pmdec,
+        "pmra_pmdec_corr": error.correlation,
+        "phot_g_mean_mag": g + error.g * noise[3],
+        "bp_rp": bp_rp + np.hypot(error.bp, error.rp) * noise[4],
+        "phot_bp_mean_flux_over_error": MAG_PER_RELATIVE_FLUX / error.bp,
+        "phot_rp_mean_flux_over_error": MAG_PER_RELATIVE_FLUX / error.rp,
+        "radial_velocity": truth.radial_velocity + error.radial_velocity * noise[5],
+        "radial_velocity_error": error.radial_velocity,
     }
 
 
@@ -86,18 +129,20 @@ def observe_ssp(
     release: str = "dr3",
     dust: str = "none",
     seed: int = 0,
+    errors: ErrorSource | None = None,
+    velocities: bool = False,
 ) -> pd.DataFrame:
-    """A row for each Galactocentric state (n, 6): a star of the SSP bright enough to be seen there."""
+    """A row for each Galactocentric state (n, 6): a star of the SSP bright enough to be seen there.
+
+    `errors` replaces the release's. Radial velocities are withheld, as in the paper, unless `velocities` is set.
+    """
     check_survey(mag_limit, release, seed)
     rng = np.random.default_rng([seed, FIRST_STREAM_ID])
     truth = to_observed(galaxy, as_states(states))
     modulus = distance_modulus(truth.distance)
     bp_rp, absolute_mag = draw_stars(builtin_isochrone(mh, age), mag_limit - modulus, rng)
-    rows = pd.DataFrame(observe(truth, absolute_mag + modulus, bp_rp, release, dust, rng))
+    rows = pd.DataFrame(observe(truth, absolute_mag + modulus, bp_rp, release, dust, rng, errors))
     rows.insert(0, "source_id", FIRST_STREAM_ID + int(seed) * IDS_PER_SEED + np.arange(len(rows)))
-    return rows.assign(
-        radial_velocity=np.nan,
-        radial_velocity_error=np.nan,
-        true_distance=truth.distance,
-        true_radial_velocity=truth.radial_velocity,
-    )
+    if not velocities:
+        rows = rows.assign(radial_velocity=np.nan, radial_velocity_error=np.nan)
+    return rows.assign(true_distance=truth.distance, true_radial_velocity=truth.radial_velocity)

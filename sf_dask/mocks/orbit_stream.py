@@ -1,5 +1,6 @@
 """An idealised stream: an orbit, smeared in position and velocity (paper, section 3)."""
 
+from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
@@ -9,7 +10,7 @@ from sf_dask.dynamics.frames import to_galactocentric
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.leapfrog import integrate
 from sf_dask.errors import InputError
-from sf_dask.mocks.observe import IDS_PER_SEED, check_direction, check_survey, observe_ssp
+from sf_dask.mocks.observe import IDS_PER_SEED, check_point, check_survey, observe_ssp
 
 STEP_MYR = 0.05
 MAX_MYR = 2000
@@ -41,29 +42,40 @@ def smeared_orbit(
     sigmas on each axis.
     """
     check_survey(mag_limit, release, seed)
-    check_direction(l, b)
-    _check_stream(n_stars, distance=distance, length_deg=length_deg)
+    point = l, b, distance, pm_l_cosb, pm_b, radial_velocity
+    states = smeared_states(galaxy, point, n_stars, length_deg, width_pc, dispersion_kms, seed)
+    return observe_ssp(galaxy, states, mh=mh, age=age, mag_limit=mag_limit, release=release, dust=dust, seed=seed)
+
+
+def smeared_states(
+    galaxy: Galaxy,
+    point: Sequence[float],
+    n_stars: int,
+    length_deg: float,
+    width_pc: float,
+    dispersion_kms: float,
+    seed: int,
+) -> np.ndarray:
+    """The Galactocentric states (n_stars, 6) behind `smeared_orbit`."""
+    check_point(*point)
+    check_count(n_stars)
+    if not 0 < length_deg < np.inf:
+        raise InputError(f"A mock stream's length_deg cannot be {length_deg}. Give a positive number.")
     if not (0 <= width_pc < np.inf and 0 <= dispersion_kms < np.inf):
         raise InputError("A mock stream's width_pc and dispersion_kms must be numbers of 0 or more.")
-    if not np.isfinite([pm_l_cosb, pm_b, radial_velocity]).all():
-        raise InputError("A mock stream's proper motion and radial velocity must be finite numbers.")
 
-    centre = to_galactocentric(galaxy, l, b, distance, pm_l_cosb, pm_b, radial_velocity)
+    centre = to_galactocentric(galaxy, *point)
     past, future = (_follow(galaxy, centre, step, length_deg / 2) for step in (-STEP_MYR, STEP_MYR))
     orbit = np.concatenate([past[:0:-1], future])
     rng = np.random.default_rng([seed, IDS_PER_SEED])
     steps = np.sort(rng.uniform(0, len(orbit) - 1, n_stars))
     states = np.column_stack([np.interp(steps, np.arange(len(orbit)), axis) for axis in orbit.T])
-    states = rng.normal(states, np.repeat([width_pc / 1000, dispersion_kms], 3))
-    return observe_ssp(galaxy, states, mh=mh, age=age, mag_limit=mag_limit, release=release, dust=dust, seed=seed)
+    return rng.normal(states, np.repeat([width_pc / 1000, dispersion_kms], 3))
 
 
-def _check_stream(n_stars: int, **positive: float) -> None:
+def check_count(n_stars: int) -> None:
     if not (isinstance(n_stars, Integral) and 0 < n_stars < IDS_PER_SEED):
         raise InputError(f"A mock stream cannot have {n_stars!r} stars. Give a positive whole number.")
-    for name, value in positive.items():
-        if not 0 < value < np.inf:
-            raise InputError(f"A mock stream's {name} cannot be {value}. Give a positive number.")
 
 
 def _follow(galaxy: Galaxy, start: np.ndarray, step_myr: float, angle_deg: float) -> np.ndarray:
