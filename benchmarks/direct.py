@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sf_dask.config import load_config
-from sf_dask.pipeline import ingest
+from sf_dask.pipeline import ingest, masks
 from sf_dask.pipeline.field import model_field
 from sf_dask.pipeline.request import make_request, stage
 from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
@@ -27,7 +27,7 @@ class Field:
         cells = np.array(sky_of(run).occupied(COARSEST_LEVEL))
         window = window_of_cells(run, run.ssps[0], cells, range(sky_of(run).n_stars))
         self.stars = np.concatenate([stars for _, stars, _ in stars_in(run, cells)])
-        self.scene, self.seeds = scene_of(run, run.ssps[0], window.index, window.n_stars), window.seeds
+        self.scene, self.seeds = scene_of(run, run.ssps[0], window), window.seeds
 
     def ids_of(self, seeds: np.ndarray) -> np.ndarray:
         return self.stars["source_id"][seeds[:, STAR].astype(int)]
@@ -44,7 +44,11 @@ def prepared(catalogue: Any, settings: dict[str, Any]) -> Iterator[Field]:
         tiles = {tile for number, part in enumerate(parts) for tile in ingest.split_part(run, number, part).tiles}
         for tile in tiles:
             ingest.gather_tile(run, tile, list(range(len(parts))))
-        ingest.map_sky(run, list(tiles))
+        ingest.map_sky(run, list(tiles), "unmasked_sky")
+        for step in masks.find_objects, masks.mask_tile:
+            for tile in tiles:
+                step(run, tile)
+        ingest.map_sky(run, list(tiles), "sky")
         for tile in sky_of(run).occupied(TILE_LEVEL):
             model_field(run, tile)
         yield Field(run)

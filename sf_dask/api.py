@@ -43,10 +43,12 @@ def run(catalogue: Any, out: str | os.PathLike[str], config: ConfigLike = None, 
                 say(f"Dashboard: {client.dashboard_link}")
             write_manifest(storage, request.manifest)
             context, parts = stage(request, storage)
-            counts = run_graph(Executor(client, context.token), context, parts, request.names)
+            results = run_graph(Executor(client, context.token), context, parts, request)
     except InputError:
         if not existing:  # so that the mended command is not refused as another search
             abandon(storage)
         raise
-    finish(storage, request.manifest | {"counts": counts})
+    finish(storage, request.manifest | results)
+    for tile in results["calibration"]["crowded_tiles"]:
+        say(f"Warning: tile {tile} may hold more streams. Mask what crowds it, or raise streams.max_fits_per_tile.")
     return open_survey(out)

@@ -66,6 +66,8 @@ def run(
     release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
     mag_limit: Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")] = None,
     dust: Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")] = None,
+    mask: Annotated[list[str] | None, _option("F", "A list of clusters or dwarfs to leave out. Repeatable.")] = None,
+    known_tracks: Annotated[list[str] | None, _option("F", "Tracks of known streams, for names. Repeatable.")] = None,
     window_nside: Annotated[int | None, _option("N", "Changes cost, never results. [default: by density]")] = None,
     workers: Workers = None,
     scheduler: Annotated[str | None, _option("ADDRESS", "Use this running Dask scheduler.")] = None,
@@ -85,16 +87,46 @@ def run(
 def export(
     store: Store,
     stars: Annotated[str | None, _option("F", "The table of stars: .parquet, .fits, .vot, .ecsv or .csv.")] = None,
+    streams: Annotated[str | None, _option("F", "The table of streams, likewise.")] = None,
+    tracks: Annotated[str | None, _option("F", "The points along each stream, likewise.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a store's results to files."""
-    from sf_dask.report.export import check_target, export_table
-    from sf_dask.survey import open_survey
+    from sf_dask.report.export import export_store
 
-    if not stars:
-        raise InputError("There is nothing to export. Give --stars and a file.")
-    check_target(stars, overwrite)
-    export_table(open_survey(store).stars, "star", stars)
+    export_store(store, {"stars": stars, "streams": streams, "tracks": tracks}, overwrite)
+
+
+@app.command()
+def mock(
+    out: Annotated[str, _option("F", "A .parquet, .csv or .fits file, or a folder for Parquet parts.")],
+    l: Annotated[float | None, _option("DEG", "The cone's Galactic longitude. [default: 30]")] = None,
+    b: Annotated[float | None, _option("DEG", "Its latitude. [default: 55]")] = None,
+    radius: Annotated[float | None, _option("DEG", "Its radius. [default: 3]")] = None,
+    all_sky: Annotated[bool, typer.Option("--all-sky", help="The whole sky in place of a cone.")] = False,
+    min_latitude: Annotated[float | None, _option("DEG", "With --all-sky, the least |b|. [default: 0]")] = None,
+    density: Annotated[float | None, _option("FACTOR", "Scales the field's counts. [default: 1]")] = None,
+    inject: Annotated[list[str] | None, _option("CATALOGUE...", "Your own files in place of a mock field.")] = None,
+    more: Annotated[list[str] | None, typer.Argument(metavar="[CATALOGUE]", hidden=True)] = None,
+    stream: Annotated[
+        list[str] | None, _option("KIND,KEY=VALUE,...", "Add a smeared or nbody stream, as in nbody,distance=15.")
+    ] = None,
+    random_streams: Annotated[int | None, _option("N", "Add streams on random halo orbits. [default: 0]")] = None,
+    release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
+    mag_limit: Annotated[float | None, _option("MAG", "The faintest G, before dust. [default: 19]")] = None,
+    dust: Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")] = None,
+    potential: Annotated[str | None, _option("NAME|F.Tpot", "Where streams orbit. [default: db98-1]")] = None,
+    seed: Annotated[int | None, _option("N", "The same seed gives the same mock. [default: 0]")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Make a mock catalogue, or add mock streams to your own. The truth goes to F.truth.csv."""
+    options = {name: value for name, value in locals().items() if value is not None and name != "more"}
+    if more and not inject:
+        raise InputError(f"{more[0]} follows no option. To add streams to a catalogue, put --inject before it.")
+    from sf_dask.mocks.command import write_mock
+
+    options["inject"] = [*(inject or ()), *(more or ())]
+    print(write_mock(**options))
 
 
 def main() -> None:

@@ -47,10 +47,16 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: the config is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: this is not valid TOML: {error}. Mend that line.") from None
-    for name in _PATH_SETTINGS:  # a file that the config names is looked for beside it first
-        if isinstance(values.get(name), str) and "." in values[name] and (path.parent / values[name]).is_file():
-            values[name] = str(path.parent / values[name])
+    for name in {*_PATH_SETTINGS, "mask", "known_tracks"} & set(values):
+        named = values[name]
+        values[name] = [_beside(path, each) for each in named] if isinstance(named, list) else _beside(path, named)
     return values
+
+
+def _beside(config: Path, named: Any) -> Any:
+    """A file that the config names is looked for beside it first."""
+    is_there = isinstance(named, str) and named not in ("sfd", "none") and (config.parent / named).exists()
+    return str(config.parent / named) if is_there else named
 
 
 def _complaint(problem: Any, origin: str, flags: Mapping[str, Any]) -> str:

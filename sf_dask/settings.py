@@ -1,5 +1,6 @@
 """Every setting, with its default and its limits. The top-level keys are the flags of `sf-dask run`."""
 
+import os
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -37,6 +38,11 @@ def _sorted_values(values: tuple[float, ...]) -> tuple[float, ...]:
     return tuple(sorted({round(value, 6) + 0.0 for value in values}))
 
 
+def _as_paths(value: Any) -> Any:
+    values = value if isinstance(value, list | tuple) else [value]
+    return [os.fspath(path) if isinstance(path, os.PathLike) else path for path in values]
+
+
 def _power_of_two(nside: int) -> int:
     if nside & (nside - 1):
         raise ValueError("it must be a power of two")
@@ -49,6 +55,7 @@ Grid = Annotated[
     BeforeValidator(_parse_grid),
     AfterValidator(_sorted_values),
 ]
+Paths = Annotated[tuple[str, ...], BeforeValidator(_as_paths)]
 Nside = Annotated[int, AfterValidator(_power_of_two)]
 
 
@@ -157,7 +164,7 @@ class Trials(Section):
     """Trials stay within this many errors of each of the star's measurements."""
     distance_step_mag: float = Field(default=0.6, ge=0.1, le=2)
     """The step in distance modulus where there is no photometry."""
-    refine_above: float = 4.0
+    refine_above: float = 6.0
     """`fast`: a star that scores more than this gets further rounds of refinement."""
     polish_above: float = 20.0
     """`fast`: a star that scores more than this is also polished on the full score."""
@@ -170,6 +177,8 @@ class Score(Section):
     """`paper`: the floor of eq. 4, with angles in degrees and proper motions in mas/yr."""
     search_density_per_deg: float = Field(default=1.0, ge=0.01, le=100)
     """`ratio`: the stream stars a degree that are assumed while searching. The score then fits this."""
+    lowest_term: float = Field(default=-3.0, ge=-30, le=-1)
+    """`ratio`: a star whose term in the full-width tube is lower than this does not count."""
     luminosity_test: bool = True
     """Add ln P of the Kolmogorov-Smirnov test against the SSP's luminosity function."""
     continuity_test: bool = True
@@ -191,6 +200,21 @@ class FieldModel(Section):
     """Rounds of expectation-maximisation."""
     min_pm_width: float = Field(default=0.4, ge=0.01, le=10)
     """No Gaussian is narrower than this in mas/yr, so that the field cannot absorb a cold stream."""
+
+
+class Streams(Section):
+    """Significance, and the catalogue of streams (paper, section 9)."""
+
+    calibration: Literal["scrambled", "neighbours"] = "scrambled"
+    """Compare each score with those of a scrambled copy of the sky nearby, or with those of that sky itself."""
+    null_stars: int = Field(default=20_000, ge=1000, le=10_000_000)
+    """About how many stars nearby make that comparison. More measure the tail further, at more cost."""
+    max_false_alarm: float = Field(default=0.05, gt=0, lt=1)
+    """List a stream if the chance of one as good, anywhere in a stream-free survey, is below this."""
+    find_compact_objects: bool = True
+    """Find star clusters and dwarf galaxies in the catalogue itself, and mask them."""
+    max_fits_per_tile: int = Field(default=30, ge=1, le=10_000)
+    """The most fits that the stars of one 7-degree tile may start. The run warns of a tile that needs more."""
 
 
 class Maps(Section):
@@ -230,6 +254,10 @@ class Config(Section):
     """The faintest magnitude searched, after dereddening."""
     dust: str = "sfd"
     """`sfd`, `none`, or a HEALPix FITS map of E(B-V) on SFD's scale."""
+    mask: Paths = ()
+    """Lists of clusters and dwarf galaxies whose stars are left out."""
+    known_tracks: Paths = ()
+    """Tracks of known streams, from which ours take their names."""
     window_nside: Annotated[Nside, Field(ge=1, le=64)] | None = None
     """The HEALPix resolution of the windows. It changes cost, never results. By default it suits the density."""
     batch_seconds: float = Field(default=60.0, ge=0.01, le=3600)
@@ -247,6 +275,7 @@ class Config(Section):
     trials: Trials = Trials()
     score: Score = Score()
     field: FieldModel = FieldModel()
+    streams: Streams = Streams()
     maps: Maps = Maps()
     cluster: Cluster = Cluster()
 

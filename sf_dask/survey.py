@@ -8,6 +8,7 @@ import xarray
 
 from sf_dask.errors import InputError
 from sf_dask.pipeline.manifest import read_manifest
+from sf_dask.pipeline.schema import GROUPS
 from sf_dask.pipeline.storage import Storage
 
 
@@ -17,10 +18,11 @@ class Survey:
 
     stars: xarray.Dataset
     maps: xarray.Dataset
+    streams: xarray.Dataset
     attrs: dict[str, Any]
 
     def __repr__(self) -> str:
-        return f"<Survey of {self.stars.sizes['star']:,} stars>"
+        return f"<Survey of {self.stars.sizes['star']:,} stars and {self.streams.sizes['stream']} streams>"
 
 
 def open_survey(store: str | os.PathLike[str]) -> Survey:
@@ -31,5 +33,5 @@ def open_survey(store: str | os.PathLike[str]) -> Survey:
         raise InputError(f"{storage.url}: there is no store here. Check the path.")
     if not manifest["complete"]:
         raise InputError(f"{storage.url} is unfinished. The command that began it resumes it.")
-    stars, maps = (xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in ("stars", "maps"))
-    return Survey(stars, maps, manifest)
+    groups = {group: xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in GROUPS}
+    return Survey(**groups, attrs=manifest)

@@ -117,14 +117,14 @@ def pm_errors_icrs_to_galactic(
     ra: ArrayLike, dec: ArrayLike, pmra_error: ArrayLike, pmdec_error: ArrayLike, correlation: ArrayLike
 ) -> tuple[Array, Array, Array]:
     """The errors of pm_l_cosb and pm_b, and their correlation."""
-    return _turn_errors(*_turn(ICRS_TO_GALACTIC, ra, dec), pmra_error, pmdec_error, correlation)
+    return turn_errors(*_turn(ICRS_TO_GALACTIC, ra, dec), pmra_error, pmdec_error, correlation)
 
 
 def pm_errors_galactic_to_icrs(
     l: ArrayLike, b: ArrayLike, pm_l_cosb_error: ArrayLike, pm_b_error: ArrayLike, correlation: ArrayLike
 ) -> tuple[Array, Array, Array]:
     """The errors of pmra and pmdec, and their correlation."""
-    return _turn_errors(*_turn(ICRS_TO_GALACTIC.T, l, b), pm_l_cosb_error, pm_b_error, correlation)
+    return turn_errors(*_turn(ICRS_TO_GALACTIC.T, l, b), pm_l_cosb_error, pm_b_error, correlation)
 
 
 def _turn(matrix: Array, longitude: ArrayLike, latitude: ArrayLike) -> tuple[Array, Array]:
@@ -139,7 +139,7 @@ def _turn_vector(cos: Array, sin: Array, east: ArrayLike, north: ArrayLike) -> t
     return cos * _floats(east) + sin * _floats(north), cos * _floats(north) - sin * _floats(east)
 
 
-def _turn_errors(
+def turn_errors(
     cos: Array, sin: Array, east_error: ArrayLike, north_error: ArrayLike, correlation: ArrayLike
 ) -> tuple[Array, Array, Array]:
     east, north = _floats(east_error) ** 2, _floats(north_error) ** 2

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import healpy
 import numpy as np
 
-from sf_dask.pipeline.context import SspKey
-from sf_dask.pipeline.sky import Sky
+from sf_dask.pipeline.context import SspKey, ssp_name
+from sf_dask.pipeline.null import null_strides
+from sf_dask.pipeline.sky import TILE_LEVEL, Sky
 from sf_dask.settings import Config
 
 # Seconds for one star: a fixed part, and a part that grows with the stars along its tracks.
@@ -23,15 +24,26 @@ _WINDOW_STARS = 150_000
 _HALO_STARS = 1_500_000
 
 
-class Batch(NamedTuple):
+class Search(NamedTuple):
+    """One pass over the sky: of an SSP through the stars, or through a sample of their stream-free copy."""
+
     ssp: SspKey
+    null: bool = False
+
+    @property
+    def name(self) -> str:
+        return ssp_name(self.ssp) + ("_scrambled" if self.null else "")
+
+
+class Batch(NamedTuple):
+    search: Search
     level: int
     window: int
     rows: range
     seconds: float
 
 
-def cumulative_cost(sky: Sky, config: Config) -> tuple[np.ndarray, np.ndarray]:
+def cumulative_cost(sky: Sky, config: Config, null: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Rows, and the estimated seconds that one SSP takes up to each of them."""
     edges = sky.edges(_COST_LEVEL)
     counts = np.diff(edges)
@@ -42,6 +54,8 @@ def cumulative_cost(sky: Sky, config: Config) -> tuple[np.ndarray, np.ndarray]:
     seconds = _FIXED_SECONDS + _SECONDS_PER_NEIGHBOUR * np.sqrt(in_halo * density)
     seconds *= _EXHAUSTIVE_FACTOR if config.search == "exhaustive" else 1
     seconds *= _NO_PHOTOMETRY_FACTOR if config.photometry == "none" else 1
+    if null:
+        seconds /= np.repeat(null_strides(sky, config), 4 ** (_COST_LEVEL - TILE_LEVEL))
     return edges, np.concatenate([[0], np.cumsum(counts * seconds)])
 
 
@@ -51,7 +65,7 @@ def window_level(sky: Sky, config: Config) -> int:
         return config.window_nside.bit_length() - 1
     if sky.n_stars <= _HALO_STARS / 3:
         return 0
-    return next((level for level in range(3) if np.diff(sky.edges(level)).max() <= _WINDOW_STARS * (1 + level)), 3)
+    return next((level for level in range(3) if sky.sizes(level).max() <= _WINDOW_STARS * (1 + level)), 3)
 
 
 def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
@@ -67,19 +81,20 @@ def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
         yield range(start, rows.stop)
 
 
-def plan_batches(sky: Sky, config: Config, done: dict[SspKey, list[range]], n_threads: int) -> list[Batch]:
+def plan_batches(sky: Sky, config: Config, done: dict[Search, list[range]], n_threads: int) -> list[Batch]:
     """Window by window, so that batches which share a halo run together."""
-    level, (edges, cost) = window_level(sky, config), cumulative_cost(sky, config)
-    even_share = cost[-1] * len(done) / (_BATCHES_PER_THREAD * n_threads)
+    level, costs = window_level(sky, config), [cumulative_cost(sky, config, null) for null in (False, True)]
+    even_share = sum(costs[search.null][1][-1] for search in done) / (_BATCHES_PER_THREAD * n_threads)
     longest = min(config.batch_seconds, max(even_share, _SHORTEST_SECONDS))
     batches = []
     for window in sky.occupied(level):
-        for ssp, finished in done.items():
+        for search, finished in done.items():
+            edges, cost = costs[search.null]
             for rows in gaps(sky.rows(level, window), finished):
                 first, last = np.interp([rows.start, rows.stop], edges, cost)
                 n_batches = min(int(np.ceil((last - first) / longest)), len(rows))
                 inner = np.interp(np.linspace(first, last, n_batches + 1)[1:-1], cost, edges).astype(int)
                 cuts = sorted({rows.start, *inner.clip(rows.start, rows.stop).tolist(), rows.stop})
                 seconds = float(last - first) / (len(cuts) - 1)
-                batches += [Batch(ssp, level, window, range(*pair), seconds) for pair in pairwise(cuts)]
+                batches += [Batch(search, level, window, range(*pair), seconds) for pair in pairwise(cuts)]
     return batches

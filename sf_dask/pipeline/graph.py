@@ -1,8 +1,9 @@
-"""The stages of a run, as Dask tasks: ingest, field, filter, orbit, score and stitch."""
+"""The stages of a run, as Dask tasks: ingest, field, filter, orbit, score, stitch and streams."""
 
 from collections import Counter, defaultdict
 from functools import partial
 from itertools import accumulate, pairwise
+from statistics import median
 from typing import Any
 
 from distributed import Future
@@ -10,20 +11,27 @@ from distributed import Future
 from sf_dask.catalogue.clean import ROWS_READ
 from sf_dask.catalogue.sources import Part
 from sf_dask.errors import InputError
-from sf_dask.pipeline import ingest, scoring, writing
-from sf_dask.pipeline.batches import Batch, plan_batches
-from sf_dask.pipeline.context import Run, ssp_name
+from sf_dask.pipeline import calibration, candidates, catalogue, ingest, masks, scoring, writing
+from sf_dask.pipeline.batches import Batch, Search, plan_batches
+from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.executor import Executor, Job
 from sf_dask.pipeline.field import model_field
+from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.sky import TILE_LEVEL, describe, sky_of
 from sf_dask.pipeline.stitch import SEARCHED, stitch_tile
-from sf_dask.pipeline.window import filter_window
+from sf_dask.pipeline.window import compile_search, filter_window
+from sf_dask.streams.known_tracks import KnownTrack
 
 
-def _each_tile(executor: Executor, name: str, function: Any, run: Run, tiles: list[int]) -> list[Any]:
-    return executor.run(
-        name, [executor.job(name, f"tile {describe(TILE_LEVEL, tile)}", function, run, tile) for tile in tiles]
-    )
+def _each_tile(
+    executor: Executor, name: str, stage: str, function: Any, run: Run, tiles: list[int], *arguments: Any
+) -> list[Any]:
+    jobs = [executor.job(name, f"tile {describe(TILE_LEVEL, tile)}", function, run, tile, *arguments) for tile in tiles]
+    return executor.run(stage, jobs)
+
+
+def _once(executor: Executor, name: str, stage: str, function: Any, *arguments: Any) -> Any:
+    return executor.run(stage, [executor.job(name, "the whole sky", function, *arguments)])[0]
 
 
 def _nothing_left(names: str, counts: dict[str, int]) -> InputError:
@@ -31,8 +39,10 @@ def _nothing_left(names: str, counts: dict[str, int]) -> InputError:
     return InputError(f"{names}: no star is left to search ({causes}). Check the catalogue, --mag-limit and the cuts.")
 
 
-def run_ingest(executor: Executor, run: Run, parts: list[Part], names: str) -> dict[str, int]:
-    """Returns the rows read, and those dropped for each cause."""
+def run_ingest(
+    executor: Executor, run: Run, parts: list[Part], names: str
+) -> tuple[dict[str, int], list[dict[str, Any]]]:
+    """Returns the rows read and dropped for each cause, and the compact objects found."""
     jobs = [
         executor.job("ingest", part.file.url, ingest.split_part, run, number, part) for number, part in enumerate(parts)
     ]
@@ -49,8 +59,18 @@ def run_ingest(executor: Executor, run: Run, parts: list[Part], names: str) -> d
         for tile, held in parts_of.items()
     ]
     counts[ingest.REPEATED] = sum(executor.run("partition", jobs))
-    executor.run("footprint", [executor.job("field", "the footprint", ingest.map_sky, run, list(parts_of))])
-    return dict(counts)
+    counts[masks.MASKED], objects = _run_masks(executor, run, sorted(parts_of))
+    if not sky_of(run).n_stars:
+        raise _nothing_left(names, counts)
+    return dict(counts), objects
+
+
+def _run_masks(executor: Executor, run: Run, tiles: list[int]) -> tuple[int, list[dict[str, Any]]]:
+    _once(executor, "field", "footprint", ingest.map_sky, run, tiles, "unmasked_sky")
+    objects = _each_tile(executor, "ingest", "clusters", masks.find_objects, run, tiles)
+    n_masked = sum(_each_tile(executor, "ingest", "masks", masks.mask_tile, run, tiles))
+    _once(executor, "field", "density", ingest.map_sky, run, tiles, "sky")
+    return n_masked, [found for held in objects for found in held]
 
 
 class _Chains:
@@ -61,26 +81,52 @@ class _Chains:
         self._filtered: dict[Any, Future] = {}
 
     def submit(self, batch: Batch) -> Future:
-        submit, run, key = self._executor.submit, self._run, (batch.ssp, batch.level, batch.window)
+        submit, run, key = (
+            self._executor.submit,
+            self._run,
+            (batch.search.ssp, batch.level, batch.window, batch.search.null),
+        )
         if key not in self._filtered:
             self._filtered = {key: submit("filter", partial(filter_window, run, *key))}
         orbits = submit("orbit", partial(scoring.search_batch, run, batch), self._filtered[key])
         return submit("score", partial(scoring.score_batch, run, batch), self._filtered[key], orbits)
 
 
-def run_search(executor: Executor, run: Run) -> None:
-    jobs = [executor.job("score", f"SSP {ssp_name(ssp)}", scoring.sound_ranges, run, ssp) for ssp in run.ssps]
-    done = dict(zip(run.ssps, executor.run("checkpoints", jobs), strict=True))
+def run_search(executor: Executor, run: Run, null: bool = False) -> None:
+    searches = [Search(ssp, null) for ssp in run.ssps]
+    jobs = [executor.job("score", f"SSP {search.name}", scoring.sound_ranges, run, search) for search in searches]
+    done = dict(zip(searches, executor.run("checkpoints", jobs), strict=True))
     chains = _Chains(executor, run)
     jobs = [
         Job(
-            f"window {describe(batch.level, batch.window)}, SSP {ssp_name(batch.ssp)}",
+            f"window {describe(batch.level, batch.window)}, SSP {batch.search.name}",
             partial(chains.submit, batch),
             batch.seconds,
         )
         for batch in plan_batches(sky_of(run), run.config, done, executor.n_threads)
     ]
-    executor.run("search", jobs)
+    executor.run("null search" if null else "search", jobs)
+
+
+def run_streams(
+    executor: Executor, run: Run, tiles: list[int], n_stars: int, known: list[KnownTrack]
+) -> dict[str, Any]:
+    """Returns what the store's root says of the calibration."""
+    if run.config.streams.calibration == "scrambled":
+        _each_tile(executor, "streams", "outliers", calibration.find_outliers, run, tiles)
+        run_search(executor, run, null=True)
+    _each_tile(executor, "streams", "null sample", calibration.gather_null, run, tiles)
+    calibrated = _each_tile(executor, "streams", "calibrate", calibration.calibrate_tile, run, tiles, n_stars)
+    promising = [tile for tile, result in zip(tiles, calibrated, strict=True) if result.n_seeds]
+    finished = _each_tile(executor, "streams", "fit streams", candidates.fit_tile, run, promising, n_stars)
+    _once(executor, "streams", "link streams", catalogue.make_catalogue, run, promising, n_stars, known)
+    measured = [result.measured_sigma for result in calibrated]
+    return {
+        "measured_to_sigma": {"least": min(measured), "median": median(measured)},
+        "crowded_tiles": [
+            describe(TILE_LEVEL, tile) for tile, done in zip(promising, finished, strict=True) if not done
+        ],
+    }
 
 
 def run_writing(executor: Executor, run: Run, sizes: dict[int, int]) -> None:
@@ -103,18 +149,22 @@ def run_writing(executor: Executor, run: Run, sizes: dict[int, int]) -> None:
     executor.run("write", jobs)
 
 
-def run_graph(executor: Executor, run: Run, parts: list[Part], names: str) -> dict[str, Any]:
-    """Run every stage; each keeps what an earlier run finished. Returns the counts of stars."""
-    counts = run_ingest(executor, run, parts, names)
+def run_graph(executor: Executor, run: Run, parts: list[Part], request: Request) -> dict[str, Any]:
+    """Run every stage; each keeps what an earlier run finished. Returns what the store's root records."""
+    compiling = executor.submit("compile", partial(compile_search, run))  # while the other workers read
+    counts, objects = run_ingest(executor, run, parts, request.names)
     tiles = sky_of(run).occupied(TILE_LEVEL)
-    _each_tile(executor, "field", model_field, run, tiles)
+    _each_tile(executor, "field", "field", model_field, run, tiles)
     run_search(executor, run)
-    stitched = _each_tile(executor, "stitch", stitch_tile, run, tiles)
+    compiling.release()
+    stitched = _each_tile(executor, "stitch", "stitch", stitch_tile, run, tiles)
     by_ssp: dict[str, Counter[str]] = defaultdict(Counter)
     for result in stitched:
         for ssp, tally in result.counts.items():
             by_ssp[ssp].update(tally)
     if not any(tally[SEARCHED] for tally in by_ssp.values()):
-        raise _nothing_left(names, counts | next(iter(by_ssp.values())))
+        raise _nothing_left(request.names, counts | next(iter(by_ssp.values())))
+    calibrated = run_streams(executor, run, tiles, sum(result.n_stars for result in stitched), request.tracks)
     run_writing(executor, run, {tile: result.n_stars for tile, result in zip(tiles, stitched, strict=True)})
-    return {"catalogue": counts, "by_ssp": {ssp: dict(tally) for ssp, tally in by_ssp.items()}}
+    all_counts = {"catalogue": counts, "by_ssp": {ssp: dict(tally) for ssp, tally in by_ssp.items()}}
+    return {"counts": all_counts, "compact_objects": objects, "calibration": calibrated}

@@ -62,6 +62,10 @@ def _each_once(stars: np.ndarray) -> np.ndarray:
     return stars[np.unique(stars["source_id"], return_index=True)[1]]
 
 
+def pixel_counts(pixels: np.ndarray) -> np.ndarray:
+    return np.bincount(pixels % PIXELS_PER_TILE, minlength=PIXELS_PER_TILE)
+
+
 def gather_tile(run: Run, tile: int, parts: list[int]) -> int:
     """Returns how many rows were repeats."""
     name = f"tiles/{tile}"
@@ -70,22 +74,27 @@ def gather_tile(run: Run, tile: int, parts: list[int]) -> int:
         rows = np.concatenate([chunk for piece in pieces for chunk in piece.values()])
         stars = _each_once(rows)
         pixels = pixels_of(stars)
-        counts = np.bincount(pixels - tile * PIXELS_PER_TILE, minlength=PIXELS_PER_TILE)
+        counts = pixel_counts(pixels)
         run.storage.save(
             name, stars=stars[np.argsort(pixels, kind="stable")], counts=counts, repeats=len(rows) - len(stars)
         )
     return int(run.storage.load_one(name, "repeats"))
 
 
-def map_sky(run: Run, tiles: list[int]) -> None:
-    if run.storage.is_sound("sky"):
+def map_sky(run: Run, tiles: list[int], name: str) -> None:
+    """`name` is "unmasked_sky" or, once the masks are made, "sky"."""
+    if run.storage.is_sound(name):
         return
     counts = np.zeros((N_TILES, PIXELS_PER_TILE), np.int32)
     for tile in tiles:
-        counts[tile] = run.storage.load_one(f"tiles/{tile}", "counts")
+        counts[tile] = run.storage.load_one(f"{'masks' if name == 'sky' else 'tiles'}/{tile}", "counts")
     covered = find_footprint(counts.ravel())
-    run.storage.save("sky", counts=counts.ravel(), covered=covered, density=surface_density(counts.ravel(), covered))
+    run.storage.save(name, counts=counts.ravel(), covered=covered, density=surface_density(counts.ravel(), covered))
+
+
+def unmasked_stars(run: Run, tile: int) -> np.ndarray:
+    return run.storage.load_one(f"tiles/{tile}", "stars")
 
 
 def tile_stars(run: Run, tile: int) -> np.ndarray:
-    return run.storage.load_one(f"tiles/{tile}", "stars")
+    return unmasked_stars(run, tile)[run.storage.load_one(f"masks/{tile}", "kept")]

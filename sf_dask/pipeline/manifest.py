@@ -23,7 +23,13 @@ Manifest = dict[str, Any]
 _ROOT = "zarr.json"
 _PRODUCT = "sf_dask"
 _LIBRARIES = "astropy", "dask", "distributed", "healpy", "numba", "numpy", "scipy", "zarr"
-_NAMES_OF_FILES = "potential", "isochrones", "dust"  # judged by their content, wherever they now lie
+_NAMES_OF_FILES = (
+    "potential",
+    "isochrones",
+    "dust",
+    "mask",
+    "known_tracks",
+)  # judged by their content, wherever they now lie
 
 
 def digest(arrays: Iterable[np.ndarray]) -> str:

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sf_dask.catalogue.dust import load_dust
 from sf_dask.catalogue.files import short_name
 from sf_dask.catalogue.sources import Part, inspect_catalogue, table_to_parquet
@@ -20,6 +22,8 @@ from sf_dask.pipeline.manifest import Manifest, digest, new_manifest
 from sf_dask.pipeline.storage import WORK, Storage
 from sf_dask.populations.grid import SspGrid, load_grid
 from sf_dask.settings import Config
+from sf_dask.streams.known_tracks import KnownTrack, read_tracks
+from sf_dask.streams.objects import read_objects
 
 _TABLE = "table.parquet"
 
@@ -29,6 +33,8 @@ class Request:
     config: Config  # resolved: with its SSP grid spelled out, and only the name of its potential
     galaxy: Galaxy
     grid: SspGrid | None
+    objects: np.ndarray
+    tracks: list[KnownTrack]
     parts: list[Part]
     table: bytes | None  # a catalogue that came from Python, as Parquet
     manifest: Manifest
@@ -72,24 +78,36 @@ def make_request(catalogue: Any, config: Config) -> Request:
             inspection = inspect_catalogue([str(Path(folder, _TABLE))], config)
     else:
         inspection = inspect_catalogue(paths, config)
-    dust = load_dust(config.dust)
+    dust, objects, tracks = load_dust(config.dust), read_objects(config.mask), read_tracks(config.known_tracks)
     fingerprints = {
         "catalogue": inspection.fingerprints,
         "potential": digest([galaxy.forces, galaxy.sun_position, galaxy.sun_velocity]),
         "isochrones": {ssp_name(ssp): digest(model) for ssp, model in grid.isochrones.items()} if grid else {},
         "dust": dust.fingerprint if dust else None,
+        "mask": digest(np.nan_to_num(objects[name]) for name in ("l", "b", "radius_deg", "pm_b")),
+        "known_tracks": digest(track.l for track in tracks),
     }
-    shown = config.model_copy(
-        update={name: short_name(path) for name in ("dust", "isochrones") if (path := getattr(config, name))}
-    )
+    names: dict[str, Any] = {
+        name: short_name(path) for name in ("dust", "isochrones") if (path := getattr(config, name))
+    }
+    names |= {name: tuple(map(short_name, getattr(config, name))) for name in ("mask", "known_tracks")}
+    shown = config.model_copy(update=names)
     return Request(
-        config, galaxy, grid, inspection.parts, table, new_manifest(shown, fingerprints, inspection.warnings)
+        config,
+        galaxy,
+        grid,
+        objects,
+        tracks,
+        inspection.parts,
+        table,
+        new_manifest(shown, fingerprints, inspection.warnings),
     )
 
 
 def stage(request: Request, storage: Storage) -> tuple[Run, list[Part]]:
     """Put what workers need in the store."""
     save_models(storage, request.galaxy, request.grid)
+    storage.save("known_objects", objects=request.objects)
     parts, grid = request.parts, request.grid
     if request.table is not None:
         with storage.writing(f"{WORK}/{_TABLE}") as stream:

@@ -12,6 +12,17 @@ class Variable(NamedTuple):
     dimensions: tuple[str, ...] = ()  # beyond the group's own
 
 
+def _with_errors(variables: dict[str, Variable]) -> dict[str, Variable]:
+    both = {}
+    for name, variable in variables.items():
+        both |= {name: variable, f"{name}_error": variable._replace(meaning="Its statistical error")}
+    return both
+
+
+def _along_track(units: str, meaning: str) -> Variable:
+    return Variable("f8", units, meaning, ("point",))
+
+
 # The variables of `stars` that copy a field of the cleaned catalogue.
 OBSERVED = {
     "source_id": "source_id",
@@ -59,6 +70,16 @@ STARS = {
     "pm_b": Variable("f4", "mas / yr", "The best orbit's proper motion in latitude"),
     "radial_velocity": Variable("f4", "km / s", "The best orbit's heliocentric radial velocity"),
     **ORBIT_PROPERTIES,
+    "significance": Variable("f4", "1", "One-sided Gaussian sigmas of the score, against field stars nearby"),
+    "stream": Variable("i4", "1", "The stream of which the star is a member; -1 for none"),
+    "membership": Variable("f4", "1", "The chance of belonging to the likeliest stream; a member has over 0.5"),
+    "stream_angle": Variable("f4", "deg", "A member's place along its stream's track"),
+    **_with_errors(
+        {
+            "stream_distance": Variable("f4", "kpc", "The distance that its stream predicts for a member"),
+            "stream_radial_velocity": Variable("f4", "km / s", "The velocity that its stream predicts for a member"),
+        }
+    ),
     "score_by_ssp": Variable("f4", "1", "The score in each SSP; NaN where that SSP cut the star", ("mh", "age")),
 }
 
@@ -68,10 +89,51 @@ MAPS = {
     "best_score": Variable("f4", "1", "Highest score in the cell over the SSP grid"),
     "best_mh": Variable("f8", "dex", "[M/H] of that score"),
     "best_age": Variable("f8", "Gyr", "Age of that score"),
+    "best_significance": Variable("f4", "1", "Significance of the star with that score"),
     "best_distance": Variable("f4", "kpc", "Distance of the orbit with that score"),
+}
+
+STREAMS = {
+    "stream": Variable("i4", "1", "The stream's number, from 0, by falling significance"),
+    "name": Variable("str", "1", "The known stream that it follows, or else its own name"),
+    "significance": Variable("f8", "1", "Significance of its best star, with stronger streams taken out"),
+    "false_alarm": Variable("f8", "1", "The chance of so significant a star anywhere in a stream-free survey"),
+    "score": Variable("f8", "1", "Log likelihood ratio of the whole fit"),
+    "n_members": Variable("i4", "1", "Stars whose membership is over 0.5"),
+    **_with_errors(
+        {
+            "mh": Variable("f8", "dex", "[M/H] of the best SSP"),
+            "age": Variable("f8", "Gyr", "Age of the best SSP"),
+            "distance": Variable("f8", "kpc", "Mean distance of the members from the Sun"),
+            "length_deg": Variable("f8", "deg", "Length on the sky"),
+            "length_kpc": Variable("f8", "kpc", "Length in space"),
+            "width_pc": Variable("f8", "pc", "Gaussian width"),
+            **ORBIT_PROPERTIES,
+        }
+    ),
+    "width_deg": Variable("f8", "deg", "Gaussian width on the sky"),
+    "dispersion": Variable("f8", "km / s", "Velocity dispersion; near 2 where the data cannot tell"),
+    "track_angle": _along_track("deg", "Angle along the track, in the direction of motion"),
+    "track_ra": _along_track("deg", "Right ascension, ICRS"),
+    "track_dec": _along_track("deg", "Declination, ICRS"),
+    "track_l": _along_track("deg", "Galactic longitude"),
+    "track_b": _along_track("deg", "Galactic latitude"),
+    "track_pmra": _along_track("mas / yr", "Proper motion in right ascension, times cos(dec)"),
+    "track_pmdec": _along_track("mas / yr", "Proper motion in declination"),
+    **_with_errors(
+        {
+            "track_distance": _along_track("kpc", "Distance from the Sun"),
+            "track_pm_l_cosb": _along_track("mas / yr", "Proper motion in longitude"),
+            "track_pm_b": _along_track("mas / yr", "Proper motion in latitude"),
+            "track_radial_velocity": _along_track("km / s", "Heliocentric radial velocity"),
+        }
+    ),
+    "score_by_ssp": Variable(
+        "f8", "1", "The fit's score in each SSP; approximate far from the best", ("mh_grid", "age_grid")
+    ),
 }
 
 GRID = {"mh": Variable("f8", "dex", "[M/H] of the SSP grid"), "age": Variable("f8", "Gyr", "Age of the SSP grid")}
 CELL_IDS = Variable("i8", "1", "HEALPix cell, NESTED, in Galactic coordinates")
 
-GROUPS = {"stars": STARS, "maps": MAPS}
+GROUPS = {"stars": STARS, "maps": MAPS, "streams": STREAMS}

@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 
-from sf_dask.pipeline.batches import Batch
-from sf_dask.pipeline.context import Run, SspKey, ssp_name
+from sf_dask.pipeline.batches import Batch, Search
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.null import in_null_sample
+from sf_dask.pipeline.sky import sky_of
 from sf_dask.pipeline.storage import WORK, DamagedFileError
 from sf_dask.pipeline.window import Window, scene_of
 from sf_dask.search.filter import SSP_CUTS
-from sf_dask.search.layout import STAR
 from sf_dask.search.orbits import BestOrbits, find_orbits, judge_orbits, observed_orbits
 
 # The store's name for each field of a verdict.
@@ -25,66 +26,69 @@ _TERMS = {
 RESULT = np.dtype([(name, "f4") for name in (*_TERMS.values(), "distance", "pm_l_cosb", "pm_b", "radial_velocity")])
 
 
-def _folder(ssp: SspKey) -> str:
-    return f"scores/{ssp_name(ssp)}"
+def _folder(search: Search) -> str:
+    return f"scores/{search.name}"
 
 
-def _checkpoint(ssp: SspKey, rows: range) -> str:
-    return f"{_folder(ssp)}/{rows.start}-{rows.stop}"
+def _checkpoint(search: Search, rows: range) -> str:
+    return f"{_folder(search)}/{rows.start}-{rows.stop}"
+
+
+def _is_searched(run: Run, search: Search, rows: np.ndarray) -> np.ndarray:
+    return in_null_sample(sky_of(run), run.config, rows) if search.null else np.ones(len(rows), bool)
 
 
 def search_batch(run: Run, batch: Batch, window: Window) -> BestOrbits:
-    numbers = np.array([batch.rows.start, batch.rows.stop]) - window.first_row + window.first_star
-    seeds = window.seeds[slice(*np.searchsorted(window.seeds[:, STAR], numbers))]
-    scene = scene_of(run, batch.ssp, window.index, window.n_stars)
-    return find_orbits(scene, seeds, run.config.search == "exhaustive")
+    rows = window.rows_of(window.seeds)
+    wanted = (rows >= batch.rows.start) & (rows < batch.rows.stop) & _is_searched(run, batch.search, rows)
+    return find_orbits(scene_of(run, batch.search.ssp, window), window.seeds[wanted], run.config.search == "exhaustive")
 
 
 def score_batch(run: Run, batch: Batch, window: Window, orbits: BestOrbits) -> float:
     """Returns the batch's highest score."""
-    own = orbits.seeds[:, STAR].astype(np.int64) - window.first_star
-    verdicts = judge_orbits(scene_of(run, batch.ssp, window.index, window.n_stars), orbits)
-    columns = {name: verdicts[field] for field, name in _TERMS.items()} | observed_orbits(
-        orbits, *window.positions[own].T
-    )
+    own = window.rows_of(orbits.seeds) - window.first_row
+    verdicts = judge_orbits(scene_of(run, batch.search.ssp, window), orbits)
+    columns = {name: verdicts[field] for field, name in _TERMS.items()}
+    columns |= observed_orbits(orbits, *window.positions[own].T)
     results = np.zeros(len(own), RESULT)
     for name, values in columns.items():
         if not np.isfinite(values).all():
             raise FloatingPointError(f"the search gave a {name} that is not a number")
         results[name] = values
     reached = window.reached[batch.rows.start - window.first_row : batch.rows.stop - window.first_row]
-    run.storage.save(_checkpoint(batch.ssp, batch.rows), results=results, reached=reached)
+    reached = reached * _is_searched(run, batch.search, np.arange(batch.rows.start, batch.rows.stop))
+    run.storage.save(_checkpoint(batch.search, batch.rows), results=results, reached=reached)
     return float(results["score"].max(initial=-np.inf))
 
 
-def saved_ranges(run: Run, ssp: SspKey) -> list[range]:
-    names = (re.fullmatch(r"(\d+)-(\d+)\.npz", name) for name in run.storage.names(f"{WORK}/{_folder(ssp)}"))
+def saved_ranges(run: Run, search: Search) -> list[range]:
+    names = (re.fullmatch(r"(\d+)-(\d+)\.npz", name) for name in run.storage.names(f"{WORK}/{_folder(search)}"))
     return sorted(
         (range(int(name[1]), int(name[2])) for name in names if name), key=lambda rows: (rows.start, rows.stop)
     )
 
 
-def sound_ranges(run: Run, ssp: SspKey) -> list[range]:
+def sound_ranges(run: Run, search: Search) -> list[range]:
     """The ranges that need not be searched again. A damaged checkpoint is removed."""
     sound = []
-    for rows in saved_ranges(run, ssp):
-        if run.storage.is_sound(_checkpoint(ssp, rows)):
+    for rows in saved_ranges(run, search):
+        if run.storage.is_sound(_checkpoint(search, rows)):
             sound.append(rows)
         else:
-            run.storage.remove(f"{WORK}/{_checkpoint(ssp, rows)}.npz")
+            run.storage.remove(f"{WORK}/{_checkpoint(search, rows)}.npz")
     return sound
 
 
-def load_results(run: Run, ssp: SspKey, rows: range) -> tuple[np.ndarray, np.ndarray]:
+def load_results(run: Run, search: Search, rows: range) -> tuple[np.ndarray, np.ndarray]:
     """For each of `rows`, its result (NaN if it was cut) and how many of the SSP's cuts it passed."""
     results, reached = np.full(len(rows), np.nan, RESULT), np.full(len(rows), -1, np.int8)
-    for saved in saved_ranges(run, ssp):
+    for saved in saved_ranges(run, search):
         if saved.start < rows.stop and saved.stop > rows.start:
-            arrays = run.storage.load(_checkpoint(ssp, saved))
+            arrays = run.storage.load(_checkpoint(search, saved))
             places = np.arange(saved.start, saved.stop) - rows.start
             wanted, searched = (places >= 0) & (places < len(rows)), arrays["reached"] == len(SSP_CUTS)
             reached[places[wanted]] = arrays["reached"][wanted]
             results[places[wanted & searched]] = arrays["results"][wanted[searched]]
     if (reached < 0).any():
-        raise DamagedFileError(f"a checkpoint is missing from {run.storage.path(f'{WORK}/{_folder(ssp)}')}")
+        raise DamagedFileError(f"a checkpoint is missing from {run.storage.path(f'{WORK}/{_folder(search)}')}")
     return results, reached

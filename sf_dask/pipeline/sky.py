@@ -4,6 +4,7 @@ All stars stand in one order, by NESTED pixel and then source_id. So every HEALP
 range of rows, whatever the windows are.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -39,7 +40,7 @@ def describe(level: int, cell: int) -> str:
 def cells_near(level: int, cell: int, radius: float, result_level: int = COARSEST_LEVEL) -> np.ndarray:
     """The sorted cells of `result_level` with any part within `radius` radians of any part of a cell."""
     centre = healpy.pix2vec(2**level, cell, nest=True)
-    reach = min(radius + 1.001 * healpy.max_pixrad(2**level), np.pi)
+    reach = min(radius + 1.001 * healpy.max_pixrad(2**level) + 1e-4, np.pi)
     return np.sort(healpy.query_disc(2**result_level, centre, reach, inclusive=True, nest=True))
 
 
@@ -68,10 +69,25 @@ class Sky:
     def rows(self, level: int, cell: int) -> range:
         return range(*self.edges(level)[cell : cell + 2].tolist())
 
+    def sizes(self, level: int) -> np.ndarray:
+        return np.diff(self.edges(level))
+
+    def log_density_at(self, stars: np.ndarray) -> np.ndarray:
+        return np.log(healpy.get_interp_val(self.density, stars["l"], stars["b"], nest=True, lonlat=True))
+
     def occupied(self, level: int) -> list[int]:
-        return np.flatnonzero(np.diff(self.edges(level))).tolist()
+        return np.flatnonzero(self.sizes(level)).tolist()
 
 
 @lru_cache(maxsize=2)
-def sky_of(run: Run) -> Sky:
-    return Sky(**run.storage.load("sky"))
+def sky_of(run: Run, name: str = "sky") -> Sky:
+    return Sky(**run.storage.load(name))
+
+
+def enough_tiles(sizes: np.ndarray, tile: int, steps: Sequence[tuple[float, float]]) -> list[int]:
+    """The occupied tiles within the first radius, in degrees, at which their sizes add up to its number."""
+    for enough, radius_deg in steps:
+        tiles = cells_near(TILE_LEVEL, tile, np.radians(radius_deg), TILE_LEVEL) if radius_deg else np.array([tile])
+        if sizes[tiles].sum() >= enough:
+            break
+    return tiles[sizes[tiles] > 0].tolist()

@@ -7,6 +7,7 @@ import numpy as np
 
 from sf_dask.dynamics.frames import to_galactocentric
 from sf_dask.dynamics.properties import orbit_properties
+from sf_dask.pipeline.batches import Search
 from sf_dask.pipeline.context import Run, galaxy_of, ssp_name
 from sf_dask.pipeline.ingest import tile_stars
 from sf_dask.pipeline.schema import OBSERVED
@@ -35,7 +36,7 @@ def _reduce(run: Run, tile: int) -> tuple[dict[str, np.ndarray], dict[str, dict[
     best, best_ssp = np.full(len(rows), np.nan, RESULT), np.full((len(rows), 2), np.nan)
     by_ssp, counts = np.full((len(rows), len(run.mh), len(run.age)), np.nan, np.float32), {}
     for ssp in run.ssps:
-        results, reached = load_results(run, ssp, rows)
+        results, reached = load_results(run, Search(ssp), rows)
         by_ssp[:, *run.place_of(ssp)] = results["score"]
         better = results["score"] > np.nan_to_num(best["score"], nan=-np.inf)
         best[better], best_ssp[better] = results[better], ssp

@@ -7,12 +7,13 @@ import numpy as np
 
 from sf_dask.errors import RunError
 from sf_dask.pipeline.context import Run, SspKey, galaxy_of, population_of, setup_of
-from sf_dask.pipeline.ingest import tile_stars
+from sf_dask.pipeline.field import field_stars
 from sf_dask.pipeline.sky import TILE_LEVEL, cells_near, pixels_of, sky_of
 from sf_dask.populations.luminosity import LuminosityFunction
 from sf_dask.search.filter import filter_stars
 from sf_dask.search.index import COARSEST_LEVEL, FINEST_LEVEL, Index, build_index
 from sf_dask.search.layout import ENTRY_ROWS, STAR, halo_radius
+from sf_dask.search.orbits import compile_kernels
 from sf_dask.search.scene import Scene
 
 _MOST_STARS = 2**24  # kernels number the stars in float32
@@ -22,41 +23,46 @@ _NO_LUMINOSITY = LuminosityFunction(0.0, 1.0, np.ones(2))
 @dataclass(frozen=True)
 class Window:
     index: Index
-    n_stars: int
+    rows: np.ndarray  # of each star that `index` and `seeds` number
     seeds: np.ndarray  # of the window's own stars
     first_row: int  # of the window, among all stars
-    first_star: int  # the same star's number in `seeds` and `index`
     positions: np.ndarray  # l and b of each own star
     reached: np.ndarray  # how many of the SSP's cuts each own star passed
+
+    def rows_of(self, seeds: np.ndarray) -> np.ndarray:
+        return self.rows[seeds[:, STAR].astype(np.intp)]
 
     def __sizeof__(self) -> int:
         """Dask weighs this when it chooses between moving a window and waiting for its worker."""
         return sum(array.nbytes for array in (*self.index, self.seeds, self.positions))
 
 
-def stars_in(run: Run, cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Tile by tile, the rows, stars and log field densities of sorted index cells."""
+def stars_in(
+    run: Run, cells: np.ndarray, null: SspKey | None = None
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Tile by tile, the rows, stars and log field densities of sorted index cells; or their stream-free copy."""
     sky, tiles = sky_of(run), cells >> 2 * (COARSEST_LEVEL - TILE_LEVEL)
     for tile in np.unique(tiles).tolist():
         spans = [sky.rows(COARSEST_LEVEL, cell) for cell in cells[tiles == tile]]
         rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
         if len(rows):
             local = rows - sky.rows(TILE_LEVEL, tile).start
-            yield (rows, tile_stars(run, tile)[local], run.storage.load_one(f"field/{tile}", "log_field")[local])
+            stars, log_field = field_stars(run, tile, null)
+            yield rows, stars[local], log_field[local]
 
 
-def filter_window(run: Run, ssp: SspKey, level: int, window: int) -> Window:
+def filter_window(run: Run, ssp: SspKey, level: int, window: int, null: bool = False) -> Window:
     cells = cells_near(level, window, halo_radius(setup_of(run)))
-    return window_of_cells(run, ssp, cells, sky_of(run).rows(level, window))
+    return window_of_cells(run, ssp, cells, sky_of(run).rows(level, window), null)
 
 
-def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range) -> Window:
+def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range, null: bool = False) -> Window:
     setup = setup_of(run)
-    entries, pixels, seeds, positions, reached, n_stars, first_star = [], [], [], [], [], 0, 0
-    for rows, stars, log_field in stars_in(run, cells):
+    entries, pixels, seeds, positions, reached, all_rows, n_stars = [], [], [], [], [], [], 0
+    for rows, stars, log_field in stars_in(run, cells, ssp if null else None):
         if n_stars + len(stars) > _MOST_STARS:
             raise RunError(
-                "a window and its halo hold over 16 million stars. Use a larger --window-nside or a brighter --mag-limit"
+                "a window and its halo hold over 16 million stars. Raise --window-nside, or lower --mag-limit"
             )
         found = filter_stars(stars, log_field, population_of(run, ssp), run.config, setup)
         is_own = (rows >= own.start) & (rows < own.stop)
@@ -67,20 +73,28 @@ def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range) -> Win
         seeds[-1][:, STAR] += n_stars
         positions.append(np.column_stack([stars["l"], stars["b"]])[is_own])
         reached.append(found.reached[is_own])
-        first_star += int((rows < own.start).sum())
+        all_rows.append(rows)
         n_stars += len(stars)
     joined = np.concatenate(entries).reshape(-1, ENTRY_ROWS)
     del entries
     index = build_index(joined, np.concatenate(pixels))
-    return Window(
-        index, n_stars, np.concatenate(seeds), own.start, first_star, np.concatenate(positions), np.concatenate(reached)
-    )
+    join = np.concatenate
+    return Window(index, join(all_rows), join(seeds), own.start, join(positions), join(reached))
 
 
-def scene_of(run: Run, ssp: SspKey, index: Index, n_stars: int) -> Scene:
+def scene_of(run: Run, ssp: SspKey, window: Window) -> Scene:
     # An array from another worker may be read-only, for which numba would compile everything afresh.
-    index = Index(*(np.require(array, requirements=["C", "A", "W"]) for array in index))
+    index = Index(*(np.require(array, requirements=["C", "A", "W"]) for array in window.index))
     population = population_of(run, ssp)
     luminosity = population.luminosity if population else _NO_LUMINOSITY
     footprint, forces = sky_of(run).footprint, galaxy_of(run).forces
-    return Scene(index, n_stars, forces, footprint, luminosity, run.config.mag_limit, setup_of(run))
+    return Scene(index, len(window.rows), forces, footprint, luminosity, run.config.mag_limit, setup_of(run))
+
+
+def compile_search(run: Run) -> None:
+    """Have numba compile the kernels, or load them, by searching an empty sky."""
+    index = build_index(np.zeros((0, ENTRY_ROWS), np.float32), np.zeros(0, np.int64))
+    scene = Scene(
+        index, 0, galaxy_of(run).forces, np.zeros(0, np.uint8), _NO_LUMINOSITY, run.config.mag_limit, setup_of(run)
+    )
+    compile_kernels(scene, run.config.search == "exhaustive")

@@ -6,11 +6,12 @@ import numpy as np
 import zarr
 
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.schema import CELL_IDS, GRID, GROUPS, MAPS, STARS, Variable
+from sf_dask.pipeline.schema import CELL_IDS, GRID, GROUPS, MAPS, STARS, STREAMS, Variable
 from sf_dask.pipeline.sky import TILE_LEVEL, pixels_of
 from sf_dask.pipeline.storage import Storage
 
 _CHUNK_VALUES = 2**25  # of the widest variable, which bounds a writer's memory
+_NOT_A_MEMBER = {"stream": -1, "membership": 0}
 _MOST_CHUNK_STARS = 2**20
 
 
@@ -36,7 +37,7 @@ def create(
         name=path,
         shape=tuple(sizes.values()),
         chunks=tuple(max(min(chunks.get(name, size), size), 1) for name, size in sizes.items()),
-        dtype=variable.dtype,
+        dtype=str if variable.dtype == "str" else variable.dtype,
         fill_value={"f": np.nan, "i": 0}.get(variable.dtype[0], ""),
         dimension_names=tuple(sizes),
         attributes={"units": variable.units, "long_name": variable.meaning, **attributes},
@@ -51,6 +52,10 @@ def create_arrays(run: Run, n_stars: int) -> None:
         sizes = {"star": n_stars} | (grid if variable.dimensions else {})
         labels = {"coordinates": "mh_grid age_grid"} if variable.dimensions else {"column": column}
         create(storage, f"stars/{name}", variable, sizes, {"star": chunk_stars(run)}, **labels)
+    streams = run.storage.load("streams")
+    for column, (name, variable) in enumerate(STREAMS.items()):
+        sizes = dict(zip(("stream", *variable.dimensions), streams[name].shape, strict=True))
+        create(storage, f"streams/{name}", variable, sizes, {}, column=column)[...] = streams[name]
     level = map_level(run)
     cells, chunk = {"cell": 12 * 4**level}, {"cell": 4 ** (level - map_chunk_level(run))}
     for name, variable in MAPS.items():
@@ -59,8 +64,9 @@ def create_arrays(run: Run, n_stars: int) -> None:
     healpix = {"grid_name": "healpix", "level": level, "indexing_scheme": "nested"}
     create(storage, "maps/cell_ids", CELL_IDS, cells, {}, **healpix)[:] = np.arange(cells["cell"])
     for name, variable in GRID.items():
-        for path in f"stars/{name}_grid", f"maps/{name}":
-            create(storage, path, variable, {name: grid[name]}, {})[:] = np.array(getattr(run, name))
+        own = f"{name}_grid"
+        for path, dimension in (f"stars/{own}", name), (f"streams/{own}", own), (f"maps/{name}", name):
+            create(storage, path, variable, {dimension: grid[name]}, {})[:] = np.array(getattr(run, name))
     for group in GROUPS:
         storage.remove(f"{group}/zarr.json")
 
@@ -70,7 +76,15 @@ def _fill(run: Run, path: str, place: Any, values: np.ndarray) -> None:
 
 
 def star_columns(run: Run, tile: int, names: set[str]) -> dict[str, np.ndarray]:
-    return run.storage.load(f"stitched/{tile}", names.__contains__)
+    """Variables of one tile's stars, from the stages that made them."""
+    columns = run.storage.load(f"stitched/{tile}", {*names, "row"}.__contains__)
+    columns |= run.storage.load(f"calibrated/{tile}", names.__contains__)
+    rows, members = columns.pop("row"), run.storage.load("members", {*names, "row"}.__contains__)
+    _, here, there = np.intersect1d(rows, members.pop("row"), assume_unique=True, return_indices=True)
+    for name, values in members.items():
+        columns[name] = np.full(len(rows), _NOT_A_MEMBER.get(name, np.nan), STARS[name].dtype)
+        columns[name][here] = values[there]
+    return columns
 
 
 def write_stars(run: Run, rows: range, tiles: dict[int, range]) -> None:

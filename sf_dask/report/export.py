@@ -13,6 +13,7 @@ import xarray
 
 from sf_dask.errors import InputError
 from sf_dask.pipeline.storage import Storage
+from sf_dask.survey import open_survey
 
 Tables = Iterator[pa.Table]
 
@@ -89,3 +90,32 @@ def export_table(dataset: xarray.Dataset, dimension: str, path: str) -> None:
     folder, name = Storage.at(path).url.rsplit("/", 1)
     with Storage(folder).writing(name) as stream:
         _WRITERS[name.rsplit(".", 1)[-1].lower()](_tables(dataset, dimension), stream)
+
+
+def _track_points(streams: xarray.Dataset) -> xarray.Dataset:
+    """One row for each point of each track."""
+    stream = streams["stream"].values.repeat(streams.sizes["point"])
+    columns = {"stream": ("row", stream, streams["stream"].attrs)}
+    for name, variable in streams.data_vars.items():
+        if variable.dims == ("stream", "point"):
+            columns[str(name).removeprefix("track_")] = "row", variable.values.ravel(), variable.attrs
+    return xarray.Dataset(columns)
+
+
+def export_store(store: str, targets: dict[str, str | None], overwrite: bool) -> None:
+    """`targets` gives a file, or None, for each of stars, streams and tracks."""
+    wanted = {table: path for table, path in targets.items() if path}
+    if not wanted:
+        raise InputError(f"There is nothing to export. Give a file to one of --{', --'.join(targets)}.")
+    if len(set(wanted.values())) < len(wanted):
+        raise InputError("Two tables would go to one file. Give each its own.")
+    for path in wanted.values():
+        check_target(path, overwrite)
+    survey = open_survey(store)
+    tables = {
+        "stars": (survey.stars, "star"),
+        "streams": (survey.streams, "stream"),
+        "tracks": (_track_points(survey.streams), "row"),
+    }
+    for table, path in wanted.items():
+        export_table(*tables[table], path)

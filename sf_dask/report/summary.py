@@ -3,6 +3,17 @@
 from sf_dask.catalogue.clean import ROWS_READ
 from sf_dask.survey import Survey
 
+_MOST_SHOWN = 20
+_SHOWN = {
+    "name": "{}",
+    "significance": "{:.1f}",
+    "false_alarm": "{:.1e}",
+    "n_members": "{}",
+    "distance": "{:.1f}",
+    "length_deg": "{:.1f}",
+    "mh": "{:.2f}",
+}
+
 
 def summarise(survey: Survey) -> str:
     counts = survey.attrs["counts"]
@@ -12,7 +23,10 @@ def summarise(survey: Survey) -> str:
     for cause in list(by_ssp[0])[:-1]:
         mean = round(sum(tally[cause] for tally in by_ssp) / len(by_ssp))
         lines.append(f"{mean:>12,}  dropped: {cause}" + (f" (mean of {len(by_ssp)} SSPs)" if by_ssp[1:] else ""))
-    lines.append(
-        f"{survey.stars.sizes['star']:>12,}  stars searched; the highest score is {float(survey.maps.best_score.max()):.1f}"
-    )
+    streams = survey.streams.compute(scheduler="synchronous")
+    lines += [f"{survey.stars.sizes['star']:>12,}  stars searched", f"{streams.sizes['stream']:>12,}  streams"]
+    if streams.sizes["stream"]:
+        table = streams[list(_SHOWN)].reset_coords(drop=True).to_pandas()
+        formats = {name: form.format for name, form in _SHOWN.items()}
+        lines += ["", table.head(_MOST_SHOWN).reset_index().to_string(index=False, formatters=formats)]
     return "\n".join(lines)

@@ -44,6 +44,7 @@ class Envelope(NamedTuple):
     ranges: np.ndarray  # (row, slice)
     scratch: np.ndarray
     queue: np.ndarray  # the blocks that a query has to read
+    found: np.ndarray  # and the entries that pass
 
 
 def empty_envelope(n_blocks: int) -> Envelope:
@@ -51,7 +52,8 @@ def empty_envelope(n_blocks: int) -> Envelope:
         np.zeros(9, np.float32),
         np.zeros((8, WIDTH), np.float32),
         np.zeros((10, WIDTH), np.float32),
-        np.zeros(n_blocks, np.int32),
+        np.zeros(n_blocks + WIDTH, np.int32),
+        np.zeros((n_blocks + 1) * WIDTH, np.int32),
     )
 
 
@@ -115,7 +117,7 @@ def enclose(envelope: Envelope, bundle: Any, chosen: int, setup: Setup) -> None:
         ahead, aside = b[0] - a[0], b[1] - a[1]
         slant = minimum(abs(aside) / (sqrt(ahead * ahead + aside * aside) + 1e-9) + abs(a[1]) + reach + setup.step, 1.0)
         slant = where(ahead > 0.0, slant, 1.0)  # except at the tip of a track that doubles back
-        sag = setup.step**2 / 4
+        sag = setup.step**2 / 4 + 1e-4  # and the rounding of a probe
         _store_range(scratch, OFFSET, a[1], b[1], reach * 1.01 + sag)
         _store_range(scratch, PM_ALONG, a[2], b[2], perspective - radial * reach * (1.0 - slant))
         _store_range(scratch, PM_ACROSS, a[3], b[3], perspective)

@@ -18,7 +18,7 @@ from sf_dask.search.refine import (
     solve_transposed,
 )
 from sf_dask.search.scene import Scene, Workspace
-from sf_dask.search.score import EVERY_TERM, judge, set_trial, shoot_and_collect
+from sf_dask.search.score import judge, set_trial, shoot_and_collect
 from sf_dask.search.tracks import shoot
 from sf_dask.search.trials import confine, trial_limits
 from sf_dask.search.vote import Ballot, copy_supporters, hold_vote, make_ballot, take_winner
@@ -86,7 +86,7 @@ def _converge(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, bes
     _copy(best, candidate)
     for _ in range(_MAX_ROUNDS):
         set_nudged(work.bundle.trials, 0, candidate)
-        size = shoot_and_collect(scene, work, seed, 1, EVERY_TERM)
+        size = shoot_and_collect(scene, work, seed, 1, scene.setup.lowest_term)
         verdict = judge(scene, work, seed, 0, size)
         if verdict.kinematics <= highest:
             break
@@ -111,7 +111,7 @@ def _polish(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, best:
                 step[column] = best[column] + radius * step[column]
             confine(step, seed, tools.fitter.limits, scene.setup)
             set_trial(trials, lane, step)
-        size, highest = shoot_and_collect(scene, work, seed, (1 << WIDTH) - 1, EVERY_TERM), -math.inf
+        size, highest = shoot_and_collect(scene, work, seed, (1 << WIDTH) - 1, scene.setup.lowest_term), -math.inf
         for lane in range(WIDTH):
             score = judge(scene, work, seed, lane, size).score
             if score > highest:

@@ -158,7 +158,11 @@ def _ceiling(rows: np.ndarray, setup: Setup) -> np.ndarray:
     # Three widths shrink with distance. The ceiling spends a share of the distance's chi-squared on that.
     var_dm = rows[:, row.VAR_DM] + (DM_PER_LN * setup.width / distance_of(rows[:, row.DM])) ** 2
     gain = (3 / DM_PER_LN) ** 2 * var_dm / (2 * row.CEILING_SHARE)
-    return np.minimum(peak(rows[:, row.DM]) + gain, peak(modulus(1.5 * setup.max_distance))) + 1e-3
+    # A parallax that suits no distance within reach costs every orbit something.
+    reach = np.minimum(np.sqrt(setup.max_chi2 * 1.5 * var_dm), 30)
+    least, most = (1 / distance_of(rows[:, row.DM] + way * reach) for way in (1, -1))
+    misfit = (rows[:, row.PARALLAX] - np.clip(rows[:, row.PARALLAX], least, most)) ** 2 * rows[:, row.PARALLAX_WEIGHT]
+    return np.minimum(peak(rows[:, row.DM]) + gain, peak(modulus(1.5 * setup.max_distance))) - misfit / 2 + 1e-3
 
 
 def filter_stars(stars: np.ndarray, log_field: np.ndarray, ssp: Ssp | None, config: Config, setup: Setup) -> Filtered:

@@ -11,20 +11,27 @@ import numpy as np
 
 from sf_dask.jit import kernel
 from sf_dask.search.lanes import WIDTH, aligned_zeros
-from sf_dask.search.layout import AXIS_X, CEILING, DM, ENTRY_ROWS, PM_A, PM_B, SEED_DM, VAR_A, VAR_B, VAR_DM, X
+from sf_dask.search.layout import AXIS_X, CEILING, DM, ENTRY_ROWS, PM_A, PM_B, SEED_DM, STAR, VAR_A, VAR_B, VAR_DM, X
 
 COARSEST_LEVEL, FINEST_LEVEL = 4, 7
-_MOST_IN_CELL = 32768  # a fuller cell is split in four
-_AXIS_WEIGHTS = np.array([1, 1, 1, 2, 0.7], np.float32)  # so that blocks have the shape of a typical query
+_MOST_IN_CELL = 65536  # a fuller cell is split in four
+_AXIS_WEIGHTS = np.array([1, 1, 1, 1.3, 0.4], np.float32)  # so that blocks have the shape of a typical query
 
 # The rows of a bound on several entries: a ball in proper motion, a range in distance modulus, and maxima.
 BALL_X, BALL_RADIUS, DM_LOW, DM_HIGH, MOST_VAR_PM, MOST_VAR_DM, MOST_CEILING = 0, 3, 4, 5, 6, 7, 8
 BOUND_ROWS = 9
-EMPTY = -1e30  # the ceiling of padding
+EMPTY = -6e4  # the ceiling of padding
+
+# The rows of a probe: what a query tests of each entry, in half precision, as queries wait mostly on memory.
+# The position is from the cell's centre and the distance modulus from PROBE_DM_ZERO. Errors are rounded up.
+PROBE_X, PROBE_PM_X, PROBE_DM, PROBE_CEILING, PROBE_PM_ERROR, PROBE_DM_ERROR = 0, 3, 6, 7, 8, 9
+PROBE_ROWS = 10
+PROBE_DM_ZERO = 16.0
 
 
 class Index(NamedTuple):
-    entries: np.ndarray  # (block, row, lane)
+    entries: np.ndarray  # (block x lane, row)
+    probes: np.ndarray  # (block, probe row, lane): the bits of float16
     blocks: np.ndarray  # (group, bound row, lane): the bounds of a group's blocks
     groups: np.ndarray  # (bound row, group): the bounds of each group
     discs: np.ndarray  # (cell, centre and radius)
@@ -51,16 +58,35 @@ def build_index(entries: np.ndarray, pixels: np.ndarray) -> Index:
     centres = healpy.pix2vec(2**levels, pixels[starts] >> 2 * (FINEST_LEVEL - levels), nest=True)
     radii = np.array([1.001 * healpy.max_pixrad(2**level) for level in range(FINEST_LEVEL + 1)])
     index = Index(
-        aligned_zeros((n_groups * WIDTH, ENTRY_ROWS, WIDTH)),
+        np.zeros((n_groups * WIDTH**2, ENTRY_ROWS), np.float32),
+        aligned_zeros((n_groups * WIDTH, PROBE_ROWS, WIDTH // 2)).view(np.uint16),
         aligned_zeros((n_groups, BOUND_ROWS, WIDTH)),
         np.zeros((BOUND_ROWS, n_groups + WIDTH), np.float32),
         np.column_stack([*centres, radii[levels]]).astype(np.float32),
         first_group,
     )
     index.entries[:, CEILING] = index.blocks[:, MOST_CEILING] = index.groups[MOST_CEILING] = EMPTY
-    for start, size, group in zip(starts, sizes, first_group, strict=False):
-        _fill_cell(index, entries[start : start + size], group, _AXIS_WEIGHTS)
+    for cell, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+        _fill_cell(index, entries[start : start + size], first_group[cell], _AXIS_WEIGHTS)
+        blocks = slice(*first_group[cell : cell + 2] * WIDTH)
+        index.probes[blocks] = _probes(index.entries[blocks.start * WIDTH : blocks.stop * WIDTH], index.discs[cell, :3])
     return index
+
+
+def _probes(entries: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    probes, ceiling = np.empty((len(entries), PROBE_ROWS), np.float16), entries[:, CEILING]
+    probes[:, PROBE_X : PROBE_X + 3] = entries[:, X : X + 3] - centre
+    probes[:, PROBE_PM_X : PROBE_PM_X + 3] = _coordinates(entries)[:, :3]
+    probes[:, PROBE_DM] = entries[:, DM] - PROBE_DM_ZERO
+    probes[:, PROBE_CEILING] = np.clip(ceiling + 1e-3 * abs(ceiling), EMPTY, -EMPTY)
+    probes[:, PROBE_PM_ERROR] = 1.001 * np.sqrt(np.maximum(entries[:, VAR_A], entries[:, VAR_B])) + 1e-4
+    probes[:, PROBE_DM_ERROR] = 1.001 * np.sqrt(entries[:, VAR_DM]) + 1e-4
+    return probes.view(np.uint16).reshape(-1, WIDTH, PROBE_ROWS).swapaxes(1, 2)
+
+
+def without_stars(index: Index, stars: np.ndarray) -> None:
+    """From now on no query finds these stars."""
+    index.probes.view(np.float16)[:, PROBE_CEILING][np.isin(index.entries[:, STAR], stars).reshape(-1, WIDTH)] = EMPTY
 
 
 def similar_together(seeds: np.ndarray) -> np.ndarray:
@@ -80,7 +106,7 @@ def _coordinates(entries: np.ndarray) -> np.ndarray:
             second_axis = entry[X + j] * entry[AXIS_X + k] - entry[X + k] * entry[AXIS_X + j]
             points[row, i] = entry[PM_A] * entry[AXIS_X + i] + entry[PM_B] * second_axis
         points[row, 3] = entry[DM]
-        points[row, 4] = min(max(entry[CEILING], -1.0), 2.5)
+        points[row, 4] = min(max(entry[CEILING], -1.0), 3.0)
     return points
 
 
@@ -154,7 +180,7 @@ def _fill_cell(index: Index, entries: np.ndarray, first_group: int, weights: np.
     for place, source in enumerate(order):
         block = first_group * WIDTH + place // WIDTH
         for row in range(ENTRY_ROWS):
-            index.entries[block, row, place % WIDTH] = entries[source, row]
+            index.entries[first_group * WIDTH**2 + place, row] = entries[source, row]
         if place % WIDTH == 0:
             _bound(entries, points, order[place : place + WIDTH], index.blocks[block // WIDTH, :, block % WIDTH])
         if place % WIDTH**2 == 0:

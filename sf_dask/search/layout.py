@@ -57,6 +57,7 @@ class Setup(NamedTuple):
     pm_samples: int
     velocity_step: float
     span: float
+    lowest_term: float
     refine_above: float
     polish_above: float
     log_search_density: float
@@ -94,6 +95,7 @@ def make_setup(config: Config, galaxy: Galaxy) -> Setup:
         pm_samples=trials.pm_samples,
         velocity_step=trials.velocity_step_kms,
         span=trials.span_sigma,
+        lowest_term=config.score.lowest_term if ratio else 0.0,
         refine_above=trials.refine_above,
         polish_above=trials.polish_above,
         log_search_density=float(np.log(config.score.search_density_per_deg)) if ratio else 0.0,

@@ -12,42 +12,32 @@ from sf_dask.search import index as ix
 from sf_dask.search.envelope import FAR, NEARNESS_RANGE, OFFSET, PM_ACROSS, PM_ALONG, Envelope, half_span
 from sf_dask.search.index import Index
 from sf_dask.search.lanes import WIDTH, Lanes, Mask
-from sf_dask.search.layout import (
-    CEILING,
-    CEILING_SHARE,
-    DM,
-    DM_PER_LN,
-    ENTRY_ROWS,
-    STAR,
-    VAR_A,
-    VAR_B,
-    VAR_DM,
-    Setup,
-    X,
-    halo_radius,
-)
-from sf_dask.search.pool import append, pm_vector, pool_vector
+from sf_dask.search.layout import CEILING_SHARE, DM_PER_LN, ENTRY_ROWS, STAR, Setup, halo_radius
 from sf_dask.search.simd import (
     bits,
     clip,
+    count,
     counting_from,
     dot,
-    equal,
     greatest,
     least,
     load,
+    load_halves,
     log,
     lowest_bit,
     maximum,
     permute,
     prefetch,
+    shifted,
+    store_places,
     where,
     within,
 )
 from sf_dask.search.tracks import vector_at
 
 _WIDEST_CELL = 1.001 * float(healpy.max_pixrad(2**ix.COARSEST_LEVEL))
-_PREFETCH_BLOCKS = 4
+_PREFETCH_BLOCKS = 6
+_PREFETCH_ENTRIES = 12
 
 
 @hot_inline
@@ -94,22 +84,34 @@ def _bounds_at(bounds: np.ndarray, at: int) -> Any:
 
 
 @hot_inline
+def _probe_vector(probes: np.ndarray, block: int, row: int) -> Any:
+    return (
+        load_halves(probes, (block, row, 0)),
+        load_halves(probes, (block, row + 1, 0)),
+        load_halves(probes, (block, row + 2, 0)),
+    )
+
+
+@hot_inline
 def _entries_inside(
-    block: np.ndarray, frame: np.ndarray, slices: Any, per_slice: float, in_halo: float, limits: Any
+    probes: np.ndarray, block: int, centre: Any, axes: Any, slices: Any, shape: Any, limits: Any
 ) -> Mask:
-    offsets, box = slices
-    along, pole = vector_at(frame, 3), vector_at(frame, 6)
-    seen = pool_vector(block, X, 0)
-    at = clip(dot(seen, along) * per_slice + WIDTH / 2, 0.0, WIDTH - 0.5)
-    offset = dot(seen, pole)
+    (offsets, box), (towards, along, pole), (per_slice, in_halo) = slices, axes, shape
+    seen = shifted(_probe_vector(probes, block, ix.PROBE_X), centre, np.float32(1))
+    at, offset = clip(dot(seen, along) * per_slice + WIDTH / 2, 0.0, WIDTH - 0.5), dot(seen, pole)
     inside = (offset >= permute(offsets[0], at)) & (offset <= permute(offsets[1], at))
-    # What lies beyond the halo is in some windows and not in others.
-    inside &= dot(seen, vector_at(frame, 0)) >= in_halo
-    if not bits(inside):
-        return inside
-    pm, dm = pm_vector(block, 0), load(block, (DM, 0))
-    var_pm = maximum(load(block, (VAR_A, 0)), load(block, (VAR_B, 0)))
-    bound = (dot(pm, along), dot(pm, pole), 0.0, dm, dm, var_pm, load(block, (VAR_DM, 0)), load(block, (CEILING, 0)))
+    inside &= dot(seen, towards) >= in_halo  # what lies beyond the halo is in some windows and not in others
+    pm, dm = (
+        _probe_vector(probes, block, ix.PROBE_PM_X),
+        load_halves(probes, (block, ix.PROBE_DM, 0)) + ix.PROBE_DM_ZERO,
+    )
+    pm_along, pm_across = dot(pm, along), dot(pm, pole)
+    pm_error, dm_error = (
+        load_halves(probes, (block, ix.PROBE_PM_ERROR, 0)),
+        load_halves(probes, (block, ix.PROBE_DM_ERROR, 0)),
+    )
+    rounding, ceiling = 1e-3 * (abs(pm_along) + abs(pm_across)), load_halves(probes, (block, ix.PROBE_CEILING, 0))
+    bound = pm_along, pm_across, rounding, dm - 0.005, dm + 0.005, pm_error * pm_error, dm_error * dm_error, ceiling
     pm_box = permute(box[0], at), permute(box[1], at), permute(box[2], at), permute(box[3], at)
     dm_box = permute(box[4], at), permute(box[5], at), permute(box[6], at), permute(box[7], at)
     return inside & _can_match(pm_box + dm_box, bound, limits)
@@ -150,20 +152,30 @@ def _union(box: Any, chosen: Mask) -> Any:
 
 
 @hot_inline
-def _queue_blocks(
-    index: Index, cell: int, frame: np.ndarray, box: Any, limits: Any, queue: np.ndarray, size: int
-) -> int:
-    stop = index.first_group[cell + 1]
+def _queue_blocks(index: Index, cell: int, frame: np.ndarray, box: Any, limits: Any, queue: np.ndarray) -> int:
+    stop, size = index.first_group[cell + 1], 0
     for start in range(index.first_group[cell], stop, WIDTH):
         groups = bits(_can_match(box, _unpack(_bounds_at(index.groups, start), frame), limits) & within(start, stop))
         while groups:
             group = start + lowest_bit(groups)
             groups &= groups - 1
-            blocks = bits(_can_match(box, _unpack(_bounds_at(index.blocks[group], 0), frame), limits))
-            while blocks:
-                queue[size] = group * WIDTH + lowest_bit(blocks)
-                blocks &= blocks - 1
-                size += 1
+            blocks = _can_match(box, _unpack(_bounds_at(index.blocks[group], 0), frame), limits)
+            store_places(queue, size, blocks, group * WIDTH)
+            size += count(blocks)
+    return size
+
+
+@hot_inline
+def _copy_out(entries: np.ndarray, found: np.ndarray, n_found: int, own_star: float, pool: np.ndarray) -> int:
+    size = 0
+    for place in range(n_found):
+        ahead = found[min(place + _PREFETCH_ENTRIES, n_found - 1)]
+        prefetch(entries, (ahead, 0))
+        prefetch(entries, (ahead, ENTRY_ROWS - 1))
+        entry = found[place]
+        for row in range(ENTRY_ROWS):
+            pool[row, size] = entries[entry, row]
+        size += entries[entry, STAR] != own_star
     return size
 
 
@@ -176,29 +188,25 @@ def collect(
     `limits` are the greatest chi-squared and the lowest term of interest. `slack` adds variance in proper
     motion and distance modulus, for orbits that are yet to be refined.
     """
-    frame, size = envelope.frame, 0
-    slices = _slices(envelope.ranges, setup, slack)
-    offsets, box = slices
-    per_slice = WIDTH / (2 * half_span(setup))
-    slice_middle = counting_from(0.5 - WIDTH / 2) / per_slice
-    nearest = math.cos(halo_radius(setup) + _WIDEST_CELL)
-    in_halo = math.cos(halo_radius(setup))
-    queue, n_queued = envelope.queue, 0
+    frame, queue, found, n_found = envelope.frame, envelope.queue, envelope.found, 0
+    axes = vector_at(frame, 0), vector_at(frame, 3), vector_at(frame, 6)
+    slices = offsets, box = _slices(envelope.ranges, setup, slack)
+    shape = per_slice, _ = WIDTH / (2 * half_span(setup)), math.cos(halo_radius(setup))
+    slice_middle, nearest = counting_from(0.5 - WIDTH / 2) / per_slice, math.cos(halo_radius(setup) + _WIDEST_CELL)
     for cell in range(len(index.discs)):
         centre, radius = vector_at(index.discs[cell], 0), index.discs[cell, 3]
-        if dot(centre, vector_at(frame, 0)) < nearest:
+        if dot(centre, axes[0]) < nearest:
             continue
-        offset = dot(centre, vector_at(frame, 6))
-        touched = abs(slice_middle - dot(centre, vector_at(frame, 3))) <= radius + 0.5 / per_slice
+        offset = dot(centre, axes[2])
+        touched = abs(slice_middle - dot(centre, axes[1])) <= radius + 0.5 / per_slice
         touched &= (offsets[0] <= offset + radius) & (offsets[1] >= offset - radius)
-        if bits(touched):
-            n_queued = _queue_blocks(index, cell, frame, _union(box, touched), limits, queue, n_queued)
-    for place in range(n_queued):
-        ahead = queue[min(place + _PREFETCH_BLOCKS, n_queued - 1)]
-        for row in range(ENTRY_ROWS):
-            prefetch(index.entries, (ahead, row, 0))
-        block = index.entries[queue[place]]
-        inside = _entries_inside(block, frame, slices, per_slice, in_halo, limits)
-        if bits(inside):
-            size = append(block, 0, inside & ~equal(load(block, (STAR, 0)), own_star), pool, size)
-    return size
+        if not bits(touched):
+            continue
+        n_queued = _queue_blocks(index, cell, frame, _union(box, touched), limits, queue)
+        for place in range(n_queued):
+            for row in range(0, ix.PROBE_ROWS, 2):
+                prefetch(index.probes, (queue[min(place + _PREFETCH_BLOCKS, n_queued - 1)], row, 0))
+            inside = _entries_inside(index.probes, queue[place], centre, axes, slices, shape, limits)
+            store_places(found, n_found, inside, queue[place] * WIDTH)
+            n_found += count(inside)
+    return _copy_out(index.entries, found, n_found, own_star, pool)

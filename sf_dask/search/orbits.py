@@ -59,6 +59,18 @@ def judge_orbits(scene: Scene, orbits: BestOrbits) -> dict[str, np.ndarray]:
     return dict(zip(Verdict._fields, verdicts.T, strict=True))
 
 
+def compile_kernels(scene: Scene, exhaustive: bool) -> None:
+    """In one process, which then compiles only once what they share."""
+    work = make_workspace(scene)
+    tools, seeds, trials = make_tools(work), np.zeros((0, row.SEED_ROWS), np.float32), np.zeros((0, 4), np.float32)
+    if exhaustive:
+        try_every_orbit(scene, work, seeds, trials, np.zeros(0))
+    else:
+        guess_orbits(scene, work, tools, seeds, trials, np.zeros(0))
+        improve_orbits(scene, work, tools, seeds, trials)
+    score_orbits(scene, work, seeds, trials, np.zeros((0, len(Verdict._fields))))
+
+
 def observed_orbits(orbits: BestOrbits, l: np.ndarray, b: np.ndarray) -> dict[str, np.ndarray]:
     """Each trial as a distance, Galactic proper motions and a radial velocity."""
     dm, pm_a, pm_b, velocity = orbits.trials.astype(float).T

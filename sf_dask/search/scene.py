@@ -41,10 +41,10 @@ class Workspace(NamedTuple):
 
 def make_workspace(scene: Scene) -> Workspace:
     """Large enough for any query. Pages that no query touches cost nothing."""
-    capacity = scene.index.entries.shape[0] * scene.index.entries.shape[2]
+    capacity = len(scene.index.entries)
     return Workspace(
         bundle=empty_bundle(),
-        envelope=empty_envelope(len(scene.index.entries)),
+        envelope=empty_envelope(len(scene.index.probes)),
         pool=empty_pool(capacity),
         path=np.zeros((2 * MAX_STEPS + 1, NODE_ROWS), np.float32),
         running=np.zeros((2 * MAX_STEPS * SAMPLES_PER_SEGMENT + 1, 2)),

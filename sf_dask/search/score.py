@@ -19,7 +19,6 @@ from sf_dask.search.tracks import shoot, take_path
 from sf_dask.search.tube import match, own_fit, own_term, terms
 
 OUTSIDE = -1e4  # the term of a star outside the tube
-EVERY_TERM = -1e3
 MIN_LENGTH_DEG = 2.0  # a track that hardly moves on the sky must not turn a few stars into a dense stream
 
 
@@ -41,7 +40,7 @@ def find_matches(work: Workspace, n_nodes: int, size: int, setup: Setup, n_scale
     for at in range(0, size, WIDTH):
         found = match(work.path, n_nodes, pool, at)
         term, inside = terms(found, pool, at, setup, 1.0)
-        inside &= within(at, size)
+        inside &= within(at, size) & (term > setup.lowest_term)
         if not bits(inside):
             continue
         store(staging, (0, 0), term)
@@ -195,6 +194,8 @@ def score_orbits(scene: Scene, work: Workspace, seeds: np.ndarray, trials: np.nd
     """Fill a row of `verdicts` for each seed and its trial."""
     for row in range(len(seeds)):
         set_trial(work.bundle.trials, 0, trials[row])
-        verdict = judge(scene, work, seeds[row], 0, shoot_and_collect(scene, work, seeds[row], 1, EVERY_TERM))
+        verdict = judge(
+            scene, work, seeds[row], 0, shoot_and_collect(scene, work, seeds[row], 1, scene.setup.lowest_term)
+        )
         for column in range(len(verdict)):
             verdicts[row, column] = verdict[column]

@@ -15,6 +15,7 @@ from sf_dask.search.lanes import (
     WIDTH,
     Lanes,
     Mask,
+    broadcast,
     call_llvm,
     int32,
     intrinsic,
@@ -24,10 +25,14 @@ from sf_dask.search.lanes import (
 )
 
 
+def _features(context: Any) -> list[str]:
+    return context.codegen().magic_tuple()[2].split(",")
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array_type, index_type = signature.args[:2]
-    if array_type.dtype != types.float32 or array_type.layout != "C":
-        raise TypeError("lanes live in contiguous float32 arrays")
+    if array_type.dtype not in (types.float32, types.uint16) or array_type.layout != "C":
+        raise TypeError("lanes live in contiguous arrays of float32, or of the bits of float16")
     array = context.make_array(array_type)(context, builder, values[0])
     indices = [
         context.cast(builder, index, kind, types.intp)
@@ -40,6 +45,24 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def load(_: Any, array: Any, index: Any) -> Any:
     """Sixteen consecutive values, from the element at the tuple `index`."""
     return lanes_type(array, index), lambda *call: call[1].load(_address(*call), align=4)
+
+
+@intrinsic
+def load_halves(_: Any, array: Any, index: Any) -> Any:
+    """Like `load`, from float16 values that are stored as their bits, since numba has no such arrays."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = ir.VectorType(ir.IntType(16), WIDTH)
+        stored = builder.load(
+            builder.bitcast(_address(context, builder, signature, values), words.as_pointer()), align=2
+        )
+        if "+f16c" in _features(context):
+            return builder.fpext(builder.bitcast(stored, ir.VectorType(ir.HalfType(), WIDTH)), FLOATS)
+        # Elsewhere LLVM may call a library that the JIT lacks, so move the bits and mend the exponent's bias.
+        moved = builder.and_(builder.shl(builder.sext(stored, INTEGERS), _integers(13)), _integers(-0x70000001))
+        return builder.fmul(builder.bitcast(moved, FLOATS), ir.Constant(FLOATS, [2.0**112] * WIDTH))
+
+    return lanes_type(array, index), generate
 
 
 @intrinsic
@@ -88,7 +111,7 @@ def permute(_: Any, table: Any, positions: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        features = context.codegen().magic_tuple()[2].split(",")
+        features = _features(context)
         indices = builder.fptosi(values[1], INTEGERS)
         if "+avx512f" in features:
             return call_llvm(builder, "llvm.x86.avx512.permvar.sf.512", FLOATS, values[0], indices)
@@ -118,6 +141,22 @@ def compress(builder: Any, mask: Any, values: Any) -> Any:
     """The chosen lanes, moved to the front; then zeros."""
     name = "llvm.experimental.vector.compress.v16f32"
     return call_llvm(builder, name, FLOATS, values, mask, ir.Constant(FLOATS, None))
+
+
+@intrinsic
+def store_places(_: Any, array: Any, at: Any, mask: Any, first: Any) -> Any:
+    """Write `first` plus the number of each chosen lane to an int32 array, with no branch. It may overrun by 16."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        start = broadcast(builder, context.cast(builder, values[3], signature.args[3], types.int32))
+        places = builder.add(start, ir.Constant(INTEGERS, list(range(WIDTH))))
+        name = "llvm.experimental.vector.compress.v16i32"
+        chosen = call_llvm(builder, name, INTEGERS, places, values[2], ir.Constant(INTEGERS, None))
+        builder.store(chosen, builder.bitcast(builder.gep(data, [values[1]]), INTEGERS.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, at, mask, first), generate
 
 
 @operation(lanes_type)

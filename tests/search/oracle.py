@@ -207,7 +207,8 @@ class Oracle:
 
     def star_terms(self, star, path, scale=1.0):
         terms = np.full(len(self.stars), -np.inf)
-        np.maximum.at(terms, self.solutions.star, self.solution_terms(star, path, scale))
+        counts = self.solution_terms(star, path) > (self.config.score.lowest_term if self.ratio else 0)
+        np.maximum.at(terms, self.solutions.star, np.where(counts, self.solution_terms(star, path, scale), -np.inf))
         return terms
 
     def own_term(self, solution, path):

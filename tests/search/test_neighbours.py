@@ -10,7 +10,6 @@ from sf_dask.populations.luminosity import draw_stars
 from sf_dask.search import layout as row
 from sf_dask.search.filter import astrometry
 from sf_dask.search.scene import make_workspace
-from sf_dask.search.score import EVERY_TERM
 
 NEAR = {"cuts": {"min_distance_kpc": 0.3}}
 # l, b and distance; the velocity in the Galaxy's frame (east, north, away); the error in mas/yr; settings.
@@ -77,7 +76,7 @@ def lost_neighbours(point, velocity, pm_error, config, rng):
     seed[row.STAR] = -1
     work.bundle.trials.T[:] = oracle.modulus(distance), *orbit[1:]
     lost = 0
-    for lowest in EVERY_TERM, np.median(terms[np.isfinite(terms)]):
+    for lowest in -1e3, np.median(terms[np.isfinite(terms)]):
         size = probes.collect(sky.scene, work, seed, 1, lowest)
         pooled = {entry.tobytes() for entry in work.pool[:, :size].T}
         assert len(pooled) == size

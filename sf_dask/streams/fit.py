@@ -1,0 +1,142 @@
+"""Fit a stream by expectation-maximisation, and follow it along the sky until it fades."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from sf_dask.search.layout import DM_PER_LN
+from sf_dask.streams.evaluation import NUDGES, Evaluation, best_density, corridor
+from sf_dask.streams.model import DEPARTURE_PRIOR, KNOTS, Model, Sources, displaced
+
+_MAX_ROUNDS = 25
+_STEPS_PER_ROUND = 3
+_STEP_PRIOR = np.array([1.5, 1.5, 1.5, 80.0, 80.0, 80.0])  # kpc and km/s; it also pins the anchor's free slide
+_SPREAD_BOUNDS = (0.008, 0.6), (0.4, 25.0)  # of the width in kpc and the dispersion in km/s
+_TYPICAL_SPREAD, _SPREAD_PRIOR = np.log([0.05, 2.0]), 0.8
+_DM_SHIFTS = np.linspace(-0.9, 0.9, 31)
+_REFITTED_SSPS = 5
+
+
+def jacobian(now: Evaluation) -> np.ndarray:
+    """(observable, star, parameter): how the residuals change with the anchor's state and each departure."""
+    sample, columns = now.sample, []
+    for orbit, nudge in enumerate(NUDGES, start=1):
+        points = displaced(now.track.closest(sample.seen, now.segments, orbit), now.departures)
+        columns.append(((sample.residuals(points) - now.residuals) / nudge)[:, :, None])
+    for nudge, direction in zip(0.01 * DEPARTURE_PRIOR, np.eye(len(DEPARTURE_PRIOR)), strict=True):
+        moved = sample.residuals(displaced(now.on_orbit, now.departures + nudge * direction))
+        columns.append(((moved - now.residuals) / nudge)[:, :, None] * now.bumps)
+    return np.concatenate(columns, axis=2)
+
+
+def normal_equations(now: Evaluation, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The precision matrix of the parameters, and the pull on them."""
+    members = Evaluation(now.model, now.sample.where(weights > 0.003), now.sources)
+    slopes = jacobian(members).reshape(-1, 6 + now.model.departures.size)
+    pulls = (members.precisions * weights[weights > 0.003]).ravel()
+    prior = np.concatenate([_STEP_PRIOR, np.repeat(DEPARTURE_PRIOR, len(KNOTS))]) ** -2.0
+    offsets = np.concatenate([np.zeros(6), now.model.departures.ravel()])
+    return (slopes.T * pulls) @ slopes + np.diag(prior), -slopes.T @ (pulls * members.misfits.ravel()) - prior * offsets
+
+
+def moved(model: Model, step: np.ndarray) -> Model:
+    return replace(
+        model, state=model.state + step[:6], departures=model.departures + step[6:].reshape(model.departures.shape)
+    )
+
+
+def _objective(now: Evaluation) -> float:
+    return now.evidence - 0.5 * float(((now.model.departures.T / DEPARTURE_PRIOR) ** 2).sum())
+
+
+def _step_orbit(now: Evaluation, forced: np.ndarray | None = None) -> Evaluation:
+    """One Gauss-Newton step. Stars in `forced` count as members whatever the model says."""
+    weights = now.weights if forced is None else np.maximum(now.weights, forced)
+    if weights.sum() < 1:
+        return now
+    step = np.linalg.solve(*normal_equations(now, weights))
+    for share in 1.0, 0.3:
+        after = Evaluation(moved(now.model, share * step), now.sample, now.sources)
+        if forced is not None or _objective(after) > _objective(now) - 0.1:
+            return after
+    return now
+
+
+def _with_best_spread(now: Evaluation) -> Model:
+    sample, near = now.sample.where(now.inside), now.inside
+    residuals, distance, photometry = now.residuals[:, near], now.points.distance[near], now.log_photometry[near]
+
+    def cost(logs: np.ndarray) -> float:
+        ratios = np.exp(np.minimum(sample.kinematics(residuals, distance, *np.exp(logs))[0] + photometry, 30))
+        return (
+            0.5 * float((((logs - _TYPICAL_SPREAD) / _SPREAD_PRIOR) ** 2).sum()) - best_density(ratios, now.length)[1]
+        )
+
+    # One round may change them only so much, as the corridor was chosen for the old ones.
+    start = np.log([now.model.width, now.model.dispersion])
+    bounds = [
+        np.clip([value - 0.5, value + 0.5], *np.log(limits))
+        for value, limits in zip(start, _SPREAD_BOUNDS, strict=True)
+    ]
+    width, dispersion = np.exp(minimize(cost, start, bounds=bounds, options={"ftol": 1e-4, "eps": 1e-3}).x)
+    return replace(now.model, width=float(width), dispersion=float(dispersion))
+
+
+def _settle(now: Evaluation, n_steps: int) -> Evaluation:
+    for _ in range(n_steps):
+        now = _step_orbit(now)
+    return now
+
+
+def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndarray | None = None) -> Evaluation:
+    """Fit and grow until neither the ends nor the evidence change. `forced` are rows known to be members."""
+    if forced is not None:
+        now = Evaluation(model, corridor(model, sources, excluded, forced), sources)
+        for _ in range(2 * _STEPS_PER_ROUND):
+            now = _step_orbit(now, 0.8 * np.isin(now.sample.near.rows, forced))
+        model = now.model
+    evidence = -np.inf
+    for _ in range(_MAX_ROUNDS):
+        now = _settle(Evaluation(model, corridor(model, sources, excluded), sources), _STEPS_PER_ROUND)
+        if now.weights.sum() < 1:
+            break
+        now = Evaluation(_with_best_spread(now), now.sample, sources)
+        model = now.with_best_extent()
+        if np.allclose(model.extent, now.model.extent, atol=0.3) and now.evidence < evidence + 0.5:
+            break
+        evidence = now.evidence
+    return now
+
+
+def evidence_by_ssp(now: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+    """Each SSP's evidence on the present track, at the shift in distance modulus that suits it; and that shift."""
+    near = now.inside & (now.log_kinematics > now.log_kinematics.max(initial=0) - 18)
+    sample, dm, table = now.sample.where(near), -now.residuals[3, near], []
+    for ssp in range(len(now.sources.populations)):
+        logs = (
+            sample.photometry(ssp, dm + shift, now.var_depth[near])[0] + now.log_kinematics[near]
+            for shift in _DM_SHIFTS
+        )
+        table.append([best_density(np.exp(np.minimum(log, 30)), now.length)[1] for log in logs])
+    return np.max(table, axis=1), _DM_SHIFTS[np.argmax(table, axis=1)]
+
+
+def choose_ssp(now: Evaluation) -> tuple[Evaluation, np.ndarray]:
+    """The fit of the best SSP, and each SSP's evidence. The leading ones get an orbit of their own."""
+    if len(now.sources.populations) == 1:
+        return now, np.array([now.evidence])
+    evidences, shifts = evidence_by_ssp(now)
+    fits, sun = {}, now.sources.galaxy.sun_position
+    for ssp in dict.fromkeys([*np.argsort(-evidences)[:_REFITTED_SSPS].tolist(), now.model.ssp]):
+        state, stretch = now.model.state.copy(), np.exp(shifts[ssp] / DM_PER_LN)
+        state[:3] = sun + (state[:3] - sun) * stretch
+        fit = Evaluation(replace(now.model, ssp=ssp, state=state), now.sample, now.sources)
+        for _ in range(_STEPS_PER_ROUND):
+            fit = _step_orbit(fit, now.weights)
+        fits[ssp] = _settle(fit, _STEPS_PER_ROUND)
+    best = max(fits.values(), key=_objective)
+    evidences += _objective(best) - evidences.max()
+    evidences = np.minimum(evidences, min(map(_objective, fits.values())))
+    evidences[list(fits)] = [_objective(fit) for fit in fits.values()]
+    return best, evidences
