@@ -2,7 +2,6 @@
 
 import healpy
 import numpy as np
-from scipy.spatial import KDTree
 
 from sf_dask.dynamics.frames import sky_angles, sky_basis
 from sf_dask.streams.sphere import as_vectors, carried, dot
@@ -20,7 +19,8 @@ class Chart:
         self.place = _DEG * self._flat(towards) / np.maximum(1 + dot(towards, self._centre), 1e-6)
         self.motion = self._flat(carried(motion, towards, self._centre))
         self.variance = (stars["pm_l_error"].astype(float) ** 2 + stars["pm_b_error"].astype(float) ** 2) / 2
-        self._tree = KDTree(np.column_stack([self.place.real, self.place.imag]), 64, False, balanced_tree=False)
+        self._order = np.argsort(self.place.real, kind="stable")
+        self._x, self._y = self.place.real[self._order], self.place.imag[self._order]
 
     def _flat(self, vectors: np.ndarray) -> np.ndarray:
         return dot(vectors, self._east) + 1j * dot(vectors, self._north)
@@ -31,10 +31,11 @@ class Chart:
 
     def within(self, place: complex, radius: float) -> np.ndarray:
         """Rows of the stars in a circle."""
-        return np.array(self._tree.query_ball_point([place.real, place.imag], radius, return_sorted=False), int)
+        strip = slice(*np.searchsorted(self._x, [place.real - radius, place.real + radius]))
+        return self._order[strip][(self._x[strip] - place.real) ** 2 + (self._y[strip] - place.imag) ** 2 < radius**2]
 
     def nearest(self, place: complex) -> int:
-        return int(self._tree.query([place.real, place.imag])[1])
+        return int(np.argmin(np.abs(self.place - place)))
 
     def is_covered(self, places: np.ndarray) -> np.ndarray:
         x, y, z = np.moveaxis(self._towards(places), -1, 0)

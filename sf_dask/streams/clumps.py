@@ -18,12 +18,14 @@ _CELLS_PM = (1.2, 4.0)  # for well and for badly measured stars
 _SHIFTS = np.arange(5)[:, None] * np.array([1, 2, 3, 4]) % 5 / 5
 _BITS = 15
 _NEIGHBOURS = np.array([(x << _BITS) + y for x in (-1, 0, 1) for y in (-1, 0, 1) if x or y])
-_SEED_STARS, _SEED_CHANCE = 6, 1e-5
+_AROUND = np.array([complex(x, y) / 3 for x in range(-4, 5) for y in range(-4, 5) if max(abs(x), abs(y)) > 1])
+_SEED_STARS, _SEED_CHANCE, _SEED_CONTRAST = 6, 1e-5, 1.2
 
 _HALF_RADIUS_DEG = (0.003, 1.0)
 _MOST_SPREAD = 1.2  # mas/yr; omega Cen has about half of it
 _WINDOW_HALF_RADII = 6.0
-_ROUNDS, _STEPS, _SETTLED = 6, 12, 2e-3
+_ROUNDS, _STEPS, _SETTLED = 8, 8, 2e-3
+_LEAST_LOG_LIKELIHOOD = 8.0  # over the field alone; far below that of any clump that will be kept
 
 # A sunflower of points, even over the unit disc, that measures covered areas.
 DISC = np.sqrt((np.arange(600) + 0.5) / 600) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(600))
@@ -38,7 +40,7 @@ class Clump(NamedTuple):
 
 def seeds(chart: Chart) -> list[Clump]:
     """Cells of place and motion that are fuller than those around on the sky, the surest first."""
-    found = []
+    found: list[tuple[float, int, int, Clump]] = []
     middle = 2 ** (_BITS - 1)
 
     def cells(values: np.ndarray, size: float, shift: np.ndarray) -> np.ndarray:
@@ -53,24 +55,30 @@ def seeds(chart: Chart) -> list[Clump]:
         for size in _CELLS_DEG:
             by_place = cells(chart.place, size, shift[:2])
             for width, keys in by_motion.items():
-                for key, chance, count in zip(*_peaks(keys | by_place), strict=True):
+                for key, count, around in zip(*_peaks(keys | by_place), strict=True):
                     motion, place = divmod(int(key), 4**_BITS)
                     seed = Clump(centre(place, size, shift[:2]), size / 2, centre(motion, width, shift[2:]), width / 3)
-                    found.append((chance, -count, len(found), seed))
+                    # Cells beyond the survey's edge are empty, and say nothing of the field.
+                    n_covered = len(_NEIGHBOURS) * chart.is_covered(seed.place + size * _AROUND).mean()
+                    chance = betainc(count, around + 1, 1 / (1 + n_covered))
+                    if chance < _SEED_CHANCE and count * n_covered > _SEED_CONTRAST * around:
+                        found.append((chance, -count, len(found), seed))
     return [seed for *_, seed in sorted(found)]
 
 
 def _peaks(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The keys of cells that stand out, their counts, and the counts of the eight around."""
     cells, counts = np.unique(keys, return_counts=True)
     full, count = cells[counts >= _SEED_STARS], counts[counts >= _SEED_STARS]
     beside = _NEIGHBOURS[:, None] + full
     rows = np.searchsorted(cells, beside).clip(max=len(cells) - 1)
     around = np.sort(np.where(cells[rows] == beside, counts[rows], 0), axis=0)
-    # Two neighbours may hold tails. Beating the third keeps edges and slopes out.
-    peak = (count >= around[-1]) & (count - around[-3] > 2 * np.sqrt(count + around[-3]))
-    chance = betainc(count[peak], around[:, peak].sum(axis=0) + 1, 1 / 9)
-    sure = chance < _SEED_CHANCE
-    return full[peak][sure], chance[sure], count[peak][sure]
+    # Two neighbours may hold tails. Beating the third keeps edges and slopes out, whatever the emptiest hold.
+    third = around[-3]
+    peak = (count >= around[-1]) & (count - third > 3 * np.sqrt(third)) & (count > _SEED_CONTRAST * third)
+    full, count, total = full[peak], count[peak], around[:, peak].sum(axis=0)
+    sure = betainc(count, total + 1, 1 / 9) < _SEED_CHANCE
+    return full[sure], count[sure], total[sure]
 
 
 def motion_chi2(chart: Chart, rows: np.ndarray, clump: Clump) -> np.ndarray:
@@ -128,4 +136,6 @@ def _fit_in_window(chart: Chart, rows: np.ndarray, clump: Clump, window: float, 
         )
         if _has_settled(before, clump, _SETTLED):
             break
-    return clump
+    flat = max(comoving.sum(), 1) / area
+    gain = np.log((density[comoving] + field) / flat).sum()
+    return clump if gain > _LEAST_LOG_LIKELIHOOD else None

@@ -17,7 +17,7 @@ _ARM = (1.5, 4.5)  # in core radii
 _ARM_SIGMA, _ARM_CONTRAST = 3.0, 3.0
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(24) / 24)
 _STREAM_GRADIENT = (0.1, 0.03)  # in mas/yr a degree, and as a share of the motion
-_LEAST_HALF_RADII, _RING, _FAINT_EXCESS = 2.5, 1.4, 0.2
+_LEAST_HALF_RADII, _RING, _FAINT_EXCESS = 3.0, 1.4, 0.2
 
 
 class _Count(NamedTuple):
@@ -34,14 +34,13 @@ def find_compact(stars: np.ndarray, own: np.ndarray, covered: np.ndarray) -> np.
     if not own.any():
         return np.empty(0, OBJECT)
     chart = Chart(stars, own, covered)
-    own_places = chart.place[own]
     bodies: list[tuple[Clump, float]] = []
     tried: list[Clump] = []
     for seed in seeds(chart):
         if any(_is_part(seed, *body) for body in bodies) or any(_is_like(seed, other) for other in tried):
             continue
         tried.append(seed)
-        if not own[chart.nearest(seed.place)] and np.abs(own_places - seed.place).min() > 3 * seed.half_radius:
+        if not own[chart.within(seed.place, 3 * seed.half_radius)].any():
             continue
         clump = fit(chart, seed)
         if clump and not any(_is_part(clump, *body) for body in bodies) and _is_body(chart, clump):
@@ -155,7 +154,8 @@ def _as_core(arm: _Count, core: _Count, field: _Count, size: float) -> _Count:
 
 def _rivals(arm: _Count, core: _Count, field: _Count, size: float) -> bool:
     """Real streams are lumpy, so a body must outdo a real arm by a factor, and not just significantly."""
-    excess = core.stars - field.density * core.area
+    # The clump was picked for being full, so chance has helped it: take the least excess that it may truly have.
+    excess = core.stars - 2 * np.sqrt(core.stars) - field.density * core.area
     return _sigma(arm, field) > _ARM_SIGMA and excess < _ARM_CONTRAST * _if_stream(arm, field, size)
 
 
@@ -171,5 +171,5 @@ def _radius(chart: Chart, clump: Clump) -> float:
         if _sigma(ring, beyond) < 1.5 or ring.density < (1 + _FAINT_EXCESS) * beyond.density:
             break
         radius *= np.sqrt(_RING)
-    # The last ring is taken in: it may hold an excess too small to measure.
-    return float(min(radius * _RING, REACH_DEG))
+    # Half of the last ring is taken in: it may hold an excess too small to measure.
+    return float(min(radius * np.sqrt(_RING), REACH_DEG))
