@@ -115,7 +115,11 @@ def _is_body(chart: Chart, clump: Clump) -> bool:
 
     body = _between(offsets[comoving], 0, 1.5 * size)
     body_excess = max(len(body) - field.density * core.area * 1.5**2, excess)
-    if abs(_quadrupole(body)) - np.sqrt(len(body) / 2) > _MOST_ELONGATION * body_excess:
+    shape = _quadrupole(body)
+    # Where the long axis leaves the survey, a stream may go on unseen, so the clump must be rounder.
+    ends = clump.place + 2 * size * np.exp(0.5j * np.angle(shape)) * np.array([-1, 1])
+    most = _MOST_ELONGATION if chart.is_covered(ends).all() else _MOST_ELONGATION / 3
+    if abs(shape) - np.sqrt(len(body) / 2) > most * body_excess:
         return False
 
     arm = _fullest_arm(chart, clump.place, offsets[comoving], size, field.density)

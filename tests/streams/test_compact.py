@@ -77,6 +77,11 @@ def test_a_stream_on_an_orbit_is_no_body(motion, width_pc):
     assert len(in_field(POLE, stream)) == 0
 
 
+def test_a_short_stretch_at_the_edge_is_no_body_but_a_round_clump_is():
+    assert len(in_field(POLE, line(*POLE, 100, 0, 2, 0.2, seed=22), radius=2)) == 0
+    assert len(in_field(POLE, plummer(0, 88.2, 200, 0.1), radius=2)) == 1
+
+
 def test_fields_edges_holes_and_slopes_give_nothing():
     stars = field(*POLE, density=0.5)
     ragged = stars[(apart(stars, 0, 89) > 0.6) & ((stars["l"] < 200) | (stars["b"] < 87.5))]
