@@ -1,4 +1,4 @@
-"""The search without the scheduler, for benchmarks that search only some of a catalogue's stars."""
+"""The pipeline's own tasks without a scheduler, for benchmarks that look inside a run or make many."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import sf_dask
 from sf_dask.config import load_config
-from sf_dask.pipeline import ingest, masks
+from sf_dask.pipeline import graph
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.executor import Executor
 from sf_dask.pipeline.field import model_field
+from sf_dask.pipeline.manifest import finish
 from sf_dask.pipeline.request import make_request, stage
 from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.storage import Storage
@@ -20,10 +24,23 @@ from sf_dask.search.layout import STAR
 from sf_dask.search.orbits import find_orbits, judge_orbits
 
 
+class Inline(Executor):
+    n_threads = 1
+
+    def __init__(self) -> None:
+        pass
+
+    def submit(self, name: str, function: Any, *arguments: Any) -> Any:
+        return function(*arguments)
+
+    def run(self, stage: str, jobs: Any) -> list[Any]:
+        return [job.submit() for job in jobs]
+
+
 class Field:
     """A whole catalogue as one window, for its first SSP."""
 
-    def __init__(self, run: Any) -> None:
+    def __init__(self, run: Run) -> None:
         cells = np.array(sky_of(run).occupied(COARSEST_LEVEL))
         window = window_of_cells(run, run.ssps[0], cells, range(sky_of(run).n_stars))
         self.stars = np.concatenate([stars for _, stars, _ in stars_in(run, cells)])
@@ -41,14 +58,15 @@ class Field:
 def prepared(catalogue: Any, settings: dict[str, Any]) -> Iterator[Field]:
     with TemporaryDirectory() as folder:
         run, parts = stage(make_request(catalogue, load_config(settings)), Storage.at(folder))
-        tiles = {tile for number, part in enumerate(parts) for tile in ingest.split_part(run, number, part).tiles}
-        for tile in tiles:
-            ingest.gather_tile(run, tile, list(range(len(parts))))
-        ingest.map_sky(run, list(tiles), "unmasked_sky")
-        for step in masks.find_objects, masks.mask_tile:
-            for tile in tiles:
-                step(run, tile)
-        ingest.map_sky(run, list(tiles), "sky")
+        graph.run_ingest(Inline(), run, parts, "the catalogue")
         for tile in sky_of(run).occupied(TILE_LEVEL):
             model_field(run, tile)
         yield Field(run)
+
+
+def searched(catalogue: Any, settings: dict[str, Any], folder: Any) -> tuple[sf_dask.Survey, Run]:
+    """A finished store in `folder`, whose checkpoints are kept, so that an interrupted benchmark resumes."""
+    request = make_request(catalogue, load_config(settings))
+    run, parts = stage(request, Storage.at(folder))
+    finish(run.storage, request.manifest | graph.run_graph(Inline(), run, parts, request))
+    return sf_dask.open_survey(folder), run

@@ -21,8 +21,8 @@ SAMPLE = 200
 STEPS = 10
 
 
-def gala_seconds(field: Field) -> float:
-    hamiltonian = gala.potential.Hamiltonian(gala.potential.MilkyWayPotential(version="v1"))
+def gala_seconds(field: Field, version: str) -> float:
+    hamiltonian = gala.potential.Hamiltonian(gala.potential.MilkyWayPotential(version=version))
     setup, seconds = field.scene.setup, []
     for seed in np.random.default_rng(0).choice(field.seeds, SAMPLE + 1, replace=False):
         dm, pm_a, pm_b, velocity = trial_grid(seed, setup).T[:, :, None]
@@ -40,14 +40,16 @@ def gala_seconds(field: Field) -> float:
 def main() -> None:
     with prepared(PAL5_FIELD, PAL5_SETTINGS) as field, TemporaryDirectory() as folder:
         measure("demo", "--out", folder)  # compiles the kernels, as the first run on a machine does
-        baseline = gala_seconds(field)
-        print(f"gala: {baseline:.0f} core-seconds for {len(field.seeds):,} distance solutions")
+        baselines = {version: gala_seconds(field, version) for version in ("v1", "v2")}
+        for version, seconds in baselines.items():
+            print(f"gala, Milky Way {version}: {seconds:.0f} core-seconds for {len(field.seeds):,} distance solutions")
         for statistic in "ratio", "paper":
             store = Path(folder, statistic)
             used = measure("run", PAL5_FIELD, "--out", store, *PAL5_FLAGS, "--statistic", statistic)
             best = star_table(sf_dask.open_survey(store)).nlargest(50, "score").index
+            ratios = " and ".join(f"1/{seconds / used.processor_seconds:.1f}" for seconds in baselines.values())
             print(
-                f"{statistic}: {used.processor_seconds:.0f} core-seconds, 1/{baseline / used.processor_seconds:.1f} of gala's; "
+                f"{statistic}: {used.processor_seconds:.0f} core-seconds, {ratios} of gala's; "
                 f"{used.wall_seconds:.0f} s in all; {used.worker_gb:.2f} GB a worker; "
                 f"{best.isin(pal5_members().index).sum()} of the 50 best stars are members"
             )

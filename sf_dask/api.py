@@ -49,6 +49,7 @@ def run(catalogue: Any, out: str | os.PathLike[str], config: ConfigLike = None, 
             abandon(storage)
         raise
     finish(storage, request.manifest | results)
+    storage.remove(WORK)
     for tile in results["calibration"]["crowded_tiles"]:
         say(f"Warning: tile {tile} may hold more streams. Mask what crowds it, or raise streams.max_fits_per_tile.")
     return open_survey(out)

@@ -183,8 +183,8 @@ class Score(Section):
     """Add ln P of the Kolmogorov-Smirnov test against the SSP's luminosity function."""
     continuity_test: bool = True
     """Add ln P of the Kolmogorov-Smirnov test against a uniform spread along the orbit."""
-    membership_term: bool = True
-    """`ratio`: scale the likelihood ratio by the chance that the star itself belongs to the stream."""
+    membership_above: float = Field(default=20.0, ge=0)
+    """`ratio`: of a likelihood ratio above this, a star keeps a share: its chance of being a member."""
 
 
 class FieldModel(Section):

@@ -11,7 +11,7 @@ from sf_dask.pipeline.scoring import load_results
 from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
 from sf_dask.streams.significance import Calibration, calibrate, false_alarm, sigma_of, without_outliers
 
-_PLAIN_SCORE = 25.0
+_PLAIN_SCORE = 25.0  # of `ratio`: chance seldom gives as much
 
 
 class Calibrated(NamedTuple):

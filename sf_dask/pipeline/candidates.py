@@ -16,7 +16,7 @@ from sf_dask.search.index import without_stars
 from sf_dask.search.orbits import find_orbits, judge_orbits, observed_orbits
 from sf_dask.streams.fit import follow
 from sf_dask.streams.linking import NO_ROWS, Candidate
-from sf_dask.streams.model import Model
+from sf_dask.streams.model import Model, Profile
 from sf_dask.streams.vetting import claimed_rows, clump_of, is_thin
 
 _ORBIT = "l", "b", "distance", "pm_l_cosb", "pm_b", "radial_velocity"
@@ -69,7 +69,9 @@ class _Seeds:
 def _start(run: Run, seed: dict[str, Any]) -> Model:
     tube, state = run.config.tube, to_galactocentric(galaxy_of(run), *(seed[name] for name in _ORBIT))
     width = max(float(seed["width_pc"]), tube.width_pc / 2) / 1000
-    return Model(state, int(seed["ssp"]), width, tube.dispersion_kms, (-tube.half_length_deg, tube.half_length_deg))
+    return Model(
+        state, int(seed["ssp"]), Profile(width, tube.dispersion_kms), (-tube.half_length_deg, tube.half_length_deg)
+    )
 
 
 def _fit_seeds(run: Run, tile: int, n_stars: int) -> tuple[list[Candidate], bool]:
@@ -84,7 +86,7 @@ def _fit_seeds(run: Run, tile: int, n_stars: int) -> tuple[list[Candidate], bool
             seeds.take_out(np.append(clump, seed["row"]))
             continue
         seeds.take_out(np.append(claimed_rows(fit), seed["row"]))
-        if (fit.weights > 0.5).sum() >= _FEWEST_MEMBERS and is_thin(fit):
+        if len(fit.members) >= _FEWEST_MEMBERS and is_thin(fit):
             found.append(Candidate.of(fit, tile, int(seed["ssp"]), float(seed["score"]), float(seed["surprise"])))
     return found, seeds.best() is None
 
@@ -111,5 +113,7 @@ def load_candidates(run: Run, tile: int) -> list[Candidate]:
         return kind(**{key: value if value.ndim else value.item() for key, value in values.items()}, **given)
 
     numbers = range(sum(key.endswith("/state") for key in arrays))
-    models = [build(Model, number, extent=tuple(arrays[f"{number}/extent"])) for number in numbers]
+    models = [
+        build(Model, n, extent=tuple(arrays[f"{n}/extent"]), profile=Profile(*arrays[f"{n}/profile"])) for n in numbers
+    ]
     return [build(Candidate, number, model=model) for number, model in enumerate(models)]

@@ -15,16 +15,29 @@ _SCRAMBLE_LEVEL = 4  # wide enough to smear a stream, and narrow enough to keep 
 _ENOUGH_AT_RADIUS = (20_000, 0.0), (2_000, 1.0), (500, 10.0), (0, 25.0)
 
 
+def teaching_rows(run: Run, tile: int) -> dict[int, np.ndarray]:
+    """The tiles that a tile's field model learns from, and their rows."""
+    sky = sky_of(run)
+    spans = {
+        other: sky.rows(TILE_LEVEL, other) for other in enough_tiles(sky.sizes(TILE_LEVEL), tile, _ENOUGH_AT_RADIUS)
+    }
+    return {other: np.arange(rows.start, rows.stop) for other, rows in spans.items()}
+
+
+def log_kind(run: Run, tile: int, left_out: np.ndarray) -> np.ndarray:
+    """How common each star's motion, colour and magnitude are, among all rows but those left out."""
+    teachers = teaching_rows(run, tile).items()
+    training = np.concatenate([tile_stars(run, other)[~np.isin(rows, left_out)] for other, rows in teachers])
+    centre = centre_of(TILE_LEVEL, tile)
+    return log_field_density(training, tile_stars(run, tile), centre, run.config.field, run.has_photometry).astype("f4")
+
+
 def model_field(run: Run, tile: int) -> None:
     """`paper` does not use it to search, but its streams are fitted against it."""
     name = f"field/{tile}"
-    if run.storage.is_sound(name):
-        return
-    sky, stars = sky_of(run), tile_stars(run, tile)
-    teachers = enough_tiles(sky.sizes(TILE_LEVEL), tile, _ENOUGH_AT_RADIUS)
-    training = np.concatenate([tile_stars(run, other) for other in teachers])
-    log_kind = log_field_density(training, stars, centre_of(TILE_LEVEL, tile), run.config.field, run.has_photometry)
-    run.storage.save(name, log_kind=log_kind.astype(np.float32), log_place=sky.log_density_at(stars).astype(np.float32))
+    if not run.storage.is_sound(name):
+        log_place = sky_of(run).log_density_at(tile_stars(run, tile)).astype("f4")
+        run.storage.save(name, log_kind=log_kind(run, tile, np.zeros(0, int)), log_place=log_place)
 
 
 def field_stars(run: Run, tile: int, null: SspKey | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -156,7 +156,7 @@ def run_graph(executor: Executor, run: Run, parts: list[Part], request: Request)
     tiles = sky_of(run).occupied(TILE_LEVEL)
     _each_tile(executor, "field", "field", model_field, run, tiles)
     run_search(executor, run)
-    compiling.release()
+    del compiling
     stitched = _each_tile(executor, "stitch", "stitch", stitch_tile, run, tiles)
     by_ssp: dict[str, Counter[str]] = defaultdict(Counter)
     for result in stitched:

@@ -66,9 +66,8 @@ def read_manifest(storage: Storage) -> Manifest | None:
     if manifest.get("product") != _PRODUCT:
         raise InputError(f"{storage.url} holds something that is not an sf_dask store. Choose another path.")
     if manifest["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{storage.url} was written by sf_dask {manifest['versions'][_PRODUCT]}, in a newer format. Upgrade sf_dask."
-        )
+        writer = manifest["versions"][_PRODUCT]
+        raise InputError(f"{storage.url} was written by sf_dask {writer}, in a newer format. Upgrade sf_dask.")
     return manifest
 
 
@@ -127,7 +126,7 @@ def abandon(storage: Storage) -> None:
 
 
 def finish(storage: Storage, manifest: Manifest) -> None:
-    """Declare the groups, mark the store complete in one write, and only then drop the intermediate parts."""
+    """Declare the groups, then mark the store complete in one write."""
     for group in GROUPS:
         storage.write_json(f"{group}/{_ROOT}", _group({"frame": "galactic"} if group == "maps" else {}))
     write_manifest(storage, manifest)
@@ -135,4 +134,3 @@ def finish(storage: Storage, manifest: Manifest) -> None:
         warnings.simplefilter("ignore")  # zarr objects to the work folder, and to consolidation as such
         zarr.consolidate_metadata(storage.url)
     storage.write_json(_ROOT, storage.read_json(_ROOT) | {"attributes": manifest | {"complete": True}})
-    storage.remove(WORK)

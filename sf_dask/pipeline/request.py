@@ -85,7 +85,7 @@ def make_request(catalogue: Any, config: Config) -> Request:
         "isochrones": {ssp_name(ssp): digest(model) for ssp, model in grid.isochrones.items()} if grid else {},
         "dust": dust.fingerprint if dust else None,
         "mask": digest(np.nan_to_num(objects[name]) for name in ("l", "b", "radius_deg", "pm_b")),
-        "known_tracks": digest(track.l for track in tracks),
+        "known_tracks": digest(np.nan_to_num([track.l, track.b, track.pm_b]) for track in tracks),
     }
     names: dict[str, Any] = {
         name: short_name(path) for name in ("dust", "isochrones") if (path := getattr(config, name))

@@ -60,7 +60,7 @@ STARS = {
     "score_kinematics": Variable("f4", "1", "Eq. 4 less its constant, or the log likelihood ratio"),
     "score_luminosity": Variable("f4", "1", "ln P of the luminosity-function test"),
     "score_continuity": Variable("f4", "1", "ln P of the continuity test"),
-    "score_membership": Variable("f4", "1", "Minus the likelihood ratio times the chance of being a field star"),
+    "score_membership": Variable("f4", "1", "What a likely field star loses of a high likelihood ratio"),
     "n_members": Variable("i4", "1", "Stars that the best orbit holds, this one included"),
     "width_pc": Variable("f4", "pc", "Width of the tube that gave the score"),
     "mh": Variable("f8", "dex", "[M/H] of the best SSP; NaN without photometry"),
@@ -98,7 +98,7 @@ STREAMS = {
     "name": Variable("str", "1", "The known stream that it follows, or else its own name"),
     "significance": Variable("f8", "1", "Significance of its best star, with stronger streams taken out"),
     "false_alarm": Variable("f8", "1", "The chance of so significant a star anywhere in a stream-free survey"),
-    "score": Variable("f8", "1", "Log likelihood ratio of the whole fit"),
+    "score": Variable("f8", "1", "Log likelihood ratio of the whole fit; it can rank potentials"),
     "n_members": Variable("i4", "1", "Stars whose membership is over 0.5"),
     **_with_errors(
         {

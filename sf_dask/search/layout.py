@@ -63,7 +63,7 @@ class Setup(NamedTuple):
     log_search_density: float
     luminosity_test: bool
     continuity_test: bool
-    membership_term: bool
+    membership_above: float
 
 
 @register_jitable
@@ -101,5 +101,5 @@ def make_setup(config: Config, galaxy: Galaxy) -> Setup:
         log_search_density=float(np.log(config.score.search_density_per_deg)) if ratio else 0.0,
         luminosity_test=config.score.luminosity_test and config.photometry != "none",
         continuity_test=config.score.continuity_test,
-        membership_term=config.score.membership_term and ratio,
+        membership_above=config.score.membership_above if ratio else np.inf,
     )

@@ -138,10 +138,10 @@ def judge(scene: Scene, work: Workspace, seed: np.ndarray, lane: int, size: int)
     else:
         kinematics = hinge_sum(matches, n, 0.0)
     membership = 0.0
-    if setup.membership_term and kinematics > 0:
-        # A field star beside a stream borrows its members. So a star keeps the share that it may claim.
+    if kinematics > setup.membership_above:
+        # A field star beside a strong stream borrows its members. So a star keeps only its own share of that.
         own_odds = own_fit(seed, trial, setup, setup.scales[best_scale])[0] - member_term
-        membership = -kinematics / (1 + math.exp(own_odds))
+        membership = (setup.membership_above - kinematics) / (1 + math.exp(own_odds))
     kinematics += own_term(seed, trial, setup)
 
     ranks, places, n_members = work.uniforms[0], work.uniforms[1], 1

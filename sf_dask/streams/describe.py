@@ -8,7 +8,7 @@ import numpy as np
 from sf_dask.dynamics.frames import galactic_to_icrs, pm_galactic_to_icrs, to_observed
 from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.streams.evaluation import Evaluation, ridge
-from sf_dask.streams.fit import moved, normal_equations
+from sf_dask.streams.fit import moved, normal_equations, objective
 from sf_dask.streams.model import Model, Sources, basis, displaced
 from sf_dask.streams.track import Points, Track
 from sf_dask.streams.vetting import width_deg
@@ -86,7 +86,12 @@ def describe(fit: Evaluation, ssps: np.ndarray, evidences: np.ndarray) -> Descri
     length, end_error = float(np.ptp(arcs)), np.sqrt(2) / fit.density
     width_share = np.hypot((2 * weights.sum()) ** -0.5, values["distance_error"] / values["distance"])
     values["length_kpc_error"] = float(np.hypot(values["length_kpc_error"], values["length_kpc"] * end_error / length))
-    values |= {"length_deg": length, "length_deg_error": end_error, "width_deg": width_deg(fit), "score": fit.evidence}
+    values |= {
+        "length_deg": length,
+        "length_deg_error": end_error,
+        "width_deg": width_deg(fit),
+        "score": objective(fit),
+    }
     values |= {
         "width_pc": 1000 * model.width,
         "width_pc_error": 1000 * model.width * width_share,

@@ -30,7 +30,9 @@ def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.nd
     low, high = model.extent[0] - LOOK_AHEAD_DEG, model.extent[1] + LOOK_AHEAD_DEG
     track = Track(sources.galaxy, model.state, low, high)
     spine = ridge(track, model, np.arange(track.arc[0], track.arc[-1] + 1, 1.0))
-    radius = float(np.clip(np.degrees(8 * model.width / np.median(spine.distance)) + 1, 2, 10))
+    radius = float(
+        np.clip(np.degrees(3.2 * model.width * model.profile.wing_scale / np.median(spine.distance)) + 1, 2, 10)
+    )
     near = sources.stars_near(spine.seen, radius + 0.5)
     seen, east, north = sky_basis(near.stars["l"], near.stars["b"])
     points = track.closest(seen, track.nearest_segments(seen))
@@ -77,10 +79,10 @@ class Evaluation:
 
         distance = self.points.distance
         self.var_depth = (DM_PER_LN * model.width / distance) ** 2
-        self.log_photometry, dm, dm_precision = sample.photometry(model.ssp, -self.residuals[3], self.var_depth)
-        self.log_kinematics, self.precisions = sample.kinematics(
-            self.residuals, distance, model.width, model.dispersion
+        self.log_photometry, dm, dm_precision = sample.photometry(
+            model.ssp, -self.residuals[3], self.var_depth, model.profile.binary_odds
         )
+        self.log_kinematics, self.precisions = sample.kinematics(self.residuals, distance, model.profile)
         self.misfits = self.residuals.copy()
         self.misfits[3] += dm
         self.precisions[3] = dm_precision
@@ -124,6 +126,10 @@ class Evaluation:
     @property
     def weights(self) -> np.ndarray:
         return self.odds / (1 + self.odds)
+
+    @property
+    def members(self) -> np.ndarray:
+        return self.sample.near.rows[self.odds > 1]
 
     def with_best_extent(self) -> Model:
         """Each end goes to where the evidence, summed outwards from the stream's middle, is greatest."""

@@ -7,13 +7,13 @@ from scipy.optimize import minimize
 
 from sf_dask.search.layout import DM_PER_LN
 from sf_dask.streams.evaluation import NUDGES, Evaluation, best_density, corridor
-from sf_dask.streams.model import DEPARTURE_PRIOR, KNOTS, Model, Sources, displaced
+from sf_dask.streams.model import DEPARTURE_PRIOR, KNOTS, Model, Profile, Sources, displaced
 
 _MAX_ROUNDS = 25
 _STEPS_PER_ROUND = 3
 _STEP_PRIOR = np.array([1.5, 1.5, 1.5, 80.0, 80.0, 80.0])  # kpc and km/s; it also pins the anchor's free slide
-_SPREAD_BOUNDS = (0.008, 0.6), (0.4, 25.0)  # of the width in kpc and the dispersion in km/s
-_TYPICAL_SPREAD, _SPREAD_PRIOR = np.log([0.05, 2.0]), 0.8
+_PROFILE_BOUNDS = np.log([Profile(0.008, 0.4, 0.01, 1.5, 0.003), Profile(0.6, 25.0, 0.7, 5.0, 0.6)])
+_PROFILE_PRIOR = np.array([0.8, 0.8, 0.8, 0.3, 1.0])  # about the defaults, in the logarithm
 _DM_SHIFTS = np.linspace(-0.9, 0.9, 31)
 _REFITTED_SSPS = 5
 
@@ -46,7 +46,8 @@ def moved(model: Model, step: np.ndarray) -> Model:
     )
 
 
-def _objective(now: Evaluation) -> float:
+def objective(now: Evaluation) -> float:
+    """The evidence, less the prior's cost of the departures."""
     return now.evidence - 0.5 * float(((now.model.departures.T / DEPARTURE_PRIOR) ** 2).sum())
 
 
@@ -58,29 +59,27 @@ def _step_orbit(now: Evaluation, forced: np.ndarray | None = None) -> Evaluation
     step = np.linalg.solve(*normal_equations(now, weights))
     for share in 1.0, 0.3:
         after = Evaluation(moved(now.model, share * step), now.sample, now.sources)
-        if forced is not None or _objective(after) > _objective(now) - 0.1:
+        if forced is not None or objective(after) > objective(now) - 0.1:
             return after
     return now
 
 
-def _with_best_spread(now: Evaluation) -> Model:
+def _with_best_profile(now: Evaluation) -> Model:
     sample, near = now.sample.where(now.inside), now.inside
-    residuals, distance, photometry = now.residuals[:, near], now.points.distance[near], now.log_photometry[near]
+    residuals, distance = now.residuals[:, near], now.points.distance[near]
 
     def cost(logs: np.ndarray) -> float:
-        ratios = np.exp(np.minimum(sample.kinematics(residuals, distance, *np.exp(logs))[0] + photometry, 30))
-        return (
-            0.5 * float((((logs - _TYPICAL_SPREAD) / _SPREAD_PRIOR) ** 2).sum()) - best_density(ratios, now.length)[1]
-        )
+        profile = Profile(*np.exp(logs))
+        photometry = sample.photometry(now.model.ssp, -residuals[3], now.var_depth[near], profile.binary_odds)[0]
+        ratios = np.exp(np.minimum(sample.kinematics(residuals, distance, profile)[0] + photometry, 30))
+        prior = 0.5 * float((((logs - np.log(Profile())) / _PROFILE_PRIOR) ** 2).sum())
+        return prior - best_density(ratios, now.length)[1]
 
-    # One round may change them only so much, as the corridor was chosen for the old ones.
-    start = np.log([now.model.width, now.model.dispersion])
-    bounds = [
-        np.clip([value - 0.5, value + 0.5], *np.log(limits))
-        for value, limits in zip(start, _SPREAD_BOUNDS, strict=True)
-    ]
-    width, dispersion = np.exp(minimize(cost, start, bounds=bounds, options={"ftol": 1e-4, "eps": 1e-3}).x)
-    return replace(now.model, width=float(width), dispersion=float(dispersion))
+    # One round may change it only so much, as the corridor was chosen for the old one.
+    start = np.log(now.model.profile)
+    bounds = np.clip([start - 0.5, start + 0.5], *_PROFILE_BOUNDS).T
+    best = minimize(cost, start, bounds=bounds, options={"ftol": 1e-4, "eps": 1e-3}).x
+    return replace(now.model, profile=Profile(*np.exp(best).tolist()))
 
 
 def _settle(now: Evaluation, n_steps: int) -> Evaluation:
@@ -101,7 +100,7 @@ def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndar
         now = _settle(Evaluation(model, corridor(model, sources, excluded), sources), _STEPS_PER_ROUND)
         if now.weights.sum() < 1:
             break
-        now = Evaluation(_with_best_spread(now), now.sample, sources)
+        now = Evaluation(_with_best_profile(now), now.sample, sources)
         model = now.with_best_extent()
         if np.allclose(model.extent, now.model.extent, atol=0.3) and now.evidence < evidence + 0.5:
             break
@@ -115,7 +114,8 @@ def evidence_by_ssp(now: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     sample, dm, table = now.sample.where(near), -now.residuals[3, near], []
     for ssp in range(len(now.sources.populations)):
         logs = (
-            sample.photometry(ssp, dm + shift, now.var_depth[near])[0] + now.log_kinematics[near]
+            sample.photometry(ssp, dm + shift, now.var_depth[near], now.model.profile.binary_odds)[0]
+            + now.log_kinematics[near]
             for shift in _DM_SHIFTS
         )
         table.append([best_density(np.exp(np.minimum(log, 30)), now.length)[1] for log in logs])
@@ -125,7 +125,7 @@ def evidence_by_ssp(now: Evaluation) -> tuple[np.ndarray, np.ndarray]:
 def choose_ssp(now: Evaluation) -> tuple[Evaluation, np.ndarray]:
     """The fit of the best SSP, and each SSP's evidence. The leading ones get an orbit of their own."""
     if len(now.sources.populations) == 1:
-        return now, np.array([now.evidence])
+        return now, np.array([objective(now)])
     evidences, shifts = evidence_by_ssp(now)
     fits, sun = {}, now.sources.galaxy.sun_position
     for ssp in dict.fromkeys([*np.argsort(-evidences)[:_REFITTED_SSPS].tolist(), now.model.ssp]):
@@ -135,8 +135,8 @@ def choose_ssp(now: Evaluation) -> tuple[Evaluation, np.ndarray]:
         for _ in range(_STEPS_PER_ROUND):
             fit = _step_orbit(fit, now.weights)
         fits[ssp] = _settle(fit, _STEPS_PER_ROUND)
-    best = max(fits.values(), key=_objective)
-    evidences += _objective(best) - evidences.max()
-    evidences = np.minimum(evidences, min(map(_objective, fits.values())))
-    evidences[list(fits)] = [_objective(fit) for fit in fits.values()]
+    best = max(fits.values(), key=objective)
+    evidences += objective(best) - evidences.max()
+    evidences = np.minimum(evidences, min(map(objective, fits.values())))
+    evidences[list(fits)] = [objective(fit) for fit in fits.values()]
     return best, evidences

@@ -44,7 +44,7 @@ class Candidate:
         pm = (points.velocity - points.seen * dot(points.velocity, points.seen)[:, None]) / (
             K * points.distance[:, None]
         )
-        shares, members = evidence_shares(fit)[matter], rows[fit.weights > 0.5]
+        shares, members = evidence_shares(fit)[matter], fit.members
         return cls(
             fit.model,
             fit.evidence,
@@ -95,7 +95,7 @@ def _absorbs(stream: Stream, piece: Candidate, others_rows: np.ndarray) -> bool:
     low, high = min(span[0], old.model.extent[0]), max(span[1], old.model.extent[1])
     if high - low - np.ptp(old.model.extent) < min(0.3 * np.ptp(span), LOOK_AHEAD_DEG):
         return True
-    members = np.concatenate([old.sample.near.rows[old.weights > 0.5], piece.members])
+    members = np.concatenate([old.members, piece.members])
     joint = follow(replace(old.model, extent=(low, high)), old.sources, others_rows, forced=members)
     if joint.evidence < old.evidence + 0.3 * piece.evidence * (1 - piece.share_in(stream.claimed)):
         return False
@@ -123,6 +123,8 @@ def link(
         elif sum(shares) < _GHOST_SHARE and (surprise := surprise_at(piece, 1 - sum(shares))) is not None:
             fit = follow(piece.model, sources, NO_ROWS)
             streams.append(Stream(fit, surprise, claimed_rows(fit)))
-    chosen = [choose_ssp(stream.fit) for stream in streams]
+    # The field model took a rich stream partly for field, and so doubts its members.
+    cleaner = sources.without(np.concatenate([NO_ROWS, *(stream.fit.members for stream in streams)]))
+    chosen = [choose_ssp(follow(stream.fit.model, cleaner, NO_ROWS)) for stream in streams]
     finished = [(replace(stream, fit=fit), by_ssp) for stream, (fit, by_ssp) in zip(streams, chosen, strict=True)]
     return sorted(finished, key=lambda pair: -pair[0].surprise)

@@ -26,11 +26,23 @@ KNOTS = np.arange(-MAX_ARC_DEG, MAX_ARC_DEG + 1, KNOT_DEG)
 
 # The departures, and the prior on each: across the track (kpc), in distance modulus, and in velocity
 # along the track, across it and along the line of sight (km/s).
-DEPARTURE_PRIOR = np.array([0.05, 0.03, 3.0, 3.0, 4.0])
+DEPARTURE_PRIOR = np.array([0.08, 0.03, 5.0, 4.0, 4.0])
 
-# Real streams have wings, in space and in velocity together.
-_WING_SHARE, _WING_SCALE = 0.08, 2.2
+_BINARY_MAG, _BINARY_SCATTER_MAG = 0.5, 0.35
 _MAX_SOLUTIONS = 4
+
+
+class Profile(NamedTuple):
+    """A Gaussian core, and wings that are wider and hotter: real streams have spurs and cocoons.
+
+    Some of their stars also lie above the isochrone, as unresolved binaries do.
+    """
+
+    width: float = 0.05  # kpc
+    dispersion: float = 2.0
+    wing_odds: float = 0.12
+    wing_scale: float = 2.5
+    binary_odds: float = 0.05
 
 
 class Stars(NamedTuple):
@@ -53,6 +65,7 @@ class Sources:
     covered: np.ndarray
     populations: Sequence[Ssp | None]
     stars_near: Callable[[np.ndarray, float], Stars]  # directions, and a radius in degrees
+    without: Callable[[np.ndarray], "Sources"]  # the same, with a field model that has not learnt from these rows
 
     def is_covered(self, seen: np.ndarray) -> np.ndarray:
         return self.covered[healpy.vec2pix(healpy.npix2nside(len(self.covered)), *seen.T, nest=True)]
@@ -62,10 +75,17 @@ class Sources:
 class Model:
     state: np.ndarray  # Galactocentric, at arc zero
     ssp: int
-    width: float  # kpc
-    dispersion: float
+    profile: Profile
     extent: tuple[float, float]  # arcs in degrees
     departures: np.ndarray = field(default_factory=lambda: np.zeros((len(DEPARTURE_PRIOR), len(KNOTS))))
+
+    @property
+    def width(self) -> float:
+        return self.profile.width
+
+    @property
+    def dispersion(self) -> float:
+        return self.profile.dispersion
 
 
 def basis(arcs: np.ndarray) -> np.ndarray:
@@ -128,7 +148,9 @@ class Sample:
             self._solutions[ssp] = table
         return self._solutions[ssp]
 
-    def photometry(self, ssp: int, dm: np.ndarray, var_depth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def photometry(
+        self, ssp: int, dm: np.ndarray, var_depth: np.ndarray, binary_odds: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """ln p(colour, magnitude | distance), and the modulus and precision of the solution that fits best."""
         population = self._sources.populations[ssp]
         if population is None:
@@ -136,10 +158,13 @@ class Sample:
         centres, variances, peaks = self._solutions_of(ssp, population)
         total = variances + var_depth
         terms = peaks - 0.5 * ((centres - dm) ** 2 / total + np.log(total / variances))
+        wide = total + _BINARY_SCATTER_MAG**2
+        binaries = peaks - 0.5 * ((centres + _BINARY_MAG - dm) ** 2 / wide + np.log(wide / variances))
+        either = np.logaddexp.reduce(np.vstack([terms, binaries + np.log(binary_odds)]))
         best = terms.argmax(axis=0), np.arange(len(dm))
         faintest = np.maximum(self._sources.config.mag_limit - dm, population.luminosity.first_mag + 0.3)
         log_visible = np.log(count_brighter(population.luminosity, faintest))
-        return np.logaddexp.reduce(terms) - log_visible, centres[best], 1 / total[best]
+        return either - np.log1p(binary_odds) - log_visible, centres[best], np.exp(terms[best] - either) / total[best]
 
     def precisions(self, distance: np.ndarray, width: float, dispersion: float) -> np.ndarray:
         """In the order of the residuals, with none for the distance modulus."""
@@ -157,11 +182,12 @@ class Sample:
         )
 
     def kinematics(
-        self, residuals: np.ndarray, distance: np.ndarray, width: float, dispersion: float
+        self, residuals: np.ndarray, distance: np.ndarray, profile: Profile
     ) -> tuple[np.ndarray, np.ndarray]:
         """ln(density of one star a degree / the field's) before photometry, and the precisions to fit with."""
         terms, precisions = [], []
-        for share, scale in (1 - _WING_SHARE, 1.0), (_WING_SHARE, _WING_SCALE):
+        width, dispersion, wing_odds, wing_scale, _ = profile
+        for share, scale in (1 / (1 + wing_odds), 1.0), (wing_odds / (1 + wing_odds), wing_scale):
             precision = self.precisions(distance, width * scale, dispersion * scale)
             volume = precision[:3].prod(axis=0) * np.where(precision[5] > 0, precision[5], 1) * np.radians(1) ** 2
             terms.append(np.log(share) + 0.5 * (np.log(volume) - (residuals**2 * precision).sum(axis=0)))

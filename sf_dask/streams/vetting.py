@@ -43,7 +43,7 @@ def is_thin(fit: Evaluation) -> bool:
             continue
         residuals = fit.residuals.copy()
         residuals[0] -= side * fit.model.width / fit.points.distance
-        logs = fit.sample.kinematics(residuals, fit.points.distance, fit.model.width, fit.model.dispersion)[0]
+        logs = fit.sample.kinematics(residuals, fit.points.distance, fit.model.profile._replace(wing_odds=1e-3))[0]
         density, evidence = best_density(fit.ratios_of(logs + fit.log_photometry)[fit.inside], length)
         if density > _BROAD_SHARE * fit.density and evidence > 0.2 * fit.evidence:
             return False

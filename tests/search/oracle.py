@@ -288,7 +288,7 @@ class Oracle:
         dm = modulus(np.append(norm(closest.offset), orbit[0]))
         magnitudes = self.stars["magnitude"][[*members, star]]
         result = {"kinematics": gain + self.own_term(solution, path), "luminosity": 0.0, "continuity": 0.0}
-        result["membership"] = -gain * field_chance * config.score.membership_term
+        result["membership"] = -max(gain - config.score.membership_above, 0) * field_chance
         if config.score.luminosity_test and config.photometry != "none":
             visible = np.maximum(self.brighter(config.mag_limit - dm), 1e-30)
             result["luminosity"] = log_p_uniform(self.brighter(magnitudes - dm) / visible)
