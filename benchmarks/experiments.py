@@ -10,6 +10,7 @@ import argparse
 import json
 import os
 import re
+import traceback
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -32,7 +33,11 @@ EXPERIMENTS = {
 
 
 def report(name: str) -> None:
-    print(name, json.dumps(EXPERIMENTS[name](), default=float), flush=True)
+    try:
+        print(name, json.dumps(EXPERIMENTS[name](), default=float), flush=True)
+    except Exception:
+        traceback.print_exc()  # at once: the pool would hold it back until every experiment has ended
+        raise
 
 
 def main() -> None:

@@ -211,6 +211,8 @@ class Streams(Section):
     """About how many stars nearby make that comparison. More measure the tail further, at more cost."""
     max_false_alarm: float = Field(default=0.05, gt=0, lt=1)
     """List a stream if the chance of one as good, anywhere in a stream-free survey, is below this."""
+    min_membership: float = Field(default=0.7, ge=0.5, lt=1)
+    """A star is listed as a member if its chance of belonging is over this."""
     find_compact_objects: bool = True
     """Find star clusters and dwarf galaxies in the catalogue itself, and mask them."""
     max_fits_per_tile: int = Field(default=30, ge=1, le=10_000)

@@ -14,7 +14,7 @@ from sf_dask.pipeline.storage import Storage
 
 @dataclass(frozen=True, repr=False)
 class Survey:
-    """The groups of a store as lazy datasets, and `attrs`: its settings, inputs, versions and counts."""
+    """The groups of a store as datasets, of which `stars` and `maps` are lazy, and the root's attributes."""
 
     stars: xarray.Dataset
     maps: xarray.Dataset
@@ -34,4 +34,5 @@ def open_survey(store: str | os.PathLike[str]) -> Survey:
     if not manifest["complete"]:
         raise InputError(f"{storage.url} is unfinished. The command that began it resumes it.")
     groups = {group: xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in GROUPS}
+    groups["streams"] = groups["streams"].compute(scheduler="synchronous")
     return Survey(**groups, attrs=manifest)

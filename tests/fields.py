@@ -32,7 +32,7 @@ def star_table(survey):
 
 
 def assert_same(survey, other):
-    for group in "stars", "maps":
+    for group in "stars", "maps", "streams":
         ours, theirs = getattr(survey, group), getattr(other, group)
         assert set(ours.variables) == set(theirs.variables)
         for name in ours.variables:

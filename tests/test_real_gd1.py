@@ -5,6 +5,8 @@ from astropy.coordinates import SkyCoord
 from fields import sf, star_table
 
 import sf_dask
+from sf_dask.streams.known_tracks import read_tracks
+from sf_dask.streams.naming import match_name
 
 
 @pytest.fixture(scope="module")
@@ -41,3 +43,12 @@ def test_high_scores_trace_one_thin_long_stream(survey):
     offset = np.degrees(points @ pole)
     assert np.ptp(angle) > 45
     assert np.std(offset - np.polyval(np.polyfit(angle, offset, 2), angle)) < 0.6
+
+
+def test_gd1_is_one_long_row_that_holds_the_published_members(survey, listed, shared):
+    stream = survey.streams.sel(stream=0)
+    assert survey.streams.sizes["stream"] == 1 and stream.length_deg >= 40
+    assert (star_table(survey).stream.reindex(listed) == 0).sum() >= 0.7 * 322
+    track = (stream[f"track_{name}"].values for name in ("l", "b", "pm_l_cosb", "pm_b"))
+    known = read_tracks([str(shared / "known/galstreams_tracks_0p5deg.csv.gz")])
+    assert match_name(*track, float(stream.width_deg), known) == "GD-1"

@@ -35,7 +35,11 @@ def make_catalogue(run: Run, tiles: list[int], n_stars: int, known: list[KnownTr
     candidates = [candidate for tile in tiles for candidate in load_candidates(run, tile)]
     streams = link(candidates, sources_of(run), surprise_at) if candidates else []
     described = [describe(stream.fit, np.array(run.ssps), evidences) for stream, evidences in streams]
-    members = share_out(described) if described else dict.fromkeys(["row", *_OF_MEMBERS], NO_ROWS)
+    members = (
+        share_out(described, run.config.streams.min_membership)
+        if described
+        else dict.fromkeys(["row", *_OF_MEMBERS], NO_ROWS)
+    )
 
     sizes = {"point": N_POINTS, "mh_grid": len(run.mh), "age_grid": len(run.age)}
     table = {

@@ -13,7 +13,7 @@ class Variable(NamedTuple):
 
 
 def _with_errors(variables: dict[str, Variable]) -> dict[str, Variable]:
-    both = {}
+    both: dict[str, Variable] = {}
     for name, variable in variables.items():
         both |= {name: variable, f"{name}_error": variable._replace(meaning="Its statistical error")}
     return both
@@ -72,7 +72,7 @@ STARS = {
     **ORBIT_PROPERTIES,
     "significance": Variable("f4", "1", "One-sided Gaussian sigmas of the score, against field stars nearby"),
     "stream": Variable("i4", "1", "The stream of which the star is a member; -1 for none"),
-    "membership": Variable("f4", "1", "The chance of belonging to the likeliest stream; a member has over 0.5"),
+    "membership": Variable("f4", "1", "The chance of belonging to the likeliest stream"),
     "stream_angle": Variable("f4", "deg", "A member's place along its stream's track"),
     **_with_errors(
         {
@@ -99,7 +99,7 @@ STREAMS = {
     "significance": Variable("f8", "1", "Significance of its best star, with stronger streams taken out"),
     "false_alarm": Variable("f8", "1", "The chance of so significant a star anywhere in a stream-free survey"),
     "score": Variable("f8", "1", "Log likelihood ratio of the whole fit; it can rank potentials"),
-    "n_members": Variable("i4", "1", "Stars whose membership is over 0.5"),
+    "n_members": Variable("i4", "1", "Stars whose membership is over `streams.min_membership`"),
     **_with_errors(
         {
             "mh": Variable("f8", "dex", "[M/H] of the best SSP"),

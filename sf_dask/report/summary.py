@@ -23,7 +23,7 @@ def summarise(survey: Survey) -> str:
     for cause in list(by_ssp[0])[:-1]:
         mean = round(sum(tally[cause] for tally in by_ssp) / len(by_ssp))
         lines.append(f"{mean:>12,}  dropped: {cause}" + (f" (mean of {len(by_ssp)} SSPs)" if by_ssp[1:] else ""))
-    streams = survey.streams.compute(scheduler="synchronous")
+    streams = survey.streams
     lines += [f"{survey.stars.sizes['star']:>12,}  stars searched", f"{streams.sizes['stream']:>12,}  streams"]
     if streams.sizes["stream"]:
         table = streams[list(_SHOWN)].reset_coords(drop=True).to_pandas()

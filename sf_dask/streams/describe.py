@@ -102,7 +102,7 @@ def describe(fit: Evaluation, ssps: np.ndarray, evidences: np.ndarray) -> Descri
     return Description(values, track, stars)
 
 
-def share_out(descriptions: list[Description]) -> Columns:
+def share_out(descriptions: list[Description], min_membership: float) -> Columns:
     """For each star near any stream: its likeliest stream, its chance of belonging, and what that predicts."""
     stars = {name: np.concatenate([each.stars[name] for each in descriptions]) for name in descriptions[0].stars}
     stars["stream"] = np.repeat(np.arange(len(descriptions)), [len(each.stars["row"]) for each in descriptions])
@@ -111,6 +111,6 @@ def share_out(descriptions: list[Description]) -> Columns:
     all_odds = np.add.reduceat(stars["odds"][order], starts)
     best = {name: values[order[starts]] for name, values in stars.items()}
     membership = best.pop("odds") / (1 + all_odds)
-    member = membership > 0.5
+    member = membership > min_membership
     predicted = {name: np.where(member, values, np.nan) for name, values in best.items() if name.startswith("stream_")}
     return predicted | {"row": best["row"], "membership": membership, "stream": np.where(member, best["stream"], -1)}

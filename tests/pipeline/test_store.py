@@ -12,7 +12,7 @@ from sf_dask.pipeline import writing
 from sf_dask.pipeline.batches import gaps
 
 
-@pytest.mark.parametrize("group", ["stars", "maps"])
+@pytest.mark.parametrize("group", ["stars", "maps", "streams"])
 def test_plain_xarray_opens_each_group_with_units(small_survey, group):
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -4,7 +4,7 @@ from astropy.table import Table
 from fields import star_table
 
 from sf_dask import InputError
-from sf_dask.report.export import check_target, export_table
+from sf_dask.report.export import check_target, export_store, export_table
 
 
 @pytest.mark.parametrize("extension", ["parquet", "csv", "fits", "ecsv", "vot"])
@@ -25,3 +25,12 @@ def test_an_unknown_format_and_an_existing_file_are_refused(tmp_path):
         check_target(str(tmp_path / "a.csv"), overwrite=False)
     with pytest.raises(InputError, match=r"\.parquet"):
         check_target(str(tmp_path / "a.xlsx"), overwrite=False)
+
+
+@pytest.mark.parametrize("extension", ["csv", "fits", "vot", "ecsv", "parquet"])
+def test_streams_and_their_tracks_are_exported(small_survey, extension, tmp_path):
+    store, survey = small_survey
+    export_store(str(store), {name: str(tmp_path / f"{name}.{extension}") for name in ("streams", "tracks")}, False)
+    streams, tracks = (Table.read(tmp_path / f"{name}.{extension}") for name in ("streams", "tracks"))
+    assert list(streams["name"]) == list(survey.streams["name"].values) and streams["n_members"][0] > 40
+    np.testing.assert_allclose(tracks["distance"], survey.streams.track_distance.values.ravel())
