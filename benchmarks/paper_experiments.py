@@ -42,8 +42,9 @@ def _search(
     return {"n_streams": survey.streams.sizes["stream"], "streams": grades}, survey, run
 
 
-def smeared_orbit(statistic: str) -> dict[str, Any]:
-    return _search("smeared", paper_streams.smeared(), "Section 3: a smeared orbit", statistic)[0]
+def smeared_orbit(statistic: str, seed: int = 0) -> dict[str, Any]:
+    name = f"smeared{seed or ''}"
+    return _search(name, paper_streams.smeared(seed), "Section 3: a smeared orbit", statistic)[0]
 
 
 def rank_potentials(run: Run) -> dict[str, float]:

@@ -113,7 +113,8 @@ def _polish(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, best:
             set_trial(trials, lane, step)
         size, highest = shoot_and_collect(scene, work, seed, (1 << WIDTH) - 1, scene.setup.lowest_term), -math.inf
         for lane in range(WIDTH):
-            score = judge(scene, work, seed, lane, size).score
+            verdict = judge(scene, work, seed, lane, size)
+            score = verdict.score - verdict.membership  # or the orbit would bend to flatter its own star
             if score > highest:
                 highest = score
                 _copy(trials[:, lane], best)

@@ -12,7 +12,8 @@ from sf_dask.streams.model import DEPARTURE_PRIOR, KNOTS, Model, Profile, Source
 _MAX_ROUNDS = 25
 _STEPS_PER_ROUND = 3
 _STEP_PRIOR = np.array([1.5, 1.5, 1.5, 80.0, 80.0, 80.0])  # kpc and km/s; it also pins the anchor's free slide
-_PROFILE_BOUNDS = np.log([Profile(0.008, 0.4, 0.01, 1.5, 0.003), Profile(0.6, 25.0, 0.7, 5.0, 0.6)])
+# Wider or richer wings than these would fit the errors of the field model, and call them members.
+_PROFILE_BOUNDS = np.log([Profile(0.008, 0.4, 0.01, 1.5, 0.003), Profile(0.6, 25.0, 0.2, 3.0, 0.2)])
 _PROFILE_PRIOR = np.array([0.8, 0.8, 0.8, 0.3, 1.0])  # about the defaults, in the logarithm
 _DM_SHIFTS = np.linspace(-0.9, 0.9, 31)
 _REFITTED_SSPS = 5

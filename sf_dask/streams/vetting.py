@@ -7,6 +7,7 @@ from sf_dask.streams.evaluation import Evaluation, best_density
 _FLANK_WIDTHS = 5.0
 _BROAD_SHARE = 0.4  # a flank this dense means that the fit lies in something wide
 _LEAST_ELONGATION = 8.0  # length over Gaussian width; a round blob gives about 4
+_CROSSING_ELONGATION = 5.0  # will do where the survey, not the stream, sets both ends
 _CLAIM_CHI2 = 18.0
 
 
@@ -16,13 +17,17 @@ def evidence_shares(fit: Evaluation) -> np.ndarray:
     return gains / max(gains.sum(), 1e-9)
 
 
+def _crosses_footprint(fit: Evaluation) -> bool:
+    return fit.covered_between(fit.arcs[0], fit.arcs[-1]) < 1.2 * fit.length
+
+
 def clump_of(fit: Evaluation) -> tuple[float, np.ndarray]:
     """The richest stretch that a compact object could fill: its share of the evidence, and the stars it claims."""
     if not len(fit.arc):
         return 0.0, fit.sample.near.rows
     order = np.argsort(fit.arc)
     arcs, running = fit.arc[order], np.concatenate([[0], np.cumsum(evidence_shares(fit)[order])])
-    stretch = max(0.8, 3 * width_deg(fit))
+    stretch = max(0.8, min(3 * width_deg(fit), fit.length / 5 if _crosses_footprint(fit) else np.inf))
     shares = running[np.searchsorted(arcs, arcs + stretch)] - running[:-1]
     near = abs(fit.arc - arcs[shares.argmax()] - stretch / 2) < stretch
     return float(shares.max()), np.intersect1d(fit.sample.near.rows[near], claimed_rows(fit))
@@ -35,7 +40,7 @@ def width_deg(fit: Evaluation) -> float:
 
 def is_thin(fit: Evaluation) -> bool:
     """Long for its width, and with emptier sky on both sides: not a galaxy's outskirts, nor their edge."""
-    if fit.length < _LEAST_ELONGATION * width_deg(fit):
+    if fit.length < (_CROSSING_ELONGATION if _crosses_footprint(fit) else _LEAST_ELONGATION) * width_deg(fit):
         return False
     for side in -_FLANK_WIDTHS, _FLANK_WIDTHS:
         length = fit.covered_between(*fit.model.extent, fit.coverage_at(side))
