@@ -12,7 +12,7 @@ from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
 from sf_dask.streams.model import Sources, Stars
 
 _LEVEL = 6
-_TELLING_SHARE = 0.002
+_TELLING_SHARE = 0.03  # below this, leaving members out only makes them look rarer than they are
 _CACHED_TILES = 24
 _NO_STARS = Stars(np.zeros(0, np.int64), np.zeros(0, STAR), np.zeros(0, np.float32))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
@@ -20,23 +21,37 @@ Tables = Iterator[pa.Table]
 _ROWS_AT_ONCE = 2**20
 
 
-def _tables(dataset: xarray.Dataset, dimension: str) -> Tables:
+def _as_text(text: str, extension: str) -> str:
+    """Names come from users' files. A spreadsheet must not run one, and FITS holds only ASCII."""
+    if extension in ("csv", "ecsv") and text.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return f"'{text}"
+    return text.encode("ascii", "backslashreplace").decode() if extension == "fits" else text
+
+
+def _array(values: np.ndarray, extension: str) -> pa.Array:
+    if values.dtype.kind in "OTU":
+        return pa.array([_as_text(text, extension) for text in values.tolist()], pa.string())
+    return pa.array(values)
+
+
+def _tables(dataset: xarray.Dataset, dimension: str, extension: str) -> Tables:
     """The variables that have one value a row, a part at a time."""
     names = [str(name) for name, variable in dataset.variables.items() if variable.dims == (dimension,)]
     names.sort(key=lambda name: dataset[name].attrs["column"])
     for start in range(0, max(dataset.sizes[dimension], 1), _ROWS_AT_ONCE):
         part = dataset[names].isel({dimension: slice(start, start + _ROWS_AT_ONCE)}).compute(scheduler="synchronous")
-        arrays = [
-            pa.array(part[name].values.tolist(), pa.string())
-            if part[name].dtype.kind in "OTU"
-            else pa.array(part[name].values)
-            for name in names
-        ]
+        arrays = [_array(part[name].values, extension) for name in names]
         fields = [
             pa.field(name, array.type, metadata=_described(dataset[name]))
             for name, array in zip(names, arrays, strict=True)
         ]
-        yield pa.table(arrays, schema=pa.schema(fields))
+        texts = {
+            name: array.to_pylist() for name, array in zip(names, arrays, strict=True) if array.type == pa.string()
+        }
+        widths = {
+            f"table::len::{name}": str(max(map(len, text), default=1)) for name, text in texts.items()
+        }  # for astropy
+        yield pa.table(arrays, schema=pa.schema(fields, metadata=widths))
 
 
 def _described(variable: xarray.DataArray) -> dict[str, str]:
@@ -88,8 +103,9 @@ def check_target(path: str, overwrite: bool) -> None:
 
 def export_table(dataset: xarray.Dataset, dimension: str, path: str) -> None:
     folder, name = Storage.at(path).url.rsplit("/", 1)
+    extension = name.rsplit(".", 1)[-1].lower()
     with Storage(folder).writing(name) as stream:
-        _WRITERS[name.rsplit(".", 1)[-1].lower()](_tables(dataset, dimension), stream)
+        _WRITERS[extension](_tables(dataset, dimension, extension), stream)
 
 
 def _track_points(streams: xarray.Dataset) -> xarray.Dataset:

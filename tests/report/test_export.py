@@ -34,3 +34,18 @@ def test_streams_and_their_tracks_are_exported(small_survey, extension, tmp_path
     streams, tracks = (Table.read(tmp_path / f"{name}.{extension}") for name in ("streams", "tracks"))
     assert list(streams["name"]) == list(survey.streams["name"].values) and streams["n_members"][0] > 40
     np.testing.assert_allclose(tracks["distance"], survey.streams.track_distance.values.ravel())
+
+
+@pytest.mark.parametrize(("extension", "expected"), [("csv", "'=Fjörm"), ("fits", "=Fj\\xf6rm"), ("vot", "=Fjörm")])
+def test_a_name_from_a_users_file_stays_text(small_survey, extension, expected, tmp_path):
+    streams = small_survey[1].streams.copy(deep=True)
+    streams["name"].values[0] = "=Fjörm"
+    export_table(streams, "stream", str(tmp_path / f"a.{extension}"))
+    assert Table.read(tmp_path / f"a.{extension}")["name"][0] == expected
+
+
+@pytest.mark.parametrize("extension", ["csv", "fits", "vot", "ecsv", "parquet"])
+def test_no_streams_make_an_empty_table(small_survey, extension, tmp_path):
+    export_table(small_survey[1].streams.isel(stream=[]), "stream", str(tmp_path / f"a.{extension}"))
+    table = Table.read(tmp_path / f"a.{extension}")
+    assert len(table) == 0 and "false_alarm" in table.colnames

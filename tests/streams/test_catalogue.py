@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 from fields import FIRST_STREAM_ID, SETTINGS, star_table, stream_at
 from scipy.stats import norm
-from sf_dask.mocks.areas import Cone
 
 import sf_dask
 from sf_dask.dynamics import frames
 from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.mocks import nbody
+from sf_dask.mocks.areas import Cone
 from sf_dask.mocks.field import mock_field
 from sf_dask.mocks.members import View, draw_members
 
@@ -140,7 +140,7 @@ def test_a_cluster_is_no_stream_but_its_tails_are(masked, field, search):
 def test_a_listed_object_is_masked_and_a_known_track_gives_the_name(field, search, tmp_path):
     stream = stream_at(*PLACE, length_deg=9)
     track = search(field, stream).streams.sel(stream=0)
-    assert track["name"].item().startswith("SF G03")
+    assert track["name"].item().startswith(("SF G029", "SF G030"))
     columns = {
         "ra": track.track_ra,
         "dec": track.track_dec,
