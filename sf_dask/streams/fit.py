@@ -5,18 +5,21 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
+from sf_dask.dynamics.frames import to_galactocentric, to_observed
 from sf_dask.search.layout import DM_PER_LN
 from sf_dask.streams.evaluation import NUDGES, Evaluation, best_density, corridor
 from sf_dask.streams.model import DEPARTURE_PRIOR, KNOTS, Model, Profile, Sources, displaced
 
 _MAX_ROUNDS = 25
 _STEPS_PER_ROUND = 3
-_STEP_PRIOR = np.array([1.5, 1.5, 1.5, 80.0, 80.0, 80.0])  # kpc and km/s; it also pins the anchor's free slide
+_STEP_PRIOR = np.array([1.5, 1.5, 1.5, 80.0, 80.0, 80.0])  # kpc and km/s
+_ANCHOR_KPC = 0.003
 # Wider or richer wings than these would fit the errors of the field model, and call them members.
 _PROFILE_BOUNDS = np.log([Profile(0.008, 0.4, 0.01, 1.5, 0.003), Profile(0.6, 25.0, 0.2, 3.0, 0.2)])
 _PROFILE_PRIOR = np.array([0.8, 0.8, 0.8, 0.3, 1.0])  # about the defaults, in the logarithm
 _DM_SHIFTS = np.linspace(-0.9, 0.9, 31)
 _REFITTED_SSPS = 5
+_SSP_ROUNDS = 3
 
 
 def jacobian(now: Evaluation) -> np.ndarray:
@@ -38,7 +41,10 @@ def normal_equations(now: Evaluation, weights: np.ndarray) -> tuple[np.ndarray, 
     pulls = (members.precisions * weights[weights > 0.003]).ravel()
     prior = np.concatenate([_STEP_PRIOR, np.repeat(DEPARTURE_PRIOR, len(KNOTS))]) ** -2.0
     offsets = np.concatenate([np.zeros(6), now.model.departures.ravel()])
-    return (slopes.T * pulls) @ slopes + np.diag(prior), -slopes.T @ (pulls * members.misfits.ravel()) - prior * offsets
+    precision = (slopes.T * pulls) @ slopes + np.diag(prior)
+    ahead = now.track.at(np.zeros(1)).ahead[0]  # the anchor must not slide along its orbit: arcs count from it
+    precision[:3, :3] += np.outer(ahead, ahead) / _ANCHOR_KPC**2
+    return precision, -slopes.T @ (pulls * members.misfits.ravel()) - prior * offsets
 
 
 def moved(model: Model, step: np.ndarray) -> Model:
@@ -123,15 +129,13 @@ def evidence_by_ssp(now: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     return np.max(table, axis=1), _DM_SHIFTS[np.argmax(table, axis=1)]
 
 
-def choose_ssp(now: Evaluation) -> tuple[Evaluation, np.ndarray]:
+def _compare_ssps(now: Evaluation) -> tuple[Evaluation, np.ndarray]:
     """The fit of the best SSP, and each SSP's evidence. The leading ones get an orbit of their own."""
-    if len(now.sources.populations) == 1:
-        return now, np.array([objective(now)])
     evidences, shifts = evidence_by_ssp(now)
-    fits, sun = {}, now.sources.galaxy.sun_position
+    fits, galaxy = {}, now.sources.galaxy
+    anchor = to_observed(galaxy, now.model.state)
     for ssp in dict.fromkeys([*np.argsort(-evidences)[:_REFITTED_SSPS].tolist(), now.model.ssp]):
-        state, stretch = now.model.state.copy(), np.exp(shifts[ssp] / DM_PER_LN)
-        state[:3] = sun + (state[:3] - sun) * stretch
+        state = to_galactocentric(galaxy, *anchor._replace(distance=anchor.distance * np.exp(shifts[ssp] / DM_PER_LN)))
         fit = Evaluation(replace(now.model, ssp=ssp, state=state), now.sample, now.sources)
         for _ in range(_STEPS_PER_ROUND):
             fit = _step_orbit(fit, now.weights)
@@ -141,3 +145,14 @@ def choose_ssp(now: Evaluation) -> tuple[Evaluation, np.ndarray]:
     evidences = np.minimum(evidences, min(map(objective, fits.values())))
     evidences[list(fits)] = [objective(fit) for fit in fits.values()]
     return best, evidences
+
+
+def choose_ssp(now: Evaluation) -> tuple[Evaluation, np.ndarray]:
+    """The stream in its best SSP, and each SSP's score. Another SSP has other members, so follow it again."""
+    evidences = np.zeros(1)
+    for _ in range(_SSP_ROUNDS if len(now.sources.populations) > 1 else 0):
+        best, evidences = _compare_ssps(now)
+        if best.model.ssp == now.model.ssp:
+            break
+        now = follow(best.model, now.sources, np.zeros(0, np.int64))
+    return now, evidences + objective(now) - evidences[now.model.ssp]
