@@ -1,7 +1,7 @@
 """Does `fast` reach 95% of the score of `exhaustive`, for the stars that `exhaustive` ranks as stream stars?
 
-The full grid for a whole field takes a day. So it is run for every star that could rank: those near the
-stream in position and proper motion. A stream star is one that outscores a random sample of the rest.
+The full grid for a whole field takes days. So it is run for the stream's members, and for a random sample of the
+stars near them in position and proper motion. A stream star is one that then outscores 99.9% of other stars.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from sf_dask.dynamics.frames import sky_basis
 
 NEAR_DEG, NEAR_PM = 0.4, 0.25
-SAMPLE = 200
+N_NEAR, N_FAR = 50, 3000
 
 
 def main() -> None:
@@ -22,9 +22,11 @@ def main() -> None:
             sky = np.degrees(sky_basis(stars["l"], stars["b"])[0]) / NEAR_DEG
             points = np.column_stack([sky, stars["pm_l_cosb"] / NEAR_PM, stars["pm_b"] / NEAR_PM])
             near = KDTree(points[np.isin(ids, pal5_members().index)]).query(points)[0] < 1
-            threshold = field.scores(np.random.default_rng(0).choice(ids[~near], SAMPLE), exhaustive=True).max()
-            full = field.scores(ids[near], exhaustive=True)
-            share = (field.scores(ids[near]) / full)[full > threshold]
+            rng, member = np.random.default_rng(0), np.isin(ids, pal5_members().index)
+            threshold = field.scores(rng.choice(ids[~near], N_FAR)).quantile(0.999)
+            tried = np.append(ids[member], rng.choice(ids[near & ~member], N_NEAR, replace=False))
+            full = field.scores(tried, exhaustive=True)
+            share = (field.scores(tried) / full)[full > threshold]
             print(
                 f"{statistic}: {len(share)} of {len(full)} stars score over {threshold:.1f}; fast reaches 95% for "
                 f"{(share >= 0.95).mean():.1%} of them (least {share.min():.2f}, median {share.median():.2f})"

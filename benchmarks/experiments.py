@@ -30,7 +30,6 @@ EXPERIMENTS = {
     **{f"smeared_orbit-draw-{seed}": partial(paper.smeared_orbit, "ratio", seed) for seed in (1, 2)},
     **{f"stream_free-{number}": partial(sky.stream_free, number) for number in range(len(sky.EMPTY_FIELDS))},
     **{f"real-{name}": partial(sky.real_stream, name) for name in sky.REAL_STREAMS},
-    "strip-Leiptr": partial(sky.real_stream, "Leiptr", strip=True),
 }
 
 

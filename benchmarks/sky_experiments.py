@@ -52,25 +52,15 @@ def _measured_velocities() -> pd.Series:
     return pd.read_csv(MEMBERS).drop_duplicates("source_id").set_index("source_id").radial_velocity
 
 
-def real_stream(name: str, strip: bool = False) -> dict[str, Any]:
-    """The stream's members that lie in a mock cone about its richest part, with their velocities withheld.
-
-    Near the disc such a cone is small, so a strip of 20 by 4 degrees can take its place.
-    """
+def real_stream(name: str) -> dict[str, Any]:
+    """The stream's members that lie in a mock cone about its richest part, with their velocities withheld."""
     members = pd.read_csv(MEMBERS).query("stream == @name and phot_g_mean_mag < 19").drop_duplicates("source_id")
     seen = sky_basis(*icrs_to_galactic(members.ra, members.dec))[0]
     middle = seen[KDTree(seen).query_ball_point(seen, np.radians(6), return_length=True).argmax()]
-    centre = tuple(map(float, sky_angles(middle)))
-    field = mock_field(*centre, 10.0, seed=7, dust="sfd") if strip else _cone(*centre, seed=7, dust="sfd")
+    field = _cone(*map(float, sky_angles(middle)), seed=7, dust="sfd")
     inside = seen @ middle > (sky_basis(*icrs_to_galactic(field.ra, field.dec))[0] @ middle).min()
-    if strip:
-        pole = np.linalg.svd(seen[inside], full_matrices=False)[2][2]
-        field = field[abs(sky_basis(*icrs_to_galactic(field.ra, field.dec))[0] @ pole) < np.radians(2)]
-        inside &= abs(seen @ pole) < np.radians(2)
     members = members[inside].drop(columns=["radial_velocity", "radial_velocity_error"])
-    survey, _ = searched(
-        pd.concat([field, members], ignore_index=True), REAL_SETTINGS, STORES / f"real-{name}{'-strip' * strip}"
-    )
+    survey, _ = searched(pd.concat([field, members], ignore_index=True), REAL_SETTINGS, STORES / f"real-{name}")
     truth = _measured_velocities()[members.source_id].to_frame("true_radial_velocity")
     sizes = {
         "members": len(truth),
