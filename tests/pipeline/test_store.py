@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray
 from fields import FIRST_STREAM_ID, SETTINGS, assert_same, star_table
+from threadpoolctl import threadpool_limits
 
 import sf_dask
 from sf_dask.pipeline import writing
@@ -64,7 +65,8 @@ def test_small_chunks_hold_the_same(small_field, small_survey, tmp_path, monkeyp
     from distributed import Client
 
     monkeypatch.setattr(writing, "_CHUNK_VALUES", 1000)
-    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address="127.0.0.1:0") as threads:
+    options = {"processes": False, "n_workers": 1, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
+    with threadpool_limits(1), Client(**options) as threads:  # one BLAS thread, as worker processes have
         survey = sf_dask.run(small_field, tmp_path / "a", SETTINGS | {"mh": [-2, -1.5]}, threads)
     assert len(survey.stars.score.chunks[0]) > 5
     assert_same(survey, small_survey[1])

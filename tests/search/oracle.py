@@ -244,12 +244,13 @@ class Oracle:
     def is_covered(self, points):
         return self.covered[healpy.vec2pix(healpy.npix2nside(len(self.covered)), *points.T, nest=True)]
 
-    def coverage(self, path):
+    def coverage(self, path, nudge):
         """Arcs along the track, and the covered degrees before each. A covered flank counts half."""
         tube, distances = self.config.tube, norm(path.offset)
         nodes = path.offset / distances[:, None]
         k, quarter = np.divmod(np.arange(4 * len(nodes) - 4), 4)
         points = nodes[k] + ((quarter + 0.5) / 4)[:, None] * (nodes[k + 1] - nodes[k])
+        points = points + nudge
         poles = np.cross(nodes[k], nodes[k + 1])
         flank = np.minimum(self.reach_widths * tube.width_pc / 2000 / distances[k], np.radians(tube.max_reach_deg))
         aside = poles * (flank / (norm(poles) + 1e-12))[:, None]
@@ -262,11 +263,11 @@ class Oracle:
         first, step, counts = self.luminosity
         return np.interp(absolute_mag, first + step * np.arange(len(counts)), counts)
 
-    def judge(self, solution, orbit):
-        """Eq. 5 and its terms."""
+    def judge(self, solution, orbit, nudge=0.0):
+        """Eq. 5 and its terms. `nudge` moves only the points at which the footprint is looked up."""
         config, star = self.config, self.solutions.star[solution]
         path = self.track(star, orbit)
-        arcs, lengths = self.coverage(path)
+        arcs, lengths = self.coverage(path, nudge)
         start, field_chance = [np.abs(path.arc).argmin()], 0.0
         if self.ratio:
             gain, scale, members = 0.0, 1.0, np.zeros(0, int)

@@ -16,7 +16,11 @@ def sparse_settings(**changes):
 
 
 def assert_judged_alike(oracle, found):
-    expected = oracle.judge(int(found.solution), found[ORBIT].to_numpy(float))
+    # Float32 cannot tell on which side of a pixel's edge a point lies, if it is within 2e-6 radians of it.
+    for nudge in 0.0, *(2e-6 * np.eye(3)), *(-2e-6 * np.eye(3)):
+        expected = oracle.judge(int(found.solution), found[ORBIT].to_numpy(float), nudge)
+        if found.length_deg == pytest.approx(expected["length_deg"], abs=1e-3):
+            break
     assert found.n_members == expected["n_members"]
     assert found.width_pc == pytest.approx(expected["width_pc"])
     assert found.length_deg == pytest.approx(expected["length_deg"], abs=1e-3)
