@@ -62,14 +62,18 @@ def cluster_like(rows, centre, n, half_deg, first_id):
     )
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, {"statistic": "paper", "score": {"floor": 2}}, {"streams": {"calibration": "neighbours"}}]
-)
-def test_a_smeared_orbit_is_one_stream_with_its_true_orbit(settings, field, search):
-    stream = stream_at(*PLACE, length_deg=9)
-    survey = search(field, stream, **settings)
+def test_a_smeared_orbit_is_one_stream_with_its_true_orbit(field, search):
+    """Purity is taken over the three draws: in one of 50 stars it scatters by 0.04."""
+    variants = {}, {"statistic": "paper", "score": {"floor": 2}}, {"streams": {"calibration": "neighbours"}}
+    streams = [stream_at(*PLACE, length_deg=9, seed=seed) for seed in range(3)]
+    pairs = zip(streams, variants, strict=True)
+    members = pd.concat([check_orbit(search(field, stream, **settings), stream) for stream, settings in pairs])
+    assert members.true_distance.notna().mean() >= 0.9
+
+
+def check_orbit(survey, stream):
     assert survey.streams.sizes["stream"] == 1
-    row, members = row_of(survey, stream)
+    row, members = row_of(survey, stream, purity=0.8)
     assert (members.stream_radial_velocity - members.true_radial_velocity).abs().median() < 15
     assert abs(row.distance - members.true_distance.mean()) < 3 * row.distance_error < 0.8
     assert abs(row.width_pc - 50) < 3 * row.width_pc_error and abs(row.length_deg - 9) < 1.5
@@ -78,6 +82,7 @@ def test_a_smeared_orbit_is_one_stream_with_its_true_orbit(settings, field, sear
     for name in "energy", "l_z", "apocentre":
         assert abs(row[name] - getattr(truth, name)[0]) < 3 * row[f"{name}_error"] < 0.5 * abs(row[name])
     assert row.false_alarm < 1e-4
+    return members
 
 
 @pytest.mark.parametrize("potential", ["db98-1", "db98-4"])
