@@ -62,13 +62,14 @@ def cluster_like(rows, centre, n, half_deg, first_id):
     )
 
 
-def test_a_smeared_orbit_is_one_stream_with_its_true_orbit(field, search):
-    """Purity is taken over the three draws: in one of 50 stars it scatters by 0.04."""
+def test_a_smeared_orbit_is_one_stream_with_its_true_orbit(search):
+    """Purity is taken over three draws of field and stream: in one of 50 stars it scatters by 0.04."""
     variants = {}, {"statistic": "paper", "score": {"floor": 2}}, {"streams": {"calibration": "neighbours"}}
-    streams = [stream_at(*PLACE, length_deg=9, seed=seed) for seed in range(3)]
-    pairs = zip(streams, variants, strict=True)
-    members = pd.concat([check_orbit(search(field, stream, **settings), stream) for stream, settings in pairs])
-    assert members.true_distance.notna().mean() >= 0.9
+    members = []
+    for seed, settings in enumerate(variants):
+        field, stream = mock_field(*PLACE, 5.0, density=0.06, seed=seed), stream_at(*PLACE, length_deg=9, seed=seed)
+        members.append(check_orbit(search(field, stream, **settings), stream))
+    assert pd.concat(members).true_distance.notna().mean() >= 0.9
 
 
 def check_orbit(survey, stream):
