@@ -1,8 +1,10 @@
 """Does `fast` reach 95% of the score of `exhaustive`, for the stars that `exhaustive` ranks as stream stars?
 
-The full grid for a whole field takes days. So it is run for the stream's members, and for a random sample of the
-stars near them in position and proper motion. A stream star is one that then outscores 99.9% of other stars.
+The full grid for a whole field takes days. So it is run for the stream's members and, given a number, for that many
+other stars near them in position and proper motion. A stream star is one that then outscores 99.9% of the field.
 """
+
+import sys
 
 import numpy as np
 from common import PAL5_FIELD, PAL5_SETTINGS, pal5_members
@@ -12,10 +14,11 @@ from scipy.spatial import KDTree
 from sf_dask.dynamics.frames import sky_basis
 
 NEAR_DEG, NEAR_PM = 0.4, 0.25
-N_NEAR, N_FAR = 50, 3000
+N_FAR = 3000
 
 
 def main() -> None:
+    n_near = int(sys.argv[1]) if sys.argv[1:] else 0
     for statistic in "ratio", "paper":
         with prepared(PAL5_FIELD, PAL5_SETTINGS | {"statistic": statistic}) as field:
             stars, ids = field.stars, field.stars["source_id"]
@@ -24,7 +27,7 @@ def main() -> None:
             near = KDTree(points[np.isin(ids, pal5_members().index)]).query(points)[0] < 1
             rng, member = np.random.default_rng(0), np.isin(ids, pal5_members().index)
             threshold = field.scores(rng.choice(ids[~near], N_FAR)).quantile(0.999)
-            tried = np.append(ids[member], rng.choice(ids[near & ~member], N_NEAR, replace=False))
+            tried = np.append(ids[member], rng.choice(ids[near & ~member], n_near, replace=False))
             full = field.scores(tried, exhaustive=True)
             share = (field.scores(tried) / full)[full > threshold]
             print(
