@@ -71,6 +71,7 @@ def run(
     window_nside: Annotated[int | None, _option("N", "Changes cost, never results. [default: by density]")] = None,
     workers: Workers = None,
     scheduler: Annotated[str | None, _option("ADDRESS", "Use this running Dask scheduler.")] = None,
+    cluster: Annotated[str | None, _option("local|slurm|kubernetes", "The cluster to start. [default: local]")] = None,
 ) -> None:
     """Search catalogues for streams."""
     flags = {name: value for name, value in locals().items() if name not in ("catalogue", "out", "config")}

@@ -27,7 +27,14 @@ def load_config(source: ConfigLike = None, **flags: Any) -> Config:
     else:
         raise InputError(f"The config must be a Config, a dictionary or a TOML file, not {type(source).__name__}.")
     flags = {name: value for name, value in flags.items() if value is not None}
+    if "cluster" in flags:  # the flag names only the kind, and leaves the rest of the section
+        section = values.get("cluster", {})
+        flags["cluster"] = (dict(section) if isinstance(section, Mapping | BaseModel) else {}) | {
+            "kind": flags["cluster"]
+        }
     values |= flags
+    if isinstance(values.get("cluster"), str):
+        values["cluster"] = {"kind": values["cluster"]}
     for name in _PATH_SETTINGS:
         if isinstance(values.get(name), os.PathLike):
             values[name] = os.fspath(values[name])
@@ -67,7 +74,7 @@ def _complaint(problem: Any, origin: str, flags: Mapping[str, Any]) -> str:
         close = difflib.get_close_matches(place[-1], known, n=1)
         remedy = f"Did you mean {close[0]}?" if close else f"The settings here are {', '.join(known)}."
         return f"{prefix}{name} is not a setting. {remedy}"
-    if place and place[0] in flags:
+    if place and place[0] in flags and place[1:] in ([], ["kind"]):
         name, prefix = "--" + place[0].replace("_", "-"), ""
     cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     given = "" if isinstance(problem["input"], Mapping) else f" = {problem['input']!r}"

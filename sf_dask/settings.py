@@ -229,8 +229,16 @@ class Maps(Section):
 class Cluster(Section):
     """Where the tasks run."""
 
+    kind: Literal["local", "slurm", "kubernetes"] = "local"
+    """Which cluster the run starts, unless it is given a `scheduler`. The flag is `--cluster`."""
     dashboard_address: str = "127.0.0.1:8787"
     """Where Dask's dashboard listens. A port in use gives way to a free one; "" turns it off."""
+    tls: bool = True
+    """`slurm`: encrypt and authenticate all traffic with the scheduler, by a certificate made for the run."""
+    slurm: dict[str, Any] = {}
+    """Keywords of dask-jobqueue's `SLURMCluster`."""
+    kubernetes: dict[str, Any] = {}
+    """Keywords of dask-kubernetes' `KubeCluster`."""
 
 
 class Config(Section):
@@ -265,7 +273,7 @@ class Config(Section):
     batch_seconds: float = Field(default=60.0, ge=0.01, le=3600)
     """The most that one orbit task should take, as estimated. It changes balance, never results."""
     workers: int | None = Field(default=None, ge=1, le=100_000)
-    """How many worker processes to start. By default one for each core."""
+    """How many worker processes to start: by default one a core. On a cluster, the most to scale up to."""
     scheduler: str | None = None
     """The address of a running Dask scheduler, to use in place of a cluster of our own."""
 
