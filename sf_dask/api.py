@@ -5,7 +5,8 @@ from typing import Any
 
 from distributed import Client
 
-from sf_dask.cluster.connect import connected
+from sf_dask.cluster.connect import connected, most_threads
+from sf_dask.cluster.watching import observers
 from sf_dask.config import ConfigLike, load_config
 from sf_dask.errors import InputError
 from sf_dask.pipeline.executor import Executor
@@ -14,6 +15,7 @@ from sf_dask.pipeline.manifest import abandon, differences, finish, read_manifes
 from sf_dask.pipeline.progress import say
 from sf_dask.pipeline.request import make_request, stage
 from sf_dask.pipeline.storage import WORK, Storage
+from sf_dask.pipeline.versions import check_workers
 from sf_dask.survey import Survey, open_survey
 
 
@@ -43,10 +45,13 @@ def run(catalogue: Any, out: str | os.PathLike[str], config: ConfigLike = None, 
                 say(f"Dashboard: {client.dashboard_link}")
             write_manifest(storage, request.manifest)
             context, parts = stage(request, storage)
-            results = run_graph(Executor(client, context.token), context, parts, request)
+            check_workers(client)
+            executor = Executor(client, context.token, most_threads(request.config, client), observers(client, storage))
+            results = run_graph(executor, context, parts, request)
     except InputError:
         if not existing:  # so that the mended command is not refused as another search
             abandon(storage)
+            storage.remove_if_empty()
         raise
     finish(storage, request.manifest | results)
     storage.remove(WORK)

@@ -4,7 +4,8 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
@@ -47,6 +48,18 @@ def _local_cluster(config: Config) -> Iterator[LocalCluster]:
             yield cluster
 
 
+def _own_cluster(config: Config) -> AbstractContextManager[Any]:
+    if config.cluster.kind == "slurm":
+        from sf_dask.cluster.slurm import slurm_cluster
+
+        return slurm_cluster(config)
+    if config.cluster.kind == "kubernetes":
+        from sf_dask.cluster.kubernetes import kubernetes_cluster
+
+        return kubernetes_cluster(config)
+    return _local_cluster(config)
+
+
 @contextmanager
 def connected(config: Config, client: Client | None) -> Iterator[Client]:
     with ExitStack() as stack:
@@ -58,5 +71,10 @@ def connected(config: Config, client: Client | None) -> Iterator[Client]:
                     f"No Dask scheduler answers at {config.scheduler} ({error}). Check the address."
                 ) from None
         elif client is None:
-            client = stack.enter_context(Client(stack.enter_context(_local_cluster(config)), set_as_default=False))
+            client = stack.enter_context(Client(stack.enter_context(_own_cluster(config)), set_as_default=False))
         yield client
+
+
+def most_threads(config: Config, client: Client) -> int:
+    """How many threads a cluster that scales with the work may reach."""
+    return config.workers or 1

@@ -1,88 +1,153 @@
 """Feed a stage's jobs to Dask a few at a time, so that the scheduler's load does not grow with the survey."""
 
+import errno
 import itertools
+import pickle
 import queue
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from concurrent.futures import CancelledError
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-from distributed import Client, Future
+from distributed import Client, Future, KilledWorker
 
 from sf_dask.errors import InputError, RunError
-from sf_dask.pipeline.progress import Meter, showing
+from sf_dask.pipeline.jobs import Job, Observer
+from sf_dask.pipeline.progress import Meter, say, showing
+from sf_dask.pipeline.versions import code_version, run_checked
 
 _JOBS_PER_THREAD = 2
 _RETRIES = 2
+_RESUBMISSIONS = 2  # Dask gives up a task that lost four workers, even to the wall time or to another task
 _POLL_SECONDS = 1.0
 _NAMED_FAILURES = 10
-
-
-class Job(NamedTuple):
-    label: str  # names it if it fails
-    submit: Callable[[], Future]
-    cost: float = 1.0
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+RESUME_ADVICE = "All else is kept. Mend the cause, and the same command resumes."
 
 
 class Executor:
-    def __init__(self, client: Client, token: str) -> None:
+    """`most_threads` is what a cluster may yet grow to: it needs to see that much work to do so."""
+
+    def __init__(self, client: Client, token: str, most_threads: int = 1, observers: Sequence[Observer] = ()) -> None:
         self.client, self._token, self._numbers = client, token, itertools.count()
+        self._most_threads, self._observers = most_threads, list(observers)
+
+    def live_threads(self) -> int:
+        try:
+            if self.client.status == "running":
+                return sum(self.client.nthreads().values())
+        except (OSError, RuntimeError, AttributeError, CancelledError):  # however far the client has closed
+            pass
+        raise RunError(f"The connection to the Dask scheduler was lost. {RESUME_ADVICE}")
 
     @property
     def n_threads(self) -> int:
-        return max(sum(self.client.nthreads().values()), 1)
+        return max(self.live_threads(), self._most_threads)
 
-    def submit(self, name: str, function: Callable[..., Any], *arguments: Any) -> Future:
+    def submit(self, name: str, function: Callable[..., Any], *futures: Future) -> Future:
         """`name` is what the dashboard shows. Older tasks go first, so that results leave memory early."""
         number = next(self._numbers)
-        key = name, self._token, number
-        return self.client.submit(function, *arguments, key=key, priority=-number, retries=_RETRIES)
+        options = {"key": (name, self._token, number), "priority": -number, "retries": _RETRIES}
+        task = partial(run_checked, code_version(), pickle.dumps(function))
+        try:
+            return self.client.submit(task, *futures, **options)
+        except Exception:
+            self.live_threads()
+            raise
 
     def job(self, name: str, label: str, function: Callable[..., Any], *arguments: Any) -> Job:
-        # Bound beforehand, as Dask would otherwise search the arguments for tasks.
         return Job(label, lambda: self.submit(name, partial(function, *arguments)))
+
+    def tell(self, event: str, *arguments: Any) -> None:
+        for observer in self._observers[:]:
+            try:
+                getattr(observer, event)(*arguments)
+            except Exception as error:  # a survey matters more than the view of it
+                self._observers.remove(observer)
+                say(f"Warning: the {type(observer).__name__} is no longer updated ({error!r}). The run goes on.")
 
     def run(self, stage: str, jobs: Sequence[Job]) -> list[Any]:
         """The results, in order. A job that keeps failing does not stop the others, but then ends the run."""
-        results: list[Any] = [None] * len(jobs)
-        if not jobs:
-            return results
-        meter, failures = Meter(stage, sum(job.cost for job in jobs)), {}
-        waiting, finished = iter(enumerate(jobs)), queue.SimpleQueue[Future]()
-        in_flight: dict[Future, int] = {}
-        limit, checked = 0, -_POLL_SECONDS
+        return _Stage(self, stage, jobs).run() if jobs else []
+
+
+class _Stage:
+    def __init__(self, executor: Executor, name: str, jobs: Sequence[Job]) -> None:
+        self._executor, self._jobs, self._meter = executor, jobs, Meter(name, sum(job.cost for job in jobs))
+        self._waiting, self._finished = deque(range(len(jobs))), queue.SimpleQueue[Future]()
+        self._in_flight: dict[Future, int] = {}
+        self._losses: Counter[int] = Counter()
+        self._results: list[Any] = [None] * len(jobs)
+        self._failures: dict[str, BaseException] = {}
+
+    def run(self) -> list[Any]:
+        executor, meter = self._executor, self._meter
+        executor.tell("begin", meter, self._jobs)
+        limit, polled = 0, -_POLL_SECONDS
         try:
             with showing(meter) as refresh:
-                while True:
-                    if meter.elapsed - checked >= _POLL_SECONDS:
-                        limit, checked = _JOBS_PER_THREAD * self.n_threads, meter.elapsed
-                    for number, job in itertools.islice(waiting, max(limit - len(in_flight), 0)):
-                        future = job.submit()
-                        in_flight[future] = number
-                        future.add_done_callback(finished.put)
-                    if not in_flight:
-                        break
-                    with suppress(queue.Empty):
-                        future = finished.get(timeout=_POLL_SECONDS)
-                        number = in_flight.pop(future)
-                        meter.done += jobs[number].cost
-                        try:
-                            results[number] = future.result()
-                        except InputError:
-                            raise
-                        except Exception as error:
-                            failures[jobs[number].label] = error
+                while self._waiting or self._in_flight:
+                    if meter.elapsed - polled >= _POLL_SECONDS:
+                        limit, polled = _JOBS_PER_THREAD * executor.n_threads, meter.elapsed
+                        meter.threads = executor.live_threads()
+                        executor.tell("tick")
+                    while self._waiting and len(self._in_flight) < limit:
+                        self._submit(self._waiting.popleft())
+                    self._collect()
                     refresh()
         finally:
-            for future in in_flight:
+            for future in self._in_flight:
                 future.release()
-        if failures:
-            raise RunError(_report(stage, failures))
-        return results
+            executor.tell("tick")
+        if self._failures:
+            raise RunError(_report(meter.stage, self._failures))
+        return self._results
+
+    def _submit(self, number: int) -> None:
+        future = self._jobs[number].submit()
+        self._in_flight[future] = number
+        future.add_done_callback(self._finished.put)
+        self._executor.tell("submitted", self._jobs[number], future)
+
+    def _collect(self) -> None:
+        try:
+            future = self._finished.get(timeout=_POLL_SECONDS)
+        except queue.Empty:
+            return
+        number = self._in_flight.pop(future)
+        try:
+            self._end(number, future.result(timeout=_POLL_SECONDS * 5))
+        except InputError:
+            raise
+        except (KilledWorker, CancelledError, TimeoutError) as error:
+            self._executor.live_threads()
+            self._losses[number] += 1
+            if self._losses[number] > _RESUBMISSIONS:
+                self._end(number, None, error)
+            else:
+                self._waiting.append(number)
+        except Exception as error:
+            self._end(number, None, error)
+            if isinstance(error, OSError) and error.errno in _NO_ROOM:  # all others would work in vain
+                raise RunError(f"There is no room left for the store ({error}). {RESUME_ADVICE}") from None
+
+    def _end(self, number: int, result: Any, error: BaseException | None = None) -> None:
+        job = self._jobs[number]
+        self._results[number] = result
+        self._meter.done += job.cost
+        if error is not None:
+            self._failures[job.label] = error
+        self._executor.tell("ended", job, result, error is not None)
 
 
-def _report(stage: str, failures: dict[str, Exception]) -> str:
-    lines = [f"  {label}: {type(error).__name__}: {error}" for label, error in failures.items()]
+def _cause(error: BaseException) -> str:
+    if isinstance(error, KilledWorker):
+        return "each worker that took it died, perhaps for want of memory"
+    return f"{type(error).__name__}: {error}"
+
+
+def _report(stage: str, failures: dict[str, BaseException]) -> str:
+    lines = [f"  {label}: {_cause(error)}" for label, error in failures.items()]
     more = [f"  and {len(lines) - _NAMED_FAILURES} more"] if len(lines) > _NAMED_FAILURES else []
-    advice = "All else is kept. Mend the cause, and the same command resumes."
-    return "\n".join([f"The {stage} stage failed for:", *lines[:_NAMED_FAILURES], *more, advice])
+    return "\n".join([f"The {stage} stage failed for:", *lines[:_NAMED_FAILURES], *more, RESUME_ADVICE])

@@ -14,8 +14,9 @@ from sf_dask.errors import InputError
 from sf_dask.pipeline import calibration, candidates, catalogue, ingest, masks, scoring, writing
 from sf_dask.pipeline.batches import Batch, Search, plan_batches
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.executor import Executor, Job
+from sf_dask.pipeline.executor import Executor
 from sf_dask.pipeline.field import model_field
+from sf_dask.pipeline.jobs import Job
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.sky import TILE_LEVEL, describe, sky_of
 from sf_dask.pipeline.stitch import SEARCHED, stitch_tile
@@ -23,11 +24,15 @@ from sf_dask.pipeline.window import compile_search, filter_window
 from sf_dask.streams.known_tracks import KnownTrack
 
 
+def _tile_job(executor: Executor, name: str, function: Any, run: Run, tile: int, *arguments: Any) -> Job:
+    job = executor.job(name, f"tile {describe(TILE_LEVEL, tile)}", function, run, tile, *arguments)
+    return job._replace(cell=(TILE_LEVEL, tile))
+
+
 def _each_tile(
     executor: Executor, name: str, stage: str, function: Any, run: Run, tiles: list[int], *arguments: Any
 ) -> list[Any]:
-    jobs = [executor.job(name, f"tile {describe(TILE_LEVEL, tile)}", function, run, tile, *arguments) for tile in tiles]
-    return executor.run(stage, jobs)
+    return executor.run(stage, [_tile_job(executor, name, function, run, tile, *arguments) for tile in tiles])
 
 
 def _once(executor: Executor, name: str, stage: str, function: Any, *arguments: Any) -> Any:
@@ -54,10 +59,7 @@ def run_ingest(
             parts_of[tile].append(number)
     if not parts_of:
         raise _nothing_left(names, counts)
-    jobs = [
-        executor.job("ingest", f"tile {describe(TILE_LEVEL, tile)}", ingest.gather_tile, run, tile, held)
-        for tile, held in parts_of.items()
-    ]
+    jobs = [_tile_job(executor, "ingest", ingest.gather_tile, run, tile, held) for tile, held in parts_of.items()]
     counts[ingest.REPEATED] = sum(executor.run("partition", jobs))
     counts[masks.MASKED], objects = _run_masks(executor, run, sorted(parts_of))
     if not sky_of(run).n_stars:
@@ -86,7 +88,7 @@ class _Chains:
             self._run,
             (batch.search.ssp, batch.level, batch.window, batch.search.null),
         )
-        if key not in self._filtered:
+        if key not in self._filtered or self._filtered[key].status in ("error", "cancelled"):
             self._filtered = {key: submit("filter", partial(filter_window, run, *key))}
         orbits = submit("orbit", partial(scoring.search_batch, run, batch), self._filtered[key])
         return submit("score", partial(scoring.score_batch, run, batch), self._filtered[key], orbits)
@@ -102,6 +104,8 @@ def run_search(executor: Executor, run: Run, null: bool = False) -> None:
             f"window {describe(batch.level, batch.window)}, SSP {batch.search.name}",
             partial(chains.submit, batch),
             batch.seconds,
+            (batch.level, batch.window),
+            len(batch.rows),
         )
         for batch in plan_batches(sky_of(run), run.config, done, executor.n_threads)
     ]

@@ -2,10 +2,8 @@
 
 import hashlib
 import json
-import os
 import warnings
 from collections.abc import Iterable
-from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
@@ -15,7 +13,7 @@ import zarr
 from sf_dask import __version__
 from sf_dask.errors import InputError
 from sf_dask.pipeline.schema import FORMAT_VERSION, GROUPS
-from sf_dask.pipeline.storage import PARTIAL, WORK, Storage
+from sf_dask.pipeline.storage import LOCKS, PARTIAL, WORK, Storage
 from sf_dask.settings import COMPUTE_SETTINGS, Config
 
 Manifest = dict[str, Any]
@@ -60,7 +58,7 @@ def read_manifest(storage: Storage) -> Manifest | None:
     try:
         manifest = storage.read_json(_ROOT)["attributes"]
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, KeyError, TypeError, ValueError):
-        if not any(not name.endswith(PARTIAL) for name in storage.names()):
+        if not any(name != LOCKS and not name.endswith(PARTIAL) for name in storage.names()):
             return None
         manifest = {}
     if manifest.get("product") != _PRODUCT:
@@ -120,9 +118,6 @@ def abandon(storage: Storage) -> None:
     """Take back a store that holds no result."""
     storage.remove(WORK)
     storage.remove(_ROOT)
-    if storage.is_local and storage.url != os.getcwd():  # noqa: PTH109
-        with suppress(OSError):
-            storage.filesystem.rmdir(storage.url)
 
 
 def finish(storage: Storage, manifest: Manifest) -> None:

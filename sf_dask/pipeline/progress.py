@@ -25,6 +25,7 @@ class Meter:
 
     def __init__(self, stage: str, total: float) -> None:
         self.stage, self.total, self.done, self.started = stage, total, 0.0, time.monotonic()
+        self.threads = 0  # that the workers now have
 
     @property
     def elapsed(self) -> float:
@@ -54,7 +55,8 @@ def showing(meter: Meter) -> Iterator[Callable[[], None]]:
         nonlocal last_line
         if meter.elapsed - last_line >= _LINE_SECONDS:
             last_line = meter.elapsed
-            say(f"{meter.stage}: {meter.done / meter.total:.0%} after {clock(last_line)}, {meter.time_left}")
+            state = meter.time_left if meter.threads else "waiting for workers"
+            say(f"{meter.stage}: {meter.done / meter.total:.0%} after {clock(last_line)}, {state}")
 
     yield log
     say(f"{meter.stage}: ended after {clock(meter.elapsed)}")

@@ -15,6 +15,7 @@ import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
 WORK = "work"  # the folder of intermediate parts
+LOCKS = "locks"
 PARTIAL = ".partial"
 
 
@@ -56,6 +57,11 @@ class Storage:
     def remove(self, name: str) -> None:
         with suppress(FileNotFoundError):
             self.filesystem.rm(self.path(name), recursive=True)
+
+    def remove_if_empty(self, folder: str = "") -> None:
+        if self.is_local and self.path(folder) != str(Path.cwd()):
+            with suppress(OSError):
+                Path(self.path(folder)).rmdir()
 
     @contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:

@@ -1,0 +1,53 @@
+"""Refuse a worker that runs other code than the client: its numbers would be mixed with ours unnoticed."""
+
+import pickle
+import socket
+from functools import cache
+from typing import Any
+
+from distributed import Client
+
+from sf_dask import __version__
+from sf_dask.errors import InputError
+
+
+class WrongWorkerError(InputError):
+    """A fault of the cluster, not of the search, so what the run has done is kept."""
+
+
+@cache
+def code_version() -> str:
+    return __version__
+
+
+def _refuse(worker: str, theirs: str, ours: str) -> WrongWorkerError:
+    return WrongWorkerError(
+        f"The worker {worker} has sf_dask {theirs}, but this run has {ours}. "
+        "Install the same version on every worker, and restart them."
+    )
+
+
+def run_checked(expected: str, task: bytes, *arguments: Any) -> Any:
+    """Workers may join at any time, so each task checks. It comes pickled, as other code might misread it."""
+    if code_version() != expected:
+        raise _refuse(f"on {socket.gethostname()}", code_version(), expected)
+    return pickle.loads(task)(*arguments)
+
+
+def check_workers(client: Client) -> None:
+    def installed() -> str:  # a local function travels whole, so it runs where this module is absent
+        import importlib
+
+        for module, read in (
+            ("sf_dask.pipeline.versions", lambda found: found.code_version()),
+            ("sf_dask", lambda found: found.__version__),
+        ):
+            try:
+                return read(importlib.import_module(module))
+            except ImportError:
+                continue
+        return "not installed"
+
+    for worker, theirs in client.run(installed, on_error="ignore").items():
+        if theirs != code_version():
+            raise _refuse(f"at {worker}", theirs, code_version())
