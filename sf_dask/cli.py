@@ -71,7 +71,7 @@ def run(
     window_nside: Annotated[int | None, _option("N", "Changes cost, never results. [default: by density]")] = None,
     workers: Workers = None,
     scheduler: Annotated[str | None, _option("ADDRESS", "Use this running Dask scheduler.")] = None,
-    cluster: Annotated[str | None, _option("local|slurm|kubernetes", "The cluster to start. [default: local]")] = None,
+    cluster: Annotated[str | None, _option("KIND", "local, slurm, allocation or kubernetes. [default: local]")] = None,
 ) -> None:
     """Search catalogues for streams."""
     flags = {name: value for name, value in locals().items() if name not in ("catalogue", "out", "config")}
@@ -82,6 +82,23 @@ def run(
     from sf_dask.report.summary import summarise
 
     print(summarise(api.run(catalogue, out, settings)))
+
+
+@app.command()
+def status(store: Store) -> None:
+    """Say how far a store has come, whether or not a run is using it."""
+    from sf_dask.report.status import describe_store
+
+    print(describe_store(store))
+
+
+@app.command()
+def job_script(config: Annotated[Path | None, _option("F.toml", "Its [cluster.slurm] is used.")] = None) -> None:
+    """Print the script that `run --cluster slurm` would submit for each job of workers."""
+    from sf_dask.cluster.slurm import example_script
+    from sf_dask.config import load_config
+
+    print(example_script(load_config(config)), end="")
 
 
 @app.command()

@@ -229,12 +229,13 @@ class Maps(Section):
 class Cluster(Section):
     """Where the tasks run."""
 
-    kind: Literal["local", "slurm", "kubernetes"] = "local"
-    """Which cluster the run starts, unless it is given a `scheduler`. The flag is `--cluster`."""
+    kind: Literal["local", "slurm", "kubernetes", "allocation"] = "local"
+    """Which cluster the run starts, unless it is given a `scheduler`. The flag is `--cluster`.
+    `allocation` uses the tasks of the SLURM job that the run is in."""
     dashboard_address: str = "127.0.0.1:8787"
     """Where Dask's dashboard listens. A port in use gives way to a free one; "" turns it off."""
     tls: bool = True
-    """`slurm`: encrypt and authenticate all traffic with the scheduler, by a certificate made for the run."""
+    """On SLURM: encrypt and authenticate all traffic with the scheduler, by a certificate made for the run."""
     slurm: dict[str, Any] = {}
     """Keywords of dask-jobqueue's `SLURMCluster`."""
     kubernetes: dict[str, Any] = {}

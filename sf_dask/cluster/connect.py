@@ -1,5 +1,6 @@
 """A Dask client for a run: the caller's own, one of a running scheduler, or one of a cluster that we start."""
 
+import importlib
 import logging
 import sys
 import warnings
@@ -60,21 +61,45 @@ def _own_cluster(config: Config) -> AbstractContextManager[Any]:
     return _local_cluster(config)
 
 
+def _client_of(address: str) -> Client:
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        if address.startswith("tls://") or dask.config.get("distributed.comm.require-encryption"):
+            raise InputError(
+                f"No Dask scheduler at {address} lets us in ({error}). Check the address, and Dask's settings "
+                "distributed.comm.tls.ca-file, client.cert and client.key."
+            ) from None
+        raise InputError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
+
+
+def _true_link(config: Config) -> AbstractContextManager[Any]:
+    """Dask's link names the scheduler's host, even where the dashboard listens on loopback alone."""
+    host, link = config.cluster.dashboard_address.rpartition(":")[0], dask.config.get("distributed.dashboard.link")
+    if host in ("127.0.0.1", "localhost"):
+        link = link.replace("://{host}:", f"://{host}:")
+    return dask.config.set({"distributed.dashboard.link": link})
+
+
 @contextmanager
 def connected(config: Config, client: Client | None) -> Iterator[Client]:
     with ExitStack() as stack:
         if client is None and config.scheduler:
-            try:
-                client = stack.enter_context(Client(config.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False))
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"No Dask scheduler answers at {config.scheduler} ({error}). Check the address."
-                ) from None
+            client = stack.enter_context(_client_of(config.scheduler))
         elif client is None:
-            client = stack.enter_context(Client(stack.enter_context(_own_cluster(config)), set_as_default=False))
+            if config.cluster.kind in ("slurm", "allocation"):
+                stack.enter_context(_true_link(config))
+            if config.cluster.kind == "allocation":
+                from sf_dask.cluster.allocation import allocation_client
+
+                client = stack.enter_context(allocation_client(config))
+            else:
+                client = stack.enter_context(Client(stack.enter_context(_own_cluster(config)), set_as_default=False))
         yield client
 
 
 def most_threads(config: Config, client: Client) -> int:
     """How many threads a cluster that scales with the work may reach."""
-    return config.workers or 1
+    if config.scheduler or config.cluster.kind == "local":
+        return config.workers or 1
+    return importlib.import_module(f"sf_dask.cluster.{config.cluster.kind}").most_threads(config)
