@@ -1,5 +1,7 @@
 """The `sf-dask` command. Each command imports what it needs, so that `--help` answers at once."""
 
+import inspect
+import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -82,6 +84,33 @@ def run(
     from sf_dask.report.summary import summarise
 
     print(summarise(api.run(catalogue, out, settings)))
+
+
+def _with_options_of_run(command: Any) -> Any:
+    ignored = Annotated[str | None, _option("STORE", "Ignored, so that only the verb need change.")]
+    options = dict(inspect.signature(run).parameters)
+    options["out"] = options["out"].replace(annotation=ignored, default=None)
+    command.__signature__ = inspect.Signature(list(options.values()))
+    command.__annotations__ = {name: option.annotation for name, option in options.items()}
+    return command
+
+
+@app.command()
+@_with_options_of_run
+def plan(catalogue: list[str], out: str | None, config: Path | None, **flags: Any) -> None:
+    """Estimate a run's tasks, core-hours, memory and disk, from a sample of the catalogues."""
+    for library in "OMP", "OPENBLAS", "MKL":  # as in a Dask worker, whose tasks are to be timed
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    from sf_dask.config import load_config
+
+    settings = load_config(config, **flags)
+    from sf_dask.planning.estimate import make_plan
+    from sf_dask.planning.text import describe_plan
+
+    found = make_plan(catalogue, settings)
+    for warning in found.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(describe_plan(found))
 
 
 @app.command()

@@ -1,0 +1,134 @@
+"""Where a store stands, whether or not a run is using it. Nothing is changed, and no worker is needed."""
+
+import os
+import re
+from typing import Any
+
+from sf_dask.errors import InputError
+from sf_dask.pipeline.lock import holder
+from sf_dask.pipeline.manifest import Manifest, read_manifest
+from sf_dask.pipeline.progress import clock, percent
+from sf_dask.pipeline.snapshot import Snapshot, read_snapshot
+from sf_dask.pipeline.storage import WORK, DamagedFileError, Storage
+
+Lines = list[tuple[str, str]]
+
+_NULL_SUFFIX = "_scrambled"
+_SETTINGS = "statistic", "search", "potential", "photometry", "release", "mag_limit", "dust"
+
+
+def _counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def _rows_saved(storage: Storage, search: str, n_rows: int) -> int:
+    """Checkpoints may overlap, if workers of a killed run outlived it."""
+    names = (re.fullmatch(r"(\d+)-(\d+)\.npz", name) for name in storage.names(f"{WORK}/scores/{search}"))
+    saved = reached = 0
+    for start, stop in sorted((int(name[1]), min(int(name[2]), n_rows)) for name in names if name):
+        saved += max(stop - max(start, reached), 0)
+        reached = max(reached, stop)
+    return saved
+
+
+def _ssps(manifest: Manifest) -> list[str]:
+    return list(manifest["fingerprints"]["isochrones"]) or ["none"]
+
+
+def _searches(storage: Storage, manifest: Manifest) -> Lines:
+    """From the checkpoints, which stay true however a run ended."""
+    begun, ssps = set(storage.names(f"{WORK}/scores")), _ssps(manifest)
+    try:
+        n_rows = int(storage.load_one("sky", "counts").sum())
+    except (DamagedFileError, KeyError):
+        n_rows = 0
+    if not n_rows:
+        return [("Search", "begun; its share is unknown until a run counts the stars again" if begun else "not begun")]
+    lines = []
+    for title, suffix in ("Search", ""), ("Null search", _NULL_SUFFIX):
+        saved = [_rows_saved(storage, ssp + suffix, n_rows) for ssp in ssps if ssp + suffix in begun]
+        if saved or not suffix:
+            whole = "" if suffix else f" of {_counted(n_rows, 'star')} by {_counted(len(ssps), 'SSP')}"
+            lines.append((title, percent(sum(saved) / (n_rows * len(ssps))) + whole))
+    return lines
+
+
+def _pace(snapshot: Snapshot) -> Lines:
+    if not snapshot.threads:
+        return [("Time left", "unknown: waiting for workers")]
+    left = "unknown" if snapshot.seconds_left is None else f"{clock(snapshot.seconds_left)} in this stage"
+    rate = f"{snapshot.stars_per_second:,.0f} stars/s on " if snapshot.stars_per_second else ""
+    return [("Time left", left), ("Pace", rate + _counted(snapshot.threads, "thread"))]
+
+
+def _findings(snapshot: Snapshot) -> Lines:
+    lines = [("Best score", f"{best.score:.1f} in {best.label}") for best in snapshot.best[:1]]
+    if snapshot.n_failed:
+        lines += [("Failed", _counted(snapshot.n_failed, "job")), *(("", label) for label in snapshot.failures)]
+    return lines
+
+
+def _running(claim: dict[str, Any]) -> str:
+    return f"running, as process {claim['pid']} on {claim['host']}"
+
+
+def _unfinished(storage: Storage, manifest: Manifest, claim: dict[str, Any] | None) -> Lines:
+    snapshot = read_snapshot(storage)
+    if claim and snapshot and snapshot.process != (claim["host"], claim["pid"]):
+        snapshot = None  # an earlier run's
+    lines = [("State", _running(claim) if claim else "unfinished, and not running. The same command resumes it.")]
+    if snapshot:
+        lines.append(("Stage" if claim else "Last stage", snapshot.stage))
+    lines += _searches(storage, manifest)
+    if snapshot:
+        lines += (_pace(snapshot) if claim else []) + _findings(snapshot)
+    return lines
+
+
+def _complete(storage: Storage, claim: dict[str, Any] | None) -> Lines:
+    try:
+        stars, streams = (
+            storage.read_json(f"{name}/zarr.json")["shape"][0] for name in ("stars/source_id", "streams/stream")
+        )
+        state = f"complete, with {_counted(stars, 'star')} and {_counted(streams, 'stream')}"
+    except (FileNotFoundError, ValueError, LookupError, TypeError):
+        state = "marked as finished, but some of its arrays are missing or damaged. Was it copied whole?"
+    return [("State", state), *([("In use", _running(claim))] if claim else [])]
+
+
+def _axis(name: str, values: list[float]) -> str:
+    if len(values) > 4:
+        return f"{name} {values[0]:g} to {values[-1]:g} ({len(values)} values)"
+    return f"{name} {','.join(f'{value:g}' for value in values)}"
+
+
+def _settings(manifest: Manifest) -> Lines:
+    config, files = manifest["config"], manifest["fingerprints"]["catalogue"]
+    grid = [_axis(name, config[name]) for name in ("mh", "age") if config[name]]
+    return [
+        ("Input", files[0]["name"] + (f" and {len(files) - 1:,} more" if files[1:] else "")),
+        ("SSPs", ", ".join(grid) or "none"),
+        ("Settings", ", ".join(f"{name} {config[name]}" for name in _SETTINGS)),
+    ]
+
+
+def describe_store(store: str | os.PathLike[str]) -> str:
+    """Raises `InputError` for anything but a store of ours."""
+    try:
+        storage = Storage.at(store)
+        manifest = read_manifest(storage)
+    except InputError:
+        raise
+    except (ValueError, ImportError, OSError) as error:
+        raise InputError(f"{store} cannot be read ({error}). Check the path.") from None
+    except (AttributeError, LookupError, TypeError):
+        raise InputError(f"{store} holds something that is not an sf_dask store. Check the path.") from None
+    claim = holder(storage)
+    if manifest:
+        lines = _complete(storage, claim) if manifest["complete"] else _unfinished(storage, manifest, claim)
+        lines += _settings(manifest)
+    elif claim:
+        lines = [("State", _running(claim)), ("Stage", "starting")]
+    else:
+        raise InputError(f"{storage.url}: there is no store here. Check the path.")
+    return "\n".join(f"{title:12} {text}" for title, text in [("Store", storage.url), *lines])
