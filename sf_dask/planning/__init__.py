@@ -1,0 +1,1 @@
+"""`sf-dask plan`: what a run would cost, measured on a sample of its input."""

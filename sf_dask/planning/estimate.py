@@ -1,0 +1,185 @@
+"""Scale what was measured on the sample, by counts, to the whole run."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+from dask.system import CPU_COUNT
+
+from sf_dask.catalogue.clean import ROWS_READ
+from sf_dask.pipeline.batches import Search, cumulative_cost, plan_batches, window_level
+from sf_dask.pipeline.context import Run, population_of, setup_of
+from sf_dask.pipeline.graph import _nothing_left
+from sf_dask.pipeline.request import make_request
+from sf_dask.pipeline.schema import STARS
+from sf_dask.pipeline.sky import PIXEL_LEVEL, TILE_LEVEL, sky_of
+from sf_dask.pipeline.window import compile_search
+from sf_dask.pipeline.writing import chunk_stars, map_chunk_level, map_level
+from sf_dask.planning.census import Census
+from sf_dask.planning.loads import halo_stars
+from sf_dask.planning.miniature import Miniature, run_miniature
+from sf_dask.planning.replicas import TILE_TASKS, Timings, time_replicas
+from sf_dask.planning.sample import Limits, take_sample
+from sf_dask.planning.scratch import scratch_run, seconds_of, tried_ssps
+from sf_dask.search.filter import SSP_CUTS, filter_stars
+from sf_dask.settings import Config
+
+_TRIED_STARS = 5000
+_WINDOW_COPIES = 3  # one is searched while the next is built from its entries
+# Dask's own costs cannot be measured without a cluster. These are round figures.
+_DASK_SECONDS_A_TASK = 0.01
+_CLIENT_BYTES_A_JOB = 1000
+
+
+class Stage(NamedTuple):
+    tasks: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    n_rows: int
+    n_stars: int  # after the cuts that all SSPs share
+    n_sampled: int
+    map_nside: int | None  # at which the sample shows the sky; None if all was read
+    least_density: float  # the lowest share of the true density at which the search was timed
+    n_ssps: int
+    n_windows: int
+    window_nside: int
+    workers: int
+    stages: dict[str, Stage]
+    wall_seconds: float
+    worker_bytes: float
+    client_bytes: float
+    peak_disk_bytes: float
+    store_bytes: float
+    warnings: list[str]
+
+    @property
+    def n_tasks(self) -> int:
+        return sum(stage.tasks for stage in self.stages.values())
+
+    @property
+    def core_seconds(self) -> float:
+        return sum(stage.seconds for stage in self.stages.values())
+
+
+def grid_seconds(one_ssp_seconds: float, n_ssps: int) -> float:
+    """The filter and search of a grid, from those of its mean SSP. SSPs share no work."""
+    return one_ssp_seconds * n_ssps
+
+
+def _searched_stars(run: Run, stars: np.ndarray, names: str, counts: dict[str, int]) -> np.ndarray:
+    """Some stars that pass the cuts of an SSP. If there are none, the run would fail, and so does this."""
+    for tried, ssps in (stars[:: len(stars) // _TRIED_STARS + 1], tried_ssps(run.ssps)), (stars, run.ssps[::-1]):
+        for ssp in ssps:
+            found = filter_stars(tried, np.zeros(len(tried)), population_of(run, ssp), run.config, setup_of(run))
+            if len(searched := tried[found.reached == len(SSP_CUTS)]):
+                return searched
+    raise _nothing_left(names, counts | dict(zip(SSP_CUTS, np.bincount(found.reached).tolist(), strict=False)))
+
+
+def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
+    sky, config, stages = sky_of(run), run.config, {}
+    halos = halo_stars(run, window_level(sky, config))
+    filtering = np.mean(timings.filter_seconds) * halos.sum()
+    for null in (False, True) if config.streams.calibration == "scrambled" else (False,):
+        batches = plan_batches(sky, config, {Search(ssp, null): [] for ssp in run.ssps}, workers)
+        searching = np.mean(timings.search) * cumulative_cost(sky, config, null)[1][-1]
+        tasks = len(run.ssps) * (1 + len(halos)) + 2 * len(batches)  # a look for checkpoints; filter; orbit and score
+        stages["null search" if null else "search"] = Stage(tasks, grid_seconds(filtering + searching, len(run.ssps)))
+    return stages
+
+
+def _other_stages(run: Run, small: Miniature, timings: Timings) -> dict[str, Stage]:
+    sky = sky_of(run)
+    tiles = sky.occupied(TILE_LEVEL)
+    stages = {name: Stage(len(jobs), sum(jobs)) for name, jobs in small.others.items() if name != "checkpoints"}
+    for name, line in small.each_tile.items():
+        stages[name] = Stage(len(tiles), line.total(sky.sizes(TILE_LEVEL)[tiles]))
+    for name, (_, load) in TILE_TASKS.items():
+        stages[name] = Stage(len(tiles), timings.line_of(name).total(np.array([load(run, tile) for tile in tiles])))
+    n_writers = math.ceil(sky.n_stars / chunk_stars(run)) + len(sky.occupied(map_chunk_level(run)))
+    reading = stages["partition"].seconds  # like it, writing passes once over every star
+    return stages | {"write": Stage(n_writers, n_writers * float(np.mean(small.others["write"])) + reading)}
+
+
+def _disk(run: Run, small: Miniature) -> tuple[float, float]:
+    """At the peak, when the store is written and the checkpoints are still there; and at the end."""
+    sky, sizes, grid = sky_of(run), small.other_bytes, len(run.ssps) / small.n_ssps
+    stars, cells = sky.n_stars / small.n_stars, len(sky.occupied(min(map_level(run), PIXEL_LEVEL))) / small.n_cells
+    store = sizes["fixed store"] + stars * (sizes["stars"] + grid * sizes["stars by SSP"])
+    store += cells * (sizes["maps"] + grid * sizes["maps by SSP"])
+    null_share = np.divide(*(cumulative_cost(sky, run.config, null)[1][-1] for null in (True, False)))
+    work = sizes["fixed work"] + small.tile_bytes.total(sky.sizes(TILE_LEVEL)[sky.occupied(TILE_LEVEL)])
+    work += stars * (sizes["parts"] + grid * (sizes["scores"] + null_share * sizes["null scores"]))
+    return work + store, store
+
+
+def _task_bytes(run: Run, timings: Timings) -> float:
+    """What the hungriest task adds to a worker: the largest window, or a chunk of the store."""
+    sky = sky_of(run)
+    level = window_level(sky, run.config)
+    windows = halo_stars(run, level) * np.mean(timings.halo_bytes)
+    windows += sky.sizes(level)[sky.occupied(level)] * np.mean(timings.own_bytes)
+    row_bytes = max(sum(np.dtype(variable.dtype).itemsize for variable in STARS.values()), 4 * len(run.ssps))
+    return max(_WINDOW_COPIES * windows.max(), 2 * row_bytes * min(sky.n_stars, chunk_stars(run)))
+
+
+def make_plan(catalogue: Any, config: Config, limits: Limits = Limits()) -> Plan:  # noqa: B008
+    """Call it first thing in a process: what that has used so far is taken as any process's start-up."""
+    importing, memory = time.process_time(), psutil.Process().memory_info
+    request, rng = make_request(catalogue, config), np.random.default_rng(0)
+    config, checking, idle_bytes = request.config, time.process_time() - importing, memory().rss
+    workers = config.workers or CPU_COUNT
+
+    sample = take_sample(request.parts, config, limits, rng)
+    if not len(sample.stars):
+        raise _nothing_left(request.names, sample.counts)
+    census, counts, ingest_seconds = Census(sample, config, rng), sample.counts, sample.ingest_seconds
+    del sample
+    with scratch_run(request) as run:
+        sky = census.sky
+        run.storage.save("sky", counts=sky.counts, covered=sky.covered, density=sky.density)
+        searched, cold_bytes = _searched_stars(run, census.stars, request.names, counts), memory().rss
+        loading = min(seconds_of(compile_search, run), importing)  # any longer, and it compiled them, once for all
+        small = run_miniature(request, census, searched, rng)
+        warm_bytes = idle_bytes + max(memory().rss - cold_bytes, 0)
+        timings = time_replicas(request, run, census, limits)
+
+        stages = _other_stages(run, small, timings) | _searches(run, timings, workers)
+        stages["ingest"] = Stage(len(request.parts), ingest_seconds)
+        peak_disk, store = _disk(run, small)
+        worker_bytes, level = warm_bytes + _task_bytes(run, timings), window_level(sky, config)
+
+    is_local = config.cluster.kind == "local" and not config.scheduler
+    cores = min(workers, CPU_COUNT) if is_local else workers
+    n_tasks = sum(stage.tasks for stage in stages.values())
+    client = importing + checking + _DASK_SECONDS_A_TASK * n_tasks
+    worker = importing + loading + min(small.warming_seconds, importing)
+    worker += float(np.mean(timings.population_seconds)) * len(run.ssps)
+    wall = importing + checking + worker * workers / cores
+    for tasks, seconds in stages.values():
+        wall += max(seconds / min(cores, tasks), _DASK_SECONDS_A_TASK * tasks)
+    stages["start-up and Dask"] = Stage(1, client + workers * worker)  # its task loads the kernels
+    return Plan(
+        n_rows=counts[ROWS_READ],
+        n_stars=sky.n_stars,
+        n_sampled=len(census.stars),
+        map_nside=None if census.is_exact else 2**census.level,
+        least_density=timings.least_share,
+        n_ssps=len(run.ssps),
+        n_windows=len(sky.occupied(level)),
+        window_nside=2**level,
+        workers=workers,
+        stages=stages,
+        wall_seconds=wall,
+        worker_bytes=worker_bytes,
+        client_bytes=idle_bytes + sky.starts.nbytes * 8 + _CLIENT_BYTES_A_JOB * stages["search"].tasks / 2,
+        peak_disk_bytes=peak_disk,
+        store_bytes=store,
+        warnings=request.manifest["warnings"],
+    )

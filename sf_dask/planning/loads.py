@@ -1,0 +1,37 @@
+"""The counts to which the cost of each heavy task is about proportional."""
+
+import numpy as np
+
+from sf_dask.pipeline.context import Run, setup_of
+from sf_dask.pipeline.field import teaching_rows
+from sf_dask.pipeline.sky import TILE_LEVEL, cells_near, sky_of
+from sf_dask.search.index import COARSEST_LEVEL
+from sf_dask.search.layout import halo_radius
+from sf_dask.streams.clumps import REACH_DEG
+
+_MARGIN_LEVEL = 6
+
+
+def halo_cells(run: Run, level: int, window: int) -> np.ndarray:
+    return cells_near(level, window, halo_radius(setup_of(run)))
+
+
+def halo_stars(run: Run, level: int) -> np.ndarray:
+    """The stars that `filter` reads for each window."""
+    sky = sky_of(run)
+    sizes = sky.sizes(COARSEST_LEVEL)
+    return np.array([sizes[halo_cells(run, level, window)].sum() for window in sky.occupied(level)])
+
+
+def cluster_load(run: Run, tile: int) -> float:
+    """The stars of a tile and its margin."""
+    cells = cells_near(TILE_LEVEL, tile, np.radians(REACH_DEG), _MARGIN_LEVEL)
+    return float(sky_of(run).sizes(_MARGIN_LEVEL)[cells].sum())
+
+
+def field_load(run: Run, tile: int) -> float:
+    """How often a Gaussian is evaluated at a star."""
+    field = run.config.field
+    training = min(sum(map(len, teaching_rows(run, tile).values())), field.training_stars)
+    components = np.clip(training // field.stars_per_component, 1, field.components)
+    return float(components * (field.iterations * training + len(sky_of(run).rows(TILE_LEVEL, tile))))

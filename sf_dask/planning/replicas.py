@@ -1,0 +1,153 @@
+"""Rebuild a few parts of the sky at their true density, with their halos, and time the heavy tasks there."""
+
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.pipeline.batches import Batch, Search, cumulative_cost
+from sf_dask.pipeline.context import Run, SspKey, population_of
+from sf_dask.pipeline.field import model_field
+from sf_dask.pipeline.graph import run_ingest
+from sf_dask.pipeline.masks import find_objects
+from sf_dask.pipeline.request import Request
+from sf_dask.pipeline.scoring import score_batch, search_batch
+from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
+from sf_dask.pipeline.storage import WORK
+from sf_dask.pipeline.window import Window, window_of_cells
+from sf_dask.planning.census import Census
+from sf_dask.planning.loads import cluster_load, field_load, halo_cells
+from sf_dask.planning.miniature import Line
+from sf_dask.planning.sample import Limits
+from sf_dask.planning.scratch import Stopwatch, plant, scratch_run, seconds_of, tried_ssps, with_settings
+from sf_dask.search.index import COARSEST_LEVEL
+
+_SPOTS = 6  # where the whole input is one site
+_EXHAUSTIVE_PATIENCE = 10  # it takes as long for a star as `fast` for a spot
+_THINNER = 4
+_QUICK_FIELD_STARS = 4000  # a replica's field model need only be about right
+TILE_TASKS = {"clusters": (find_objects, cluster_load), "field": (model_field, field_load)}
+
+
+class _Site(NamedTuple):
+    cells: np.ndarray  # of the index, with the halo
+    spots: list[int]  # the rows around which stars are searched
+    ssps: tuple[SspKey, ...]
+    spot_seconds: float
+
+
+@dataclass
+class Timings:
+    search: list[float] = field(default_factory=list)  # at each spot, over what `cumulative_cost` guesses
+    population_seconds: list[float] = field(default_factory=list)  # each worker prepares each SSP once
+    filter_seconds: list[float] = field(default_factory=list)  # for each star of a halo
+    halo_bytes: list[float] = field(default_factory=list)  # likewise
+    own_bytes: list[float] = field(default_factory=list)  # for each star of the window itself
+    tiles: dict[str, list[tuple[float, float]]] = field(default_factory=lambda: defaultdict(list))  # load, seconds
+    least_share: float = 1.0  # of the true density, at which a site was rebuilt
+
+    def line_of(self, stage: str) -> Line:
+        points = sorted(self.tiles[stage])
+        load, seconds = np.mean(points[1:] or points, axis=0)
+        return Line.through(points[0], (load, seconds))
+
+
+def _sites(run: Run, limits: Limits) -> list[_Site]:
+    """Spots are drawn in proportion to their guessed cost, so a poor guess adds noise but no bias."""
+    sky, ssps = sky_of(run), tried_ssps(run.ssps)
+    edges, cost = cumulative_cost(sky, run.config)
+    sizes, costs = np.diff(edges), np.diff(cost)
+    order = np.flatnonzero(sizes)
+    order = order[np.argsort(costs[order] / sizes[order], kind="stable")]
+    ends, n = np.cumsum(costs[order]), _SPOTS if sky.n_stars <= limits.stars else limits.sites
+    marks = (np.arange(n) + 0.5) / n * ends[-1]
+    places = np.searchsorted(ends, marks)
+    chosen = order[places]
+    spots = (edges[chosen] + sizes[chosen] * (1 - (ends[places] - marks) / costs[chosen])).astype(int).tolist()
+    if sky.n_stars <= limits.stars:
+        return [_Site(np.array(sky.occupied(COARSEST_LEVEL)), spots, ssps, limits.spot_seconds)]
+    return [
+        _Site(
+            halo_cells(run, COARSEST_LEVEL, _cell_of(run, spot)),
+            [spot],
+            (ssps[number % len(ssps)],),
+            limits.spot_seconds,
+        )
+        for number, spot in enumerate(spots)
+    ]
+
+
+def _cell_of(run: Run, row: int) -> int:
+    return int(np.searchsorted(sky_of(run).edges(COARSEST_LEVEL), row, side="right")) - 1
+
+
+def _seconds_a_star(run: Run, ssp: SspKey, window: Window, own: range, middle: int, enough: float) -> float:
+    """In one batch of neighbours, as large as time allows: like a run's, they share what is in the cache."""
+
+    def timed(n: int) -> float:
+        start = int(np.clip(middle - n // 2, own.start, own.stop - n))
+        batch = Batch(Search(ssp), 0, 0, range(start, start + n), 0.0)
+        return seconds_of(lambda: score_batch(run, batch, window, search_batch(run, batch, window)))
+
+    enough *= _EXHAUSTIVE_PATIENCE if run.config.search == "exhaustive" else 1
+    n, overhead = min(4, len(own)), min(timed(0), timed(0))
+    while (seconds := max(timed(n) - overhead, 1e-6)) < enough / 2 and n < len(own):
+        n = min(int(n * min(enough / seconds, 16)), len(own))
+    return seconds / n
+
+
+def _time_tiles(run: Run, tile: int, timings: Timings) -> None:
+    """With the user's own settings. The lightest tile tells what a task costs whatever its size."""
+    for stage, (task, load) in TILE_TASKS.items():
+        lightest = min(sky_of(run).occupied(TILE_LEVEL), key=lambda other: load(run, other))
+        for each in {tile} if timings.tiles[stage] else {tile, lightest}:
+            run.storage.remove(f"{WORK}/objects")
+            timings.tiles[stage].append((load(run, each), seconds_of(task, run, each)))
+
+
+def _time_site(request: Request, whole: Run, census: Census, site: _Site, share: float, timings: Timings) -> np.ndarray:
+    """Returns the seconds for one star at each spot, among which the SSPs take turns."""
+    cells = [_cell_of(whole, spot) for spot in site.spots]
+    with scratch_run(request) as run:
+        plant(run, census.stars_of(site.cells, COARSEST_LEVEL, share))
+        quick = with_settings(run, "streams", find_compact_objects=False)
+        quick = with_settings(quick, "field", training_stars=min(_QUICK_FIELD_STARS, run.config.field.training_stars))
+        run_ingest(Stopwatch(), quick, request.parts[:1], request.names)
+        sky, middles = sky_of(run), []
+        for spot, cell in zip(site.spots, cells, strict=True):
+            there, here = sky_of(whole).rows(COARSEST_LEVEL, cell), sky.rows(COARSEST_LEVEL, cell)
+            middles.append(min(here.start + (spot - there.start) * len(here) // len(there), sky.n_stars - 1))
+        _time_tiles(run, _cell_of(run, middles[len(middles) // 2]) >> 2 * (COARSEST_LEVEL - TILE_LEVEL), timings)
+        for tile in sky.occupied(TILE_LEVEL):
+            model_field(quick, tile)
+
+        own = range(sky.n_stars) if middles[1:] else sky.rows(COARSEST_LEVEL, _cell_of(run, middles[0]))
+        seconds = np.zeros(len(middles))
+        for number, ssp in enumerate(site.ssps):
+            timings.population_seconds.append(seconds_of(population_of, run, ssp))
+            started = time.process_time()
+            window = window_of_cells(run, ssp, site.cells, own)
+            timings.filter_seconds.append((time.process_time() - started) / sky.n_stars)
+            timings.halo_bytes.append(sum(array.nbytes for array in (*window.index, window.rows)) / sky.n_stars)
+            timings.own_bytes.append((window.seeds.nbytes + window.positions.nbytes) / len(own))
+            for place in range(number, len(middles), len(site.ssps)):
+                seconds[place] = _seconds_a_star(run, ssp, window, own, middles[place], site.spot_seconds)
+    return seconds
+
+
+def time_replicas(request: Request, whole: Run, census: Census, limits: Limits) -> Timings:
+    """`whole` has the estimated sky. A site too rich to rebuild is timed at two lower densities, and extrapolated."""
+    timings, sky = Timings(), sky_of(whole)
+    edges, cost = cumulative_cost(sky, whole.config)
+    for site in _sites(whole, limits):
+        share = min(limits.stars / sky.sizes(COARSEST_LEVEL)[site.cells].sum(), 1.0)
+        seconds = _time_site(request, whole, census, site, share, timings)
+        if share < 1:
+            thinner = _time_site(request, whole, census, site, share / _THINNER, Timings())
+            seconds[0] = sum(Line.through((1, thinner[0]), (_THINNER, seconds[0])) * np.array([1, _THINNER / share]))
+        spots = np.array(site.spots)
+        timings.search += (seconds / (np.interp(spots + 1, edges, cost) - np.interp(spots, edges, cost))).tolist()
+        timings.least_share = min(timings.least_share, share)
+    return timings

@@ -1,0 +1,83 @@
+"""The pipeline's own tasks, run and timed in this process on a store that is thrown away."""
+
+import json
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from sf_dask.pipeline.context import Run, SspKey
+from sf_dask.pipeline.executor import Executor
+from sf_dask.pipeline.jobs import Job
+from sf_dask.pipeline.request import Request, stage
+from sf_dask.pipeline.sky import TILE_LEVEL, pixels_of
+from sf_dask.pipeline.storage import Storage
+
+_TRIED_SSPS = 3
+
+
+def seconds_of(function: Callable[..., Any], *arguments: Any) -> float:
+    """Processor time, which other programs disturb less than they do the clock."""
+    started = time.process_time()
+    function(*arguments)
+    return time.process_time() - started
+
+
+class _Done:
+    status = "finished"
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+class Stopwatch(Executor):
+    """Runs each job at once, and notes its stage, its cell and its seconds. Jobs of the cell `last` go last."""
+
+    n_threads = 1
+
+    def __init__(self, last: tuple[int, int] | None = None) -> None:
+        self._last = last
+        self.stages: dict[str, list[tuple[tuple[int, int] | None, float]]] = defaultdict(list)
+
+    def submit(self, name: str, function: Callable[..., Any], *futures: Any) -> Any:
+        return _Done(function(*(future.value for future in futures)))
+
+    def run(self, stage: str, jobs: Sequence[Job]) -> list[Any]:
+        results: list[Any] = [None] * len(jobs)
+        for number, job in sorted(enumerate(jobs), key=lambda pair: pair[1].cell == self._last):
+            started = time.process_time()
+            done: Any = job.submit()
+            self.stages[stage].append((job.cell, time.process_time() - started))
+            results[number] = done.value
+        return results
+
+
+def tried_ssps(ssps: Sequence[SspKey]) -> tuple[SspKey, ...]:
+    """A few, from the middles of equal parts of the grid."""
+    n = min(len(ssps), _TRIED_SSPS)
+    return tuple(ssps[(2 * part + 1) * len(ssps) // (2 * n)] for part in range(n))
+
+
+def with_settings(run: Run, section: str, **values: Any) -> Run:
+    changed = getattr(run.config, section).model_copy(update=values)
+    return replace(run, config=run.config.model_copy(update={section: changed}))
+
+
+@contextmanager
+def scratch_run(request: Request) -> Iterator[Run]:
+    with TemporaryDirectory(prefix="sf-dask-plan-") as folder:
+        yield stage(request, Storage.at(folder))[0]
+
+
+def plant(run: Run, stars: np.ndarray) -> None:
+    """Leave clean stars as the checkpoint of the input's first part, which `ingest` then does not read."""
+    tiles = pixels_of(stars, TILE_LEVEL)
+    order = np.argsort(tiles, kind="stable")
+    present, starts = np.unique(tiles[order], return_index=True)
+    pieces = {f"{tile}/0": stars[rows] for tile, rows in zip(present, np.split(order, starts[1:]), strict=True)}
+    run.storage.save("parts/0", summary=json.dumps([present.tolist(), {}]), **pieces)

@@ -1,0 +1,49 @@
+"""A plan as plain lines."""
+
+from sf_dask.pipeline.progress import clock
+from sf_dask.pipeline.sky import TILE_LEVEL
+from sf_dask.planning.estimate import Plan
+
+_LEAST_SHARE = 0.03
+_UNKNOWN = (
+    "Not counted: the fits of streams, some seconds for each one found; waits for a queue or for storage.\n"
+    "Times are those of this machine's cores, as busy as they are now."
+)
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,.10g}"
+
+
+def _size(n_bytes: float) -> str:
+    unit, name = next((pair for pair in ((1e12, "TB"), (1e9, "GB")) if n_bytes >= pair[0]), (1e6, "MB"))
+    return f"{_rounded(n_bytes / unit)} {name}"
+
+
+def _counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def describe_plan(plan: Plan) -> str:
+    total = plan.core_seconds
+    shares = sorted(((stage.seconds / total, name) for name, stage in plan.stages.items()), reverse=True)
+    stars = f"{plan.n_stars:,} after the cuts, of {_counted(plan.n_rows, 'row')}"
+    rows = {
+        "Stars": f"about {stars}, from a sample of {plan.n_sampled:,}" if plan.map_nside else stars,
+        "Windows": f"{plan.n_windows:,} of nside {plan.window_nside}, by {_counted(plan.n_ssps, 'SSP')}",
+        "Tasks": f"{plan.n_tasks:,}",
+        "Core-hours": _rounded(total / 3600) + (f" ({_rounded(total)} core-seconds)" if total < 3600 else ""),
+        "": ", ".join(f"{name} {share:.0%}" for share, name in shares if share >= _LEAST_SHARE),
+        "Wall time": f"{clock(plan.wall_seconds)} with {_counted(plan.workers, 'worker')}",
+        "Memory": f"{_size(plan.worker_bytes)} a worker, {_size(plan.client_bytes)} in the client",
+        "Disk": f"{_size(plan.peak_disk_bytes)} at the peak, {_size(plan.store_bytes)} for the finished store",
+    }
+    lines = [f"{name:12}{text}" for name, text in rows.items()] + ["", _UNKNOWN]
+    if plan.least_density < 1:
+        lines.append(f"The densest sky was timed at {plan.least_density:.0%} of its density, and extrapolated.")
+    if plan.map_nside and plan.map_nside < 2**TILE_LEVEL:
+        lines.append(
+            f"The input is sorted on the sky, and the sample maps it only at nside {plan.map_nside}, "
+            "so all figures are rougher. Parquet input is mapped in full."
+        )
+    return "\n".join(lines)
