@@ -125,16 +125,11 @@ function middleOf(level, cell) {
 const middles = new Map();
 
 function drawRanks(best) {
+  pen.font = "bold 18px sans-serif";
   for (const [index, { level, cell }] of [...best.entries()].reverse()) {
     const key = `${level} ${cell}`;
     if (!middles.has(key)) middles.set(key, middleOf(level, cell));
-    Object.assign(pen, { fillStyle: "white", strokeStyle: "#222", lineWidth: 1.5, font: "bold 15px sans-serif" });
-    pen.beginPath();
-    pen.arc(...middles.get(key), 12, 0, 2 * Math.PI);
-    pen.fill();
-    pen.stroke();
-    pen.fillStyle = "#222";
-    pen.fillText(index + 1, middles.get(key)[0], middles.get(key)[1] + 1);
+    write(index + 1, ...middles.get(key));
   }
 }
 

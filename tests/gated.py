@@ -1,0 +1,10 @@
+"""A task that ends when a test lets it. Workers import it by name."""
+
+import time
+
+
+def score_when(gate, score):
+    """Waits for the file `gate`, if any. Fails if `score` is None."""
+    while gate and not gate.exists():
+        time.sleep(0.02)
+    return float(score)
