@@ -4,7 +4,6 @@ The run starts this module under srun. dask-jobqueue's `SLURMRunner` makes the f
 """
 
 import json
-import logging
 import os
 import signal
 import subprocess
@@ -18,10 +17,11 @@ from distributed import Client
 
 from sf_dask.cluster.certificate import private_folder, security_in, write_certificate
 from sf_dask.cluster.jobqueue import jobqueue
-from sf_dask.cluster.slurm_commands import require
+from sf_dask.cluster.slurm_commands import last_words, require
 from sf_dask.cluster.slurm_script import WORKER_ENVIRONMENT
-from sf_dask.cluster.slurm_site import load_site, scheduler_options
+from sf_dask.cluster.slurm_site import load_site, make_log_folder, scheduler_options
 from sf_dask.errors import InputError, RunError
+from sf_dask.pipeline.progress import say
 from sf_dask.settings import Config
 
 _OPTIONS, _ADDRESS = "options.json", "scheduler.json"
@@ -45,14 +45,14 @@ def most_threads(config: Config) -> int:
     return workers * threads
 
 
-def _address(folder: Path, step: subprocess.Popen[bytes]) -> str:
+def _address(folder: Path, step: subprocess.Popen[bytes], log: Path) -> str:
     deadline = time.monotonic() + _START_SECONDS
     while step.poll() is None and time.monotonic() < deadline:
         with suppress(FileNotFoundError, json.JSONDecodeError):
             return json.loads((folder / _ADDRESS).read_text())["address"]
         time.sleep(0.2)
     raise RunError(
-        f"srun started no scheduler; its messages are above. Check that every node sees {folder.parent}, "
+        f"srun started no scheduler. {last_words(log)}\nCheck that every node sees {folder.parent}, "
         "and interface and scheduler_options in [cluster.slurm]."
     )
 
@@ -61,16 +61,18 @@ def _address(folder: Path, step: subprocess.Popen[bytes]) -> str:
 def allocation_client(config: Config) -> Iterator[Client]:
     (workers, threads), site = _shape(config), load_site(config)
     require("srun")
-    with private_folder(site.shared) as folder:
+    make_log_folder(site)
+    log = site.logs / f"allocation-{os.environ['SLURM_JOB_ID']}.log"
+    with private_folder(site.shared) as folder, log.open("ab") as output:
         security = write_certificate(folder) if config.cluster.tls else None
         worker = {
             "nthreads": threads,
             "interface": site.interface,
+            "host": site.worker_host,
             "local_directory": site.local_directory,
             "death_timeout": _START_SECONDS,
             "dashboard_address": "127.0.0.1:0",
             "memory_limit": 0,
-            "silence_logs": logging.ERROR,
         }
         options = {"tls": config.cluster.tls, "scheduler": scheduler_options(config, site), "worker": worker}
         (folder / _OPTIONS).write_text(json.dumps(options))
@@ -80,9 +82,11 @@ def allocation_client(config: Config) -> Iterator[Client]:
             [*command, sys.executable, "-m", __name__, folder],
             env=os.environ | WORKER_ENVIRONMENT,
             stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
         )
         try:
-            with Client(_address(folder, step), security=security, set_as_default=False) as client:
+            with Client(_address(folder, step, log), security=security, set_as_default=False) as client:
                 try:
                     yield client
                 finally:
@@ -90,6 +94,8 @@ def allocation_client(config: Config) -> Iterator[Client]:
                         with suppress(OSError, subprocess.TimeoutExpired):
                             client.shutdown()
                             step.wait(_CLOSE_SECONDS)
+                    else:
+                        say(f"The tasks of the allocation have ended. {last_words(log)}")
         finally:
             step.terminate()
             step.wait()
@@ -100,7 +106,6 @@ def _serve(folder: Path) -> None:
     common = {"security": security_in(folder), "protocol": "tls"} if options["tls"] else {}
     if options["worker"]["local_directory"]:
         options["worker"]["local_directory"] = os.path.expandvars(options["worker"]["local_directory"])
-    logging.getLogger("distributed").setLevel(logging.ERROR)
     signal.signal(signal.SIGINT, lambda *_: os._exit(0))  # how the runner ends a task whose work is over
     jobqueue().slurm.SLURMRunner(
         client=False,

@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from sf_dask.cluster.certificate import PREFIX, private_folder, write_certificat
 from sf_dask.cluster.jobqueue import jobqueue
 from sf_dask.cluster.slurm_fleet import Fleet
 from sf_dask.cluster.slurm_script import job_script
-from sf_dask.cluster.slurm_site import Site, load_site, most_jobs, scheduler_options
+from sf_dask.cluster.slurm_site import Site, load_site, make_log_folder, most_jobs, scheduler_options
 from sf_dask.errors import InputError, RunError
 from sf_dask.settings import Config
 
@@ -87,12 +88,7 @@ def slurm_cluster(config: Config) -> Iterator[Any]:
     site = load_site(config)
     most_jobs(config, site)
     slurm_commands.require("sbatch", "squeue", "scancel")
-    try:
-        site.logs.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"{site.logs} cannot hold the jobs' logs: {error.strerror}. Choose another cluster.slurm.log_directory."
-        ) from None
+    make_log_folder(site)
     with ExitStack() as stack:
         keys: Path | None = stack.enter_context(private_folder(site.shared)) if config.cluster.tls else None
         cluster = _start_scheduler(config, site, write_certificate(keys) if keys else None)
@@ -102,7 +98,8 @@ def slurm_cluster(config: Config) -> Iterator[Any]:
         fleet = Fleet(config, site, client, lambda name: job_script(site, address, name, keys))
         stack.callback(fleet.cancel)
         try:
-            fleet.submit()
+            with ThreadPoolExecutor(1) as thread:  # which Ctrl-C cannot stop before it has noted the job
+                thread.submit(fleet.submit).result()
         except slurm_commands.SlurmError as error:
             raise InputError(
                 f"sbatch refused the workers' job: {error}. Check queue, account, cores, memory and walltime in "

@@ -1,9 +1,11 @@
-"""sbatch, squeue and scancel."""
+"""sbatch, squeue and scancel, and what a job left in its log."""
 
 import os
 import shutil
 import subprocess
 from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from sf_dask.cluster.slurm_site import slurm_seconds
@@ -72,3 +74,11 @@ def own_jobs() -> dict[str, Listed]:
 def cancel(job_ids: Iterable[str]) -> None:
     if job_ids := list(job_ids):
         _call("scancel", "--quiet", *job_ids)
+
+
+def last_words(log: Path) -> str:
+    with suppress(OSError):
+        if lines := log.read_text(errors="replace").strip().splitlines():
+            return f"{log} ends: {lines[-1].strip()[:300]}"
+        return f"{log} is empty"
+    return f"{log} was not written, so the compute nodes may not see that folder"

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import count
-from pathlib import Path
 
 from distributed import Client, Scheduler
 
@@ -49,14 +48,6 @@ def _survey(dask_scheduler: Scheduler) -> tuple[int, dict[str, str]]:
     """How many chains of tasks are unfinished, and the name of the worker at each address."""
     demand = sum(task.state in _UNFINISHED and not task.dependents for task in dask_scheduler.tasks.values())
     return demand, {address: str(worker.name) for address, worker in dask_scheduler.workers.items()}
-
-
-def _last_words(log: Path) -> str:
-    with suppress(OSError):
-        if lines := log.read_text(errors="replace").strip().splitlines():
-            return f"{log} ends: {lines[-1].strip()[:300]}"
-        return f"{log} is empty"
-    return f"{log} was not written, so the compute nodes may not see that folder"
 
 
 class Fleet:
@@ -147,11 +138,11 @@ class Fleet:
 
     def _false_start(self, job: _Job, now: float) -> None:
         self._false_starts += 1
-        words = _last_words(log_file(self._site, job.id))
+        words = slurm.last_words(log_file(self._site, job.id))
         if self._false_starts >= _FALSE_STARTS and not any(each.running for each in self._jobs.values()):
             raise RunError(
                 f"SLURM jobs ended {self._false_starts} times in a row before a worker connected. {words}\n"
-                "Check python, job_script_prologue and interface in [cluster.slurm]; `sf-dask job-script` shows the job."
+                "Check python, job_script_prologue and interface in [cluster.slurm]; see `sf-dask job-script`."
             )
         if self._has_workers:  # perhaps one bad node
             say(f"Warning: SLURM job {job.id} ended before its worker connected. {words}")

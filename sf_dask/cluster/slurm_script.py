@@ -46,6 +46,8 @@ def _python(site: Site) -> str:
 
 def _worker_arguments(site: Site, keys: Path | None) -> list[str]:
     ours = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]  # a worker serves HTTP even with no dashboard
+    if site.worker_host:
+        ours += ["--host", site.worker_host]
     if keys:
         ours += ["--protocol", "tls", "--tls-key", str(keys / KEY)]
         ours += ["--tls-ca-file", str(keys / CERTIFICATE), "--tls-cert", str(keys / CERTIFICATE)]
@@ -62,7 +64,7 @@ def log_file(site: Site, job_id: str) -> Path:
 def job_script(site: Site, scheduler: str, name: str, keys: Path | None) -> str:
     """`keys` is the folder of the run's certificate, if it has one."""
 
-    class Job(jobqueue().slurm.SLURMJob):  # type: ignore[misc, name-defined]
+    class Job(jobqueue().slurm.SLURMJob):  # type: ignore[misc]
         worker_process_memory = "0"  # a worker that Dask paused for its memory would never finish its task
 
     log = f"{str(site.logs).replace('%', '%%')}/{log_file(site, '%j').name}"

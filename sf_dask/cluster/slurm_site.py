@@ -118,6 +118,12 @@ class Site(BaseModel):
         return self.cores // self.processes * self.processes
 
     @property
+    def worker_host(self) -> str | None:
+        """Workers given no interface listen on all, even for a scheduler that listens on loopback alone."""
+        place = self.scheduler_options.get("host") or self.scheduler_options.get("interface")
+        return "127.0.0.1" if not self.interface and place in ("127.0.0.1", "localhost", "lo") else None
+
+    @property
     def logs(self) -> Path:
         return _folder(self.log_directory)
 
@@ -179,6 +185,15 @@ def load_site(config: Config) -> Site:
         if asks_for_tls is not None and asks_for_tls != config.cluster.tls:
             raise InputError(f"cluster.slurm.{name} contradicts cluster.tls. Leave it out, and set cluster.tls alone.")
     return site
+
+
+def make_log_folder(site: Site) -> None:
+    try:
+        site.logs.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{site.logs} cannot hold the jobs' logs: {error.strerror}. Choose another cluster.slurm.log_directory."
+        ) from None
 
 
 def most_jobs(config: Config, site: Site) -> int:
