@@ -1,0 +1,39 @@
+"""A scheduler preload under which the Dask operator retires only idle workers.
+
+The operator counts pods that are still starting among its workers. To shed those it asks the scheduler to retire as
+many, and Dask would then pick busy ones. If the scheduler has no HTTP API, the operator may delete the newest unasked.
+"""
+
+import time
+from typing import Any
+
+from distributed import Scheduler, SchedulerPlugin
+from distributed.http.utils import get_handlers
+from distributed.scheduler import WorkerState
+
+_IDLE_SECONDS = 120.0  # outlasts the lull between two stages; a new pod takes as long to start and compile
+
+
+class KeepBusyWorkers(SchedulerPlugin):
+    def __init__(self, idle_seconds: float = _IDLE_SECONDS) -> None:
+        self._idle_seconds = idle_seconds
+        self._last_busy: dict[str, float] = {}
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self._last_busy[worker] = time.monotonic()
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **details: Any) -> None:
+        self._last_busy.pop(worker, None)
+
+    def transition(self, *arguments: Any, **details: Any) -> None:
+        if details.get("worker") in self._last_busy:
+            self._last_busy[details["worker"]] = time.monotonic()
+
+    def valid_workers_downscaling(self, scheduler: Scheduler, workers: list[WorkerState]) -> list[WorkerState]:
+        since = time.monotonic() - self._idle_seconds
+        return [each for each in workers if not each.processing and self._last_busy.get(each.address, since) <= since]
+
+
+def dask_setup(scheduler: Scheduler) -> None:
+    scheduler.add_plugin(KeepBusyWorkers())
+    scheduler.http_application.add_handlers(".*", get_handlers(scheduler, ["distributed.http.scheduler.api"]))

@@ -1,0 +1,115 @@
+"""`--cluster kubernetes`: a cluster that the Dask operator starts for one run, and scales with the work."""
+
+import asyncio
+import difflib
+import inspect
+import json
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+from sf_dask.cluster.kubernetes_spec import PodKeywords, Spec, cluster_spec, worker_threads
+from sf_dask.errors import InputError
+from sf_dask.extras import import_extra
+from sf_dask.pipeline.progress import say
+from sf_dask.settings import Config
+
+_MOST_WORKERS = 10  # without --workers
+_ANSWER_SECONDS = 20
+_DRY_RUN = {"dryRun": "All", "fieldValidation": "Strict"}
+_NOT_FOR_A_RUN = {"self", "kwargs", "loop", "asynchronous"}
+_WITHOUT_OPERATOR = "Install the Dask operator, or use deploy/kubernetes/base, which needs none."
+
+
+def _library() -> ModuleType:
+    return import_extra("dask_kubernetes.operator.kubecluster.kubecluster", "kubernetes", "--cluster kubernetes")
+
+
+def _keywords(config: Config) -> dict[str, Any]:
+    """What `KubeCluster` is called with."""
+    library, given = _library(), config.cluster.kubernetes
+    known = {*inspect.signature(library.KubeCluster).parameters, *PodKeywords.model_fields} - _NOT_FOR_A_RUN
+    for key in sorted(set(given) - known):
+        close = difflib.get_close_matches(key, known, n=1)
+        advice = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(sorted(known))}."
+        raise InputError(f"[cluster.kubernetes] has no keyword {key}. {advice}")
+    keywords = {key: value for key, value in given.items() if key not in PodKeywords.model_fields}
+    try:  # KubeCluster would ignore a string
+        mode = library.CreateMode(given.get("create_mode", "CREATE_OR_CONNECT"))
+    except ValueError:
+        mode = None
+    if mode in (None, library.CreateMode.CONNECT_ONLY):
+        raise InputError(
+            "cluster.kubernetes.create_mode must be CREATE_OR_CONNECT or CREATE_ONLY. "
+            "To use a cluster that is already running, give its address as --scheduler."
+        )
+    spec = cluster_spec(given)
+    try:
+        library.validate_cluster_name(spec["metadata"]["name"])
+    except import_extra("dask_kubernetes.exceptions", "kubernetes", "--cluster kubernetes").ValidationError as error:
+        raise InputError(error.message) from None
+    own = {"quiet": True, "namespace": spec["metadata"].get("namespace")}
+    return own | keywords | {"create_mode": mode, "custom_cluster_spec": spec}
+
+
+def _worker_range(config: Config, spec: Spec) -> tuple[int, int]:
+    least = spec["spec"]["worker"].get("replicas", 1)
+    most = config.workers or max(least, _MOST_WORKERS)
+    return min(least, most), most
+
+
+def most_threads(config: Config) -> int:
+    spec = _keywords(config)["custom_cluster_spec"]
+    return _worker_range(config, spec)[1] * worker_threads(spec)
+
+
+async def _rehearse(spec: Spec, namespace: str | None) -> str:
+    """Ask the API server whether it would accept the cluster, which creates nothing. Returns the namespace."""
+    import httpx
+    import kr8s
+
+    try:
+        async with asyncio.timeout(_ANSWER_SECONDS):
+            api = await kr8s.asyncio.api()
+            namespace = namespace or api.namespace
+            request: dict[str, Any] = {"params": _DRY_RUN, "content": json.dumps(spec)}
+            async with api.call_api("POST", spec["apiVersion"], namespace=namespace, url="daskclusters", **request):
+                pass
+    except kr8s.ServerError as error:
+        status = error.response.status_code if error.response is not None else None
+        if status == 409 and namespace:  # a killed run left it, and KubeCluster will reuse it
+            return namespace
+        if status == 404 and "namespaces" not in str(error).split():
+            raise InputError(f"This Kubernetes cluster does not know DaskClusters. {_WITHOUT_OPERATOR}") from None
+        raise InputError(f"Kubernetes refuses the Dask cluster: {error}") from None
+    except (TimeoutError, kr8s.APITimeoutError, httpx.TransportError) as error:
+        raise InputError(f"The Kubernetes API server does not answer ({error!r}). Try `kubectl version`.") from None
+    except (ValueError, LookupError, OSError, RuntimeError) as error:
+        raise InputError(f"There is no usable kubeconfig ({error}). Set KUBECONFIG, or run inside a pod.") from None
+    return namespace
+
+
+@contextmanager
+def kubernetes_cluster(config: Config) -> Iterator[Any]:
+    library, keywords = _library(), _keywords(config)
+    spec = keywords["custom_cluster_spec"]
+    name, (least, most) = spec["metadata"]["name"], _worker_range(config, spec)
+    spec["spec"]["worker"]["replicas"] = least
+    with ThreadPoolExecutor(1) as pool:  # a notebook's own thread already has an event loop
+        keywords["namespace"] = pool.submit(asyncio.run, _rehearse(spec, keywords["namespace"])).result()
+    pods = f"kubectl -n {keywords['namespace']} get pods -l dask.org/cluster-name={name}"
+    say(f"Starting the DaskCluster {name}, of {least} to {most} workers. To watch it: {pods}")
+    try:
+        cluster = library.KubeCluster(**keywords)
+    except TimeoutError:
+        raise InputError(f"No Dask operator took up the DaskCluster {name}. {_WITHOUT_OPERATOR}") from None
+    except (library.SchedulerStartupError, library.kr8s.ServerError, ValueError) as error:
+        raise InputError(f"The DaskCluster {name} did not start: {' '.join(map(str, error.args))}") from None
+    with cluster:
+        try:
+            cluster.adapt(minimum=least, maximum=most)
+        except library.kr8s.ServerError as error:
+            raise InputError(f"Kubernetes refuses the autoscaler: {error}") from None
+        yield cluster
