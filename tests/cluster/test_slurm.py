@@ -244,7 +244,6 @@ def test_the_driver_requeues_itself_and_finishes_the_search(catalogue, small_sur
     ask("scancel", "--batch", "--signal=USR1", job)  # what SLURM sends before the wall time
     until(lambda: facts(job)["JobState"] == "PENDING")
     assert not jobs("--name", "sf-dask-worker") and not keys()
-    subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"])  # fails if it has just started
     assert (exit_code(job), facts(job)["Restarts"]) == ("0:0", "1"), log.read_text()
     assert (exit_code(bad), facts(bad)["Restarts"]) == ("2:0", "0")
     assert "Dashboard: http://127.0.0.1:" in log.read_text() and "Traceback" not in log.read_text()
