@@ -2,7 +2,9 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,8 +131,15 @@ def _task_bytes(run: Run, timings: Timings) -> float:
     return max(_WINDOW_COPIES * windows.max(), 2 * row_bytes * min(sky.n_stars, chunk_stars(run)))
 
 
+def _import_as_a_run_does() -> None:
+    import_module("sf_dask.api")
+    with suppress(ImportError):  # Dask does without its dashboard if bokeh is absent
+        import_module("distributed.dashboard.scheduler")
+
+
 def make_plan(catalogue: Any, config: Config, limits: Limits = Limits()) -> Plan:  # noqa: B008
     """Call it first thing in a process: what that has used so far is taken as any process's start-up."""
+    _import_as_a_run_does()
     importing, memory = time.process_time(), psutil.Process().memory_info
     request, rng = make_request(catalogue, config), np.random.default_rng(0)
     config, checking, idle_bytes = request.config, time.process_time() - importing, memory().rss
