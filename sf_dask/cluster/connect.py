@@ -12,6 +12,7 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
+from sf_dask.cluster.uninterrupted import open_client
 from sf_dask.errors import InputError
 from sf_dask.settings import Config
 
@@ -94,7 +95,7 @@ def connected(config: Config, client: Client | None) -> Iterator[Client]:
 
                 client = stack.enter_context(allocation_client(config))
             else:
-                client = stack.enter_context(Client(stack.enter_context(_own_cluster(config)), set_as_default=False))
+                client = open_client(stack.enter_context(_own_cluster(config)), stack)
         yield client
 
 

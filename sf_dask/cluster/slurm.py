@@ -3,12 +3,11 @@
 import threading
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from distributed import Client, Security
+from distributed import Security
 
 from sf_dask.cluster import slurm_commands
 from sf_dask.cluster.certificate import PREFIX, private_folder, write_certificate
@@ -16,6 +15,7 @@ from sf_dask.cluster.jobqueue import jobqueue
 from sf_dask.cluster.slurm_fleet import Fleet
 from sf_dask.cluster.slurm_script import job_script
 from sf_dask.cluster.slurm_site import Site, load_site, make_log_folder, most_jobs, scheduler_options
+from sf_dask.cluster.uninterrupted import open_client, uninterrupted
 from sf_dask.errors import InputError, RunError
 from sf_dask.settings import Config
 
@@ -94,12 +94,11 @@ def slurm_cluster(config: Config) -> Iterator[Any]:
         cluster = _start_scheduler(config, site, write_certificate(keys) if keys else None)
         stack.callback(_close, cluster)
         address = cluster.scheduler.contact_address or cluster.scheduler.address
-        client = stack.enter_context(Client(cluster, set_as_default=False))
+        client = open_client(cluster, stack)
         fleet = Fleet(config, site, client, lambda name: job_script(site, address, name, keys))
         stack.callback(fleet.cancel)
         try:
-            with ThreadPoolExecutor(1) as thread:  # which Ctrl-C cannot stop before it has noted the job
-                thread.submit(fleet.submit).result()
+            uninterrupted(fleet.submit)
         except slurm_commands.SlurmError as error:
             raise InputError(
                 f"sbatch refused the workers' job: {error}. Check queue, account, cores, memory and walltime in "

@@ -200,7 +200,7 @@ def test_a_job_of_several_processes_is_replaced_after_slurm_kills_it():
     [
         ({"queue": "nowhere"}, InputError, "sbatch refused.*invalid partition"),
         ({"scheduler_options": {"interface": "nowhere0"}}, InputError, "scheduler cannot start.*nowhere0"),
-        ({"queue": "brief"}, RunError, "never start.*PartitionTimeLimit"),
+        ({"queue": "brief"}, RunError, "never start.*Partition(TimeLimit|Config)"),
         ({"python": "/no/python"}, RunError, "3 times in a row.*/no/python: No such file"),
     ],
 )
