@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import signal
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -176,9 +177,16 @@ def mock(
     print(write_mock(**options))
 
 
+def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
 def main() -> None:
+    usual = signal.signal(signal.SIGTERM, _interrupt)  # as from scancel or Kubernetes: free the workers and the lock
     try:
         app(prog_name="sf-dask")
     except (InputError, RunError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        signal.signal(signal.SIGTERM, usual)

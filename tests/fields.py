@@ -12,6 +12,8 @@ from sf_dask.mocks.orbit_stream import smeared_orbit
 
 SETTINGS = {"mh": -1.5, "age": 10, "dust": "none"}
 FLAGS = ["--mh=-1.5", "--age", "10", "--dust", "none"]
+GRID = SETTINGS | {"mh": [-2.0, -1.5]}  # of the fixture small_survey
+GRID_FLAGS = ["--mh=-2,-1.5", *FLAGS[1:]]
 FIRST_STREAM_ID = 2**62
 
 

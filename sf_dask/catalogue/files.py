@@ -13,6 +13,7 @@ import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
 from sf_dask.errors import InputError
+from sf_dask.extras import filesystem_of
 
 HASH_WHOLE_BYTES = 32 * 2**20
 HASH_SAMPLES = 32
@@ -56,10 +57,7 @@ def blaming(name: str) -> Iterator[None]:
 
 
 def find_file(url: str) -> File:
-    try:
-        filesystem, path = fsspec.url_to_fs(url)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"this kind of URL cannot be opened: {error}") from None
+    filesystem, path = filesystem_of(url)
     try:
         facts = filesystem.info(path)
         if facts["type"] == "directory":
@@ -68,8 +66,8 @@ def find_file(url: str) -> File:
             magic = stream.read(2)
     except FileNotFoundError:
         raise InputError("there is no such file. Check the path.") from None
-    except OSError as error:
-        raise InputError(f"the file cannot be opened: {error.strerror or error}.") from None
+    except Exception as error:  # each file system has errors of its own
+        raise InputError(f"the file cannot be opened: {getattr(error, 'strerror', None) or error}.") from None
     if not magic:
         raise InputError("the file is empty. Fetch or write it again.")
     if not facts["size"]:
@@ -95,3 +93,12 @@ def fingerprint(file: File) -> dict[str, Any]:
                 stream.seek((file.size - HASH_SAMPLE_BYTES) * sample // (HASH_SAMPLES - 1))
                 digest.update(stream.read(HASH_SAMPLE_BYTES))
     return {"name": short_name(file.url), "size": file.size, "hash": digest.hexdigest()}
+
+
+def checksum(file: File) -> int:
+    """Of every byte, and so of an edit that falls between a fingerprint's samples."""
+    value = 0
+    with file.open_raw() as stream:
+        while block := stream.read(HASH_WHOLE_BYTES):
+            value = zlib.crc32(block, value)
+    return value

@@ -12,7 +12,7 @@ import numpy as np
 from sf_dask.catalogue.clean import clean
 from sf_dask.catalogue.columns import Column, match_columns, stand_ins
 from sf_dask.catalogue.dust import DustMap, load_dust
-from sf_dask.catalogue.files import File, blaming, find_file, fingerprint, short_name
+from sf_dask.catalogue.files import HASH_WHOLE_BYTES, File, blaming, checksum, find_file, fingerprint, short_name
 from sf_dask.catalogue.forms.detect import FORMS, detect_form
 from sf_dask.catalogue.forms.layout import Span
 from sf_dask.catalogue.identifiers import refuse_rounded
@@ -25,6 +25,7 @@ __all__ = ["Inspection", "Part", "inspect_catalogue", "read_stars", "table_to_pa
 
 CHUNK_ROWS = 100_000
 SAMPLE_ROWS = 1000
+CHECKSUM_BYTES = 4 * 2**30  # of all files; more would keep a run from starting
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,12 @@ class Part:
     form: str
     span: Span
     columns: tuple[Column, ...]
+    content: str
+    """The file's hash. With the span, it names the part wherever and in whatever order the files are given."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.content[:20]}-{self.span[0]}-{self.span[1]}"
 
 
 @dataclass(frozen=True)
@@ -49,15 +56,19 @@ def inspect_catalogue(paths: Sequence[str], config: Config) -> Inspection:
     """Check each file's header and first rows, and the dust map, before any work starts."""
     if not paths:
         raise InputError("No catalogue was given. Name at least one file.")
-    parts, fingerprints = [], []
+    parts, fingerprints, files = [], [], []
     files_by_lack = defaultdict(list)
     for path in map(os.fspath, paths):
         with blaming(path):
             file = find_file(path)
-            parts += _split(file, config)
+            files.append(file)
             fingerprints.append(fingerprint(file))
+            parts += _split(file, fingerprints[-1]["hash"], config)
         for lack in stand_ins(parts[-1].columns, config):
             files_by_lack[lack].append(short_name(path))
+    if sum(file.size for file in files) <= CHECKSUM_BYTES:
+        for file, known in zip(files, fingerprints, strict=True):
+            known |= {"checksum": checksum(file)} if file.size > HASH_WHOLE_BYTES else {}
     warnings = [f"{_some_of(names)} {lack}" for lack, names in files_by_lack.items()]
     if dust := load_dust(config.dust):
         warnings += dust.warnings
@@ -73,11 +84,11 @@ def read_stars(part: Part, config: Config, dust: DustMap | None) -> Iterator[tup
             yield clean(decode(table, part.columns), config, dust)
 
 
-def _split(file: File, config: Config) -> list[Part]:
+def _split(file: File, content: str, config: Config) -> list[Part]:
     form = detect_form(file)
     layout = FORMS[form].describe(file)
     columns = match_columns(layout.names, layout.units, config)
-    parts = [Part(file, form, span, columns) for span in layout.spans]
+    parts = [Part(file, form, span, columns, content) for span in layout.spans]
     if not any(_check_first_rows(part) for part in parts):
         raise InputError("it has column names but no rows. Check the query that made it, or leave it out.")
     return parts

@@ -20,7 +20,7 @@ def _name(stream: Description, tracks: list[KnownTrack]) -> str:
     """That of the known stream it follows, or else one from the Galactic position of its middle."""
     l, b, pm_l_cosb, pm_b = (stream.track[name] for name in ("l", "b", "pm_l_cosb", "pm_b"))
     known = match_name(l, b, pm_l_cosb, pm_b, stream.values["width_deg"], tracks)
-    return known or f"SF G{l[N_POINTS // 2]:05.1f}{b[N_POINTS // 2]:+05.1f}"
+    return known or f"SF G{round(l[N_POINTS // 2], 1) % 360:05.1f}{b[N_POINTS // 2]:+05.1f}"
 
 
 def make_catalogue(run: Run, tiles: list[int], n_stars: int, known: list[KnownTrack]) -> None:

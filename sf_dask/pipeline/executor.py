@@ -1,6 +1,5 @@
 """Feed a stage's jobs to Dask a few at a time, so that the scheduler's load does not grow with the survey."""
 
-import errno
 import itertools
 import pickle
 import queue
@@ -12,9 +11,10 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
-from sf_dask.errors import InputError, RunError
+from sf_dask.errors import InputError, RunError, StoreLostError
 from sf_dask.pipeline.jobs import Job, Observer
 from sf_dask.pipeline.progress import Meter, say, showing
+from sf_dask.pipeline.storage import NO_ROOM
 from sf_dask.pipeline.versions import code_version, run_checked
 
 _JOBS_PER_THREAD = 2
@@ -22,7 +22,6 @@ _RETRIES = 2
 _RESUBMISSIONS = 2  # Dask gives up a task that lost four workers, even to the wall time or to another task
 _POLL_SECONDS = 1.0
 _NAMED_FAILURES = 10
-_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 RESUME_ADVICE = "All else is kept. Mend the cause, and the same command resumes."
 
 
@@ -118,7 +117,7 @@ class _Stage:
         number = self._in_flight.pop(future)
         try:
             self._end(number, future.result(timeout=_POLL_SECONDS * 5))
-        except InputError:
+        except (InputError, StoreLostError):
             raise
         except (KilledWorker, CancelledError, TimeoutError) as error:
             self._executor.live_threads()
@@ -129,8 +128,8 @@ class _Stage:
                 self._waiting.append(number)
         except Exception as error:
             self._end(number, None, error)
-            if isinstance(error, OSError) and error.errno in _NO_ROOM:  # all others would work in vain
-                raise RunError(f"There is no room left for the store ({error}). {RESUME_ADVICE}") from None
+            if isinstance(error, OSError) and error.errno in NO_ROOM:  # all others would work in vain
+                raise
 
     def _end(self, number: int, result: Any, error: BaseException | None = None) -> None:
         job = self._jobs[number]

@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from functools import partial
-from itertools import accumulate, pairwise
 from statistics import median
 from typing import Any
 
@@ -11,14 +10,16 @@ from distributed import Future
 from sf_dask.catalogue.clean import ROWS_READ
 from sf_dask.catalogue.sources import Part
 from sf_dask.errors import InputError
-from sf_dask.pipeline import calibration, candidates, catalogue, ingest, masks, scoring, writing
+from sf_dask.pipeline import calibration, candidates, catalogue, growth, ingest, masks, scoring, writing
 from sf_dask.pipeline.batches import Batch, Search, plan_batches
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.executor import Executor
 from sf_dask.pipeline.field import model_field
 from sf_dask.pipeline.jobs import Job
+from sf_dask.pipeline.manifest import unfinish
+from sf_dask.pipeline.null import null_ranges
 from sf_dask.pipeline.request import Request
-from sf_dask.pipeline.sky import TILE_LEVEL, describe, sky_of
+from sf_dask.pipeline.sky import TILE_LEVEL, describe, ranges_of, sky_of
 from sf_dask.pipeline.stitch import SEARCHED, stitch_tile
 from sf_dask.pipeline.window import compile_search, filter_window
 from sf_dask.streams.known_tracks import KnownTrack
@@ -48,15 +49,14 @@ def run_ingest(
     executor: Executor, run: Run, parts: list[Part], names: str
 ) -> tuple[dict[str, int], list[dict[str, Any]]]:
     """Returns the rows read and dropped for each cause, and the compact objects found."""
-    jobs = [
-        executor.job("ingest", part.file.url, ingest.split_part, run, number, part) for number, part in enumerate(parts)
-    ]
+    named = ingest.labelled(parts)
+    jobs = [executor.job("ingest", part.file.url, ingest.split_part, run, name, part) for name, part in named.items()]
     counts: Counter[str] = Counter({ROWS_READ: 0})
     parts_of = defaultdict(list)
-    for number, ingested in enumerate(executor.run("ingest", jobs)):
+    for name, ingested in zip(named, executor.run("ingest", jobs), strict=True):
         counts.update(ingested.counts)
         for tile in ingested.tiles:
-            parts_of[tile].append(number)
+            parts_of[tile].append(name)
     if not parts_of:
         raise _nothing_left(names, counts)
     jobs = [_tile_job(executor, "ingest", ingest.gather_tile, run, tile, held) for tile, held in parts_of.items()]
@@ -73,6 +73,15 @@ def _run_masks(executor: Executor, run: Run, tiles: list[int]) -> tuple[int, lis
     n_masked = sum(_each_tile(executor, "ingest", "masks", masks.mask_tile, run, tiles))
     _once(executor, "field", "density", ingest.map_sky, run, tiles, "sky")
     return n_masked, [found for held in objects for found in held]
+
+
+def run_recall(executor: Executor, run: Run, tiles: list[int], earlier: growth.Earlier) -> None:
+    edges = _once(executor, "stitch", "locate", growth.stored_edges, run)
+    jobs = [
+        _tile_job(executor, "stitch", growth.recall_tile, run, tile, earlier, slice(*edges[tile : tile + 2]))
+        for tile in tiles
+    ]
+    executor.run("recall", jobs)
 
 
 class _Chains:
@@ -133,16 +142,21 @@ def run_streams(
     }
 
 
+def _chunk_jobs(executor: Executor, run: Run, function: Any, held: dict[int, range]) -> list[Job]:
+    jobs, n_rows, step = [], sum(map(len, held.values())), writing.chunk_stars(run)
+    for start in range(0, n_rows, step):
+        rows = range(start, min(start + step, n_rows))
+        tiles = {tile: own for tile, own in held.items() if own.start < rows.stop and own.stop > rows.start}
+        jobs.append(executor.job("stitch", f"the chunk from row {start}", function, run, rows, tiles))
+    return jobs
+
+
 def run_writing(executor: Executor, run: Run, sizes: dict[int, int]) -> None:
     """`sizes` are the stars that each tile has to write."""
-    held = dict(zip(sizes, (range(*pair) for pair in pairwise([0, *accumulate(sizes.values())])), strict=True))
-    n_stars, step = sum(sizes.values()), writing.chunk_stars(run)
-    writing.create_arrays(run, n_stars)
-    jobs = []
-    for start in range(0, n_stars, step):
-        rows = range(start, min(start + step, n_stars))
-        tiles = {tile: own for tile, own in held.items() if own.start < rows.stop and own.stop > rows.start}
-        jobs.append(executor.job("stitch", f"stars from {start}", writing.write_stars, run, rows, tiles))
+    null = null_ranges(sky_of(run), run.config) if run.config.streams.calibration == "scrambled" else {}
+    writing.create_arrays(run, sum(sizes.values()), sum(map(len, null.values())))
+    jobs = _chunk_jobs(executor, run, writing.write_stars, ranges_of(sizes))
+    jobs += _chunk_jobs(executor, run, writing.write_null, null)
     tiles_of = defaultdict(list)
     for tile in sizes:
         tiles_of[tile >> 2 * (TILE_LEVEL - writing.map_chunk_level(run))].append(tile)
@@ -153,12 +167,16 @@ def run_writing(executor: Executor, run: Run, sizes: dict[int, int]) -> None:
     executor.run("write", jobs)
 
 
-def run_graph(executor: Executor, run: Run, parts: list[Part], request: Request) -> dict[str, Any]:
+def run_graph(
+    executor: Executor, run: Run, parts: list[Part], request: Request, earlier: growth.Earlier | None = None
+) -> dict[str, Any]:
     """Run every stage; each keeps what an earlier run finished. Returns what the store's root records."""
     compiling = executor.submit("compile", partial(compile_search, run))  # while the other workers read
     counts, objects = run_ingest(executor, run, parts, request.names)
     tiles = sky_of(run).occupied(TILE_LEVEL)
     _each_tile(executor, "field", "field", model_field, run, tiles)
+    if earlier:
+        run_recall(executor, run, tiles, earlier)
     run_search(executor, run)
     del compiling
     stitched = _each_tile(executor, "stitch", "stitch", stitch_tile, run, tiles)
@@ -169,6 +187,7 @@ def run_graph(executor: Executor, run: Run, parts: list[Part], request: Request)
     if not any(tally[SEARCHED] for tally in by_ssp.values()):
         raise _nothing_left(request.names, counts | next(iter(by_ssp.values())))
     calibrated = run_streams(executor, run, tiles, sum(result.n_stars for result in stitched), request.tracks)
+    unfinish(run.storage, request.manifest)
     run_writing(executor, run, {tile: result.n_stars for tile, result in zip(tiles, stitched, strict=True)})
     all_counts = {"catalogue": counts, "by_ssp": {ssp: dict(tally) for ssp, tally in by_ssp.items()}}
     return {"counts": all_counts, "compact_objects": objects, "calibration": calibrated}

@@ -23,8 +23,18 @@ class Ingested(NamedTuple):
     counts: dict[str, int]
 
 
-def split_part(run: Run, number: int, part: Part) -> Ingested:
-    name = f"parts/{number}"
+def labelled(parts: list[Part]) -> dict[str, Part]:
+    """Two files may have one fingerprint, and both are read."""
+    seen: Counter[str] = Counter()
+    labels = {}
+    for part in sorted(parts, key=lambda part: part.file.url):
+        labels[f"{part.name}-{seen[part.name]}"] = part
+        seen[part.name] += 1
+    return labels
+
+
+def split_part(run: Run, label: str, part: Part) -> Ingested:
+    name = f"parts/{label}"
     if not run.storage.is_sound(name):
         counts: Counter[str] = Counter()
         seen: set[int] = set()
@@ -66,7 +76,7 @@ def pixel_counts(pixels: np.ndarray) -> np.ndarray:
     return np.bincount(pixels % PIXELS_PER_TILE, minlength=PIXELS_PER_TILE)
 
 
-def gather_tile(run: Run, tile: int, parts: list[int]) -> int:
+def gather_tile(run: Run, tile: int, parts: list[str]) -> int:
     """Returns how many rows were repeats."""
     name = f"tiles/{tile}"
     if not run.storage.is_sound(name):

@@ -13,6 +13,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ import psutil
 
 from sf_dask.errors import InputError
 from sf_dask.pipeline.progress import say
-from sf_dask.pipeline.storage import LOCKS, Storage
+from sf_dask.pipeline.storage import LOCKS, NO_ROOM, Storage
 
 Claim = dict[str, Any]
 
@@ -89,37 +90,45 @@ def _living(storage: Storage, others: dict[str, Claim]) -> Claim | None:
 
 
 @contextmanager
-def locked(storage: Storage) -> Iterator[threading.Event]:
-    """Gives an event that is set if another run takes this one for dead, as after a long stall."""
-    name, released, lost = f"{uuid.uuid4().hex}.json", threading.Event(), threading.Event()
+def locked(storage: Storage) -> Iterator[Storage]:
+    """Gives the storage to write through. It refuses once another run has taken this one for dead."""
+    name, released = f"{uuid.uuid4().hex}.json", threading.Event()
+    claimed = replace(storage, claim=f"{LOCKS}/{name}")
     pid = os.getpid()
     own = {"host": socket.gethostname(), "pid": pid, "space": _process_space(), "started": _started(pid)}
 
-    def write(beat: int) -> None:
-        storage.write_json(f"{LOCKS}/{name}", own | {"beat": beat, "time": time.time()})
+    def write(through: Storage, beat: int) -> None:
+        through.write_json(f"{LOCKS}/{name}", own | {"beat": beat, "time": time.time()})
 
     def keep_beating() -> None:
         for beat in count(1):
             if released.wait(_BEAT_SECONDS):
                 return
-            with suppress(OSError):  # the tasks will report a full disk
-                if not storage.exists(f"{LOCKS}/{name}"):
-                    return lost.set()
-                write(beat)
+            with suppress(Exception):  # the tasks report a fault that lasts
+                write(claimed, beat)
 
     heart = threading.Thread(target=keep_beating, name="sf_dask lock", daemon=True)
-    write(0)
+    try:
+        write(storage, 0)
+    except OSError as error:
+        storage.remove_if_empty(LOCKS)
+        if error.errno in NO_ROOM:
+            raise
+        raise InputError(
+            f"{storage.url} cannot be written to: {error.strerror or error}. Choose another --out."
+        ) from None
     heart.start()
     try:
+        damaged = [other for other in storage.names(LOCKS) if other.endswith(".json") and other not in _claims(storage)]
         others = {other: claim for other, claim in _claims(storage).items() if other != name}
         if rival := _living(storage, others):
             raise InputError(
                 f"{storage.url} is in use by another run (process {rival['pid']} on {rival['host']}). "
                 "Wait for it or stop it, or choose another --out."
             )
-        for other in others:
+        for other in {*others, *damaged}:
             storage.remove(f"{LOCKS}/{other}")
-        yield lost
+        yield claimed
     finally:
         released.set()
         heart.join()

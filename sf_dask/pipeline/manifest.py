@@ -1,4 +1,4 @@
-"""The store's root: what was asked of it, whether it is finished, and whether a new run may resume it."""
+"""The store's root: what was asked of it, and whether it is finished."""
 
 import hashlib
 import json
@@ -12,22 +12,17 @@ import zarr
 
 from sf_dask import __version__
 from sf_dask.errors import InputError
-from sf_dask.pipeline.schema import FORMAT_VERSION, GROUPS
+from sf_dask.pipeline.schema import FORMAT_VERSION, GROUPS, NULL_GROUP
 from sf_dask.pipeline.storage import LOCKS, PARTIAL, WORK, Storage
-from sf_dask.settings import COMPUTE_SETTINGS, Config
+from sf_dask.settings import Config
 
 Manifest = dict[str, Any]
+
+GROWING = f"{WORK}/growing.json"  # the manifest of a larger grid, while a finished store grows to it
 
 _ROOT = "zarr.json"
 _PRODUCT = "sf_dask"
 _LIBRARIES = "astropy", "dask", "distributed", "healpy", "numba", "numpy", "scipy", "zarr"
-_NAMES_OF_FILES = (
-    "potential",
-    "isochrones",
-    "dust",
-    "mask",
-    "known_tracks",
-)  # judged by their content, wherever they now lie
 
 
 def digest(arrays: Iterable[np.ndarray]) -> str:
@@ -55,6 +50,7 @@ def new_manifest(config: Config, fingerprints: dict[str, Any], notes: list[str])
 
 def read_manifest(storage: Storage) -> Manifest | None:
     """None where there is nothing yet. Anything other than our own store is refused."""
+    storage.check_reachable()
     try:
         manifest = storage.read_json(_ROOT)["attributes"]
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, KeyError, TypeError, ValueError):
@@ -77,41 +73,11 @@ def write_manifest(storage: Storage, manifest: Manifest) -> None:
     storage.write_json(_ROOT, _group(manifest))
 
 
-def _flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat
-
-
-def _science(manifest: Manifest) -> dict[str, Any]:
-    """Through `Config`, so that a setting newer than the store counts as having had its default."""
-    config = Config.model_validate(manifest["config"])
-    return _flattened(config.model_dump(mode="json", exclude={*COMPUTE_SETTINGS, *_NAMES_OF_FILES}))
-
-
-def differences(old: Manifest, new: Manifest) -> list[str]:
-    before, now = _science(old), _science(new)
-    found = [
-        f"{key} was {before.get(key)} and is now {now.get(key)}"
-        for key in before | now
-        if before.get(key) != now.get(key)
-    ]
-    was, is_now = old["fingerprints"], new["fingerprints"]
-    for name in _NAMES_OF_FILES:
-        if was[name] != is_now[name] and not (found and old["config"][name] == new["config"][name]):
-            renamed = f"{name} was {old['config'][name]} and is now {new['config'][name]}"
-            found.append(
-                renamed if old["config"][name] != new["config"][name] else f"the content of the {name} has changed"
-            )
-    old_files, new_files = ({file["hash"]: file["name"] for file in side["catalogue"]} for side in (was, is_now))
-    found += [f"the input {name} is new or has changed" for key, name in new_files.items() if key not in old_files]
-    found += [
-        f"the input {name} is no longer given"
-        for key, name in old_files.items()
-        if key not in new_files and name not in new_files.values()
-    ]
-    return found
+def unfinish(storage: Storage, manifest: Manifest) -> None:
+    """Before arrays are written. From here until `finish`, no group opens."""
+    write_manifest(storage, manifest)
+    for group in *GROUPS, NULL_GROUP:
+        storage.remove(f"{group}/{_ROOT}")
 
 
 def abandon(storage: Storage) -> None:
@@ -120,12 +86,14 @@ def abandon(storage: Storage) -> None:
     storage.remove(_ROOT)
 
 
-def finish(storage: Storage, manifest: Manifest) -> None:
+def finish(storage: Storage, manifest: Manifest) -> Manifest:
     """Declare the groups, then mark the store complete in one write."""
-    for group in GROUPS:
+    for group in *GROUPS, *([NULL_GROUP] if storage.exists(NULL_GROUP) else []):
         storage.write_json(f"{group}/{_ROOT}", _group({"frame": "galactic"} if group == "maps" else {}))
     write_manifest(storage, manifest)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # zarr objects to the work folder, and to consolidation as such
         zarr.consolidate_metadata(storage.url)
-    storage.write_json(_ROOT, storage.read_json(_ROOT) | {"attributes": manifest | {"complete": True}})
+    manifest = manifest | {"complete": True}
+    storage.write_json(_ROOT, storage.read_json(_ROOT) | {"attributes": manifest})
+    return manifest

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from sf_dask.pipeline.sky import N_TILES, TILE_LEVEL, Sky, cells_near, enough_tiles
+from sf_dask.pipeline.sky import N_TILES, TILE_LEVEL, Sky, cells_near, enough_tiles, ranges_of
 from sf_dask.settings import Config
 
 _NEARBY_DEG = 10.0
@@ -27,6 +27,12 @@ def in_null_sample(sky: Sky, config: Config, rows: np.ndarray) -> np.ndarray:
     edges = sky.edges(TILE_LEVEL)
     tiles = np.searchsorted(edges, rows, side="right") - 1
     return (rows - edges[tiles]) % null_strides(sky, config)[tiles] == 0
+
+
+def null_ranges(sky: Sky, config: Config) -> dict[int, range]:
+    """Where each occupied tile's stars stand in the whole sample."""
+    sizes = -(-sky.sizes(TILE_LEVEL) // null_strides(sky, config))
+    return ranges_of({tile: int(sizes[tile]) for tile in sky.occupied(TILE_LEVEL)})
 
 
 def calibrating_tiles(sky: Sky, config: Config, tile: int) -> list[int]:

@@ -137,3 +137,8 @@ GRID = {"mh": Variable("f8", "dex", "[M/H] of the SSP grid"), "age": Variable("f
 CELL_IDS = Variable("i8", "1", "HEALPix cell, NESTED, in Galactic coordinates")
 
 GROUPS = {"stars": STARS, "maps": MAPS, "streams": STREAMS}
+
+# What calibrated the scores. It is kept so that a store can grow, and may be absent.
+NULL_GROUP = "calibration"
+NULL_SCORES_PATH = f"{NULL_GROUP}/null_score"
+NULL_SCORES = Variable("f4", "1", "The score in each SSP of a sample of the scrambled sky", ("mh", "age"))

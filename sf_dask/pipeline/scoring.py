@@ -57,8 +57,13 @@ def score_batch(run: Run, batch: Batch, window: Window, orbits: BestOrbits) -> f
         results[name] = values
     reached = window.reached[batch.rows.start - window.first_row : batch.rows.stop - window.first_row]
     reached = reached * _is_searched(run, batch.search, np.arange(batch.rows.start, batch.rows.stop))
-    run.storage.save(_checkpoint(batch.search, batch.rows), results=results, reached=reached)
+    save_results(run, batch.search, batch.rows, results, reached)
     return float(results["score"].max(initial=-np.inf))
+
+
+def save_results(run: Run, search: Search, rows: range, results: np.ndarray, reached: np.ndarray) -> None:
+    """`results` are those of the rows that passed every cut."""
+    run.storage.save(_checkpoint(search, rows), results=results, reached=reached)
 
 
 def saved_ranges(run: Run, search: Search) -> list[range]:

@@ -7,6 +7,7 @@ range of rows, whatever the windows are.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise, starmap
 
 import healpy
 import numpy as np
@@ -32,6 +33,7 @@ def centre_of(level: int, cell: int) -> tuple[float, float]:
     return float(l), float(b)
 
 
+@lru_cache(maxsize=4096)
 def describe(level: int, cell: int) -> str:
     l, b = centre_of(level, cell)
     return f"{cell} of nside {2**level} at (l, b) = ({l:.1f}, {b:.1f})"
@@ -82,6 +84,11 @@ class Sky:
 @lru_cache(maxsize=2)
 def sky_of(run: Run, name: str = "sky") -> Sky:
     return Sky(**run.storage.load(name))
+
+
+def ranges_of(sizes: dict[int, int]) -> dict[int, range]:
+    """The rows of each tile, when all are laid end to end."""
+    return dict(zip(sizes, starmap(range, pairwise([0, *accumulate(sizes.values())])), strict=True))
 
 
 def enough_tiles(sizes: np.ndarray, tile: int, steps: Sequence[tuple[float, float]]) -> list[int]:

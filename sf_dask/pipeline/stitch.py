@@ -39,6 +39,7 @@ def _reduce(run: Run, tile: int) -> tuple[dict[str, np.ndarray], dict[str, dict[
         results, reached = load_results(run, Search(ssp), rows)
         by_ssp[:, *run.place_of(ssp)] = results["score"]
         better = results["score"] > np.nan_to_num(best["score"], nan=-np.inf)
+        better &= np.isfinite(results["distance"])  # a grown store recalls only the scores of its lesser orbits
         best[better], best_ssp[better] = results[better], ssp
         tally = np.bincount(reached, minlength=len(SSP_CUTS) + 1).tolist()
         counts[ssp_name(ssp)] = dict(zip((*SSP_CUTS, SEARCHED), tally, strict=True))

@@ -1,5 +1,7 @@
 """Files under a store, local or at an fsspec URL. A file appears whole or not at all, and is checksummed."""
 
+import errno
+import io
 import json
 import os
 import uuid
@@ -14,9 +16,15 @@ import fsspec
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
+from sf_dask.errors import InputError, RunError, StoreLostError
+from sf_dask.extras import filesystem_of
+
 WORK = "work"  # the folder of intermediate parts
 LOCKS = "locks"
 PARTIAL = ".partial"
+NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
+_READ_AHEAD_BYTES = 2**18  # a task often wants one small array of a large remote file
 
 
 class DamagedFileError(Exception):
@@ -26,11 +34,15 @@ class DamagedFileError(Exception):
 @dataclass(frozen=True)
 class Storage:
     url: str
+    claim: str | None = None  # the file of a run's lock; without it, that run may write nothing more
 
     @classmethod
     def at(cls, location: str | os.PathLike[str]) -> "Storage":
         """With a local path made absolute, as workers may start elsewhere."""
-        filesystem, path = fsspec.url_to_fs(os.fspath(location))
+        try:
+            filesystem, path = filesystem_of(os.fspath(location))
+        except InputError as error:
+            raise InputError(f"{location}: {error}") from None
         return cls(path if isinstance(filesystem, LocalFileSystem) else os.fspath(location).rstrip("/"))
 
     @property
@@ -44,13 +56,25 @@ class Storage:
     def path(self, name: str = "") -> str:
         return f"{self.url}/{name}".rstrip("/")
 
+    def check_reachable(self) -> None:
+        try:
+            self.names()
+        except Exception as error:  # each file system has errors of its own
+            remedy = "Check the path and its permissions." if self.is_local else "Check the URL and the credentials."
+            raise InputError(f"{self.url} cannot be reached: {error}. {remedy}") from None
+
+    def check_claim(self) -> None:
+        """A task may outlive its run. Its result must not land in a store that now holds another search."""
+        if self.claim and not self.exists(self.claim):
+            raise StoreLostError(f"{self.url} was deleted, or taken over by another run, so this one stops.")
+
     def exists(self, name: str = "") -> bool:
         return self.filesystem.exists(self.path(name))
 
     def names(self, folder: str = "") -> list[str]:
         try:
             paths = self.filesystem.ls(self.path(folder), detail=False)
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted(path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
 
@@ -63,14 +87,22 @@ class Storage:
             with suppress(OSError):
                 Path(self.path(folder)).rmdir()
 
+    def remove_partial_files(self) -> None:
+        """Those of writers that were killed. Zarr's end alike."""
+        if self.is_local:
+            for path in Path(self.url).rglob(f"*{PARTIAL}"):
+                if path.parent.name != LOCKS:
+                    path.unlink(missing_ok=True)
+
     @contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:
-        if not self.is_local:  # an object appears only once its upload is committed
-            upload = self.filesystem.open(self.path(name), "wb", autocommit=False)
-            with upload:
-                yield upload
-            upload.commit()
+        if not self.is_local:  # an object appears only once it is uploaded
+            content = io.BytesIO()
+            yield content
+            self.check_claim()
+            self.filesystem.pipe_file(self.path(name), content.getvalue())
             return
+        self.check_claim()
         target = Path(self.path(name))
         target.parent.mkdir(parents=True, exist_ok=True)
         partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
@@ -79,6 +111,7 @@ class Storage:
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
+            self.check_claim()
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
@@ -110,7 +143,10 @@ class Storage:
     def _archive(self, name: str) -> Iterator[zipfile.ZipFile]:
         path = self.path(f"{WORK}/{name}.npz")
         try:
-            with self.filesystem.open(path, "rb") as stream, zipfile.ZipFile(stream) as archive:
+            with (
+                self.filesystem.open(path, "rb", block_size=_READ_AHEAD_BYTES) as stream,
+                zipfile.ZipFile(stream) as archive,
+            ):
                 yield archive
         except (
             FileNotFoundError,
@@ -122,20 +158,17 @@ class Storage:
         ) as error:
             raise DamagedFileError(f"the checkpoint {path} is missing or damaged ({error})") from None
         except OSError as error:
-            if error.errno != 22:  # a corrupt offset makes zipfile seek before the start
+            if error.errno != errno.EINVAL:  # a corrupt offset makes zipfile seek before the start
                 raise
             raise DamagedFileError(f"the checkpoint {path} is damaged") from None
 
     def load(self, name: str, wanted: Callable[[str], bool] = lambda key: True) -> dict[str, np.ndarray]:
-        """The wanted arrays of a checkpoint. Reading a member to its end checks its CRC."""
+        """The wanted arrays of a checkpoint. Reading a member checks its CRC."""
         arrays = {}
         with self._archive(name) as archive:
             for member in archive.namelist():
                 if wanted(key := member.removesuffix(".npy")):
-                    with archive.open(member) as stream:
-                        arrays[key] = np.lib.format.read_array(stream, allow_pickle=False)
-                        if stream.read(1):
-                            raise ValueError("an array is shorter than its file")
+                    arrays[key] = np.lib.format.read_array(io.BytesIO(archive.read(member)), allow_pickle=False)
         return arrays
 
     def load_one(self, name: str, key: str) -> np.ndarray:
@@ -144,6 +177,18 @@ class Storage:
     def is_sound(self, name: str) -> bool:
         try:
             with self._archive(name) as archive:
-                return bool(archive.namelist()) and archive.testzip() is None
+                return bool(archive.namelist()) and all(archive.read(member) for member in archive.namelist())
         except DamagedFileError:
             return False
+
+
+@contextmanager
+def plain_storage_errors(storage: Storage) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise RunError(
+                f"{storage.url}: there is no room left ({error.strerror}). Free some, and the same command resumes."
+            ) from None
+        raise

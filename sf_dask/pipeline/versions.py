@@ -8,11 +8,7 @@ from typing import Any
 from distributed import Client
 
 from sf_dask import __version__
-from sf_dask.errors import InputError
-
-
-class WrongWorkerError(InputError):
-    """A fault of the cluster, not of the search, so what the run has done is kept."""
+from sf_dask.errors import ClusterError
 
 
 @cache
@@ -20,8 +16,8 @@ def code_version() -> str:
     return __version__
 
 
-def _refuse(worker: str, theirs: str, ours: str) -> WrongWorkerError:
-    return WrongWorkerError(
+def _refuse(worker: str, theirs: str, ours: str) -> ClusterError:
+    return ClusterError(
         f"The worker {worker} has sf_dask {theirs}, but this run has {ours}. "
         "Install the same version on every worker, and restart them."
     )

@@ -1,14 +1,23 @@
 """The `stitch` tasks that write Zarr. Each chunk has one writer: two would silently lose data."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
-import zarr
 
+from sf_dask.pipeline.arrays import declare, fill
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.schema import CELL_IDS, GRID, GROUPS, MAPS, STARS, STREAMS, Variable
+from sf_dask.pipeline.schema import (
+    CELL_IDS,
+    GRID,
+    GROUPS,
+    MAPS,
+    NULL_GROUP,
+    NULL_SCORES,
+    NULL_SCORES_PATH,
+    STARS,
+    STREAMS,
+)
 from sf_dask.pipeline.sky import TILE_LEVEL, pixels_of
-from sf_dask.pipeline.storage import Storage
 
 _CHUNK_VALUES = 2**25  # of the widest variable, which bounds a writer's memory
 _NOT_A_MEMBER = {"stream": -1, "membership": 0}
@@ -29,50 +38,34 @@ def map_chunk_level(run: Run) -> int:
     return next((level for level in range(TILE_LEVEL) if values // 4**level <= _CHUNK_VALUES // 4), TILE_LEVEL)
 
 
-def create(
-    storage: Storage, path: str, variable: Variable, sizes: dict[str, int], chunks: dict[str, int], **attributes: Any
-) -> Any:
-    return zarr.create_array(
-        storage.url,
-        name=path,
-        shape=tuple(sizes.values()),
-        chunks=tuple(max(min(chunks.get(name, size), size), 1) for name, size in sizes.items()),
-        dtype=str if variable.dtype == "str" else variable.dtype,
-        fill_value={"f": np.nan, "i": 0}.get(variable.dtype[0], ""),
-        dimension_names=tuple(sizes),
-        attributes={"units": variable.units, "long_name": variable.meaning, **attributes},
-        overwrite=True,
-    )
-
-
-def create_arrays(run: Run, n_stars: int) -> None:
+def create_arrays(run: Run, n_stars: int, n_null: int) -> None:
     """The groups themselves are declared last, by `manifest`, so half-written ones do not open."""
     storage, grid = run.storage, {"mh": len(run.mh), "age": len(run.age)}
+    if not storage.is_sound("written/cleared"):  # of a smaller grid's arrays
+        for group in *GROUPS, NULL_GROUP:
+            storage.remove(group)
+        storage.save("written/cleared", done=True)
     for column, (name, variable) in enumerate(STARS.items()):
         sizes = {"star": n_stars} | (grid if variable.dimensions else {})
         labels = {"coordinates": "mh_grid age_grid"} if variable.dimensions else {"column": column}
-        create(storage, f"stars/{name}", variable, sizes, {"star": chunk_stars(run)}, **labels)
+        declare(storage, f"stars/{name}", variable, sizes, {"star": chunk_stars(run)}, **labels)
     streams = run.storage.load("streams")
     for column, (name, variable) in enumerate(STREAMS.items()):
         sizes = dict(zip(("stream", *variable.dimensions), streams[name].shape, strict=True))
-        create(storage, f"streams/{name}", variable, sizes, {}, column=column)[...] = streams[name]
+        declare(storage, f"streams/{name}", variable, sizes, {}, column=column)[...] = streams[name]
     level = map_level(run)
     cells, chunk = {"cell": 12 * 4**level}, {"cell": 4 ** (level - map_chunk_level(run))}
     for name, variable in MAPS.items():
         sizes = (grid if variable.dimensions else {}) | cells
-        create(storage, f"maps/{name}", variable, sizes, chunk, coordinates="cell_ids")
+        declare(storage, f"maps/{name}", variable, sizes, chunk, coordinates="cell_ids")
     healpix = {"grid_name": "healpix", "level": level, "indexing_scheme": "nested"}
-    create(storage, "maps/cell_ids", CELL_IDS, cells, {}, **healpix)[:] = np.arange(cells["cell"])
+    declare(storage, "maps/cell_ids", CELL_IDS, cells, {}, **healpix)[:] = np.arange(cells["cell"])
     for name, variable in GRID.items():
         own = f"{name}_grid"
         for path, dimension in (f"stars/{own}", name), (f"streams/{own}", own), (f"maps/{name}", name):
-            create(storage, path, variable, {dimension: grid[name]}, {})[:] = np.array(getattr(run, name))
-    for group in GROUPS:
-        storage.remove(f"{group}/zarr.json")
-
-
-def _fill(run: Run, path: str, place: Any, values: np.ndarray) -> None:
-    zarr.open_array(run.storage.url, path=path, mode="r+")[place] = values
+            declare(storage, path, variable, {dimension: grid[name]}, {})[:] = np.array(getattr(run, name))
+    if n_null:
+        declare(storage, NULL_SCORES_PATH, NULL_SCORES, {"null_star": n_null} | grid, {"null_star": chunk_stars(run)})
 
 
 def star_columns(run: Run, tile: int, names: set[str]) -> dict[str, np.ndarray]:
@@ -87,20 +80,42 @@ def star_columns(run: Run, tile: int, names: set[str]) -> dict[str, np.ndarray]:
     return columns
 
 
+def _wanted(rows: range, held: range) -> slice:
+    return slice(max(rows.start - held.start, 0), rows.stop - held.start)
+
+
 def write_stars(run: Run, rows: range, tiles: dict[int, range]) -> None:
     """One chunk of every variable, from the tiles whose own ranges of stars overlap it."""
-    for names in set(STARS) - {"score_by_ssp"}, {"score_by_ssp"}:
-        pieces: dict[str, list[np.ndarray]] = {name: [] for name in names}
-        for tile, held in tiles.items():
-            wanted = slice(max(rows.start - held.start, 0), rows.stop - held.start)
-            for name, values in star_columns(run, tile, names).items():
-                pieces[name].append(values[wanted].astype(STARS[name].dtype))
-        for name, parts in pieces.items():
-            _fill(run, f"stars/{name}", slice(rows.start, rows.stop), np.concatenate(parts))
+
+    def columns() -> Iterator[tuple[str, np.ndarray]]:
+        for names in set(STARS) - {"score_by_ssp"}, {"score_by_ssp"}:
+            pieces: dict[str, list[np.ndarray]] = {name: [] for name in names}
+            for tile, held in tiles.items():
+                for name, values in star_columns(run, tile, names).items():
+                    pieces[name].append(values[_wanted(rows, held)].astype(STARS[name].dtype))
+            for name in names:
+                yield f"stars/{name}", np.concatenate(pieces.pop(name))
+
+    fill(run.storage, f"stars-{rows.start}", slice(rows.start, rows.stop), columns)
+
+
+def write_null(run: Run, rows: range, tiles: dict[int, range]) -> None:
+    def scores() -> Iterator[tuple[str, np.ndarray]]:
+        pieces = [run.storage.load_one(f"null/{tile}", "scores")[_wanted(rows, held)] for tile, held in tiles.items()]
+        on_grid = np.full((len(rows), len(run.mh), len(run.age)), np.nan, np.float32)
+        on_grid[:, *np.array([run.place_of(ssp) for ssp in run.ssps]).T] = np.concatenate(pieces)
+        yield NULL_SCORES_PATH, on_grid
+
+    fill(run.storage, f"null-{rows.start}", slice(rows.start, rows.stop), scores)
 
 
 def write_maps(run: Run, chunk: int, tiles: list[int]) -> None:
     size = 4 ** (map_level(run) - map_chunk_level(run))
+    place = ..., slice(chunk * size, (chunk + 1) * size)
+    fill(run.storage, f"maps-{chunk}", place, lambda: _maps(run, chunk, size, tiles))
+
+
+def _maps(run: Run, chunk: int, size: int, tiles: list[int]) -> list[tuple[str, np.ndarray]]:
     grid = len(run.mh), len(run.age)
     maps = {
         name: np.full(
@@ -122,5 +137,4 @@ def write_maps(run: Run, chunk: int, tiles: list[int]) -> None:
         better = ~(stars["score"][order[starts]] <= maps["best_score"][present])
         for name in of_best:
             maps[f"best_{name}"][present[better]] = stars[name][order[starts[better]]]
-    for name, values in maps.items():
-        _fill(run, f"maps/{name}", (..., slice(chunk * size, (chunk + 1) * size)), np.moveaxis(values, 0, -1))
+    return [(f"maps/{name}", np.moveaxis(values, 0, -1)) for name, values in maps.items()]

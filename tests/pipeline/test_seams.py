@@ -48,3 +48,11 @@ def test_the_sparse_sky_runs_as_an_all_sky_input(shared, client, tmp_path):
     stars = star_table(surveys[0])
     assert len(stars) > 10_000 and stars.index.is_unique
     assert stars.b.min() < -80 and stars.b.max() > 80
+
+
+def test_the_full_grid_and_a_galpy_potential_run_on_workers(small_field, client, tmp_path):
+    from galpy.potential import MWPotential2014
+
+    settings = SETTINGS | {"search": "exhaustive", "potential": MWPotential2014, "trials": {"pm_samples": 3}}
+    stars = star_table(sf_dask.run(small_field[-500:], tmp_path / "out", settings, client))
+    assert stars.nlargest(20, "score").index.isin(small_field.source_id[-50:]).all()

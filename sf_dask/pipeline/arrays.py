@@ -1,0 +1,59 @@
+"""The Zarr arrays of a store: declaring them, and filling them so that a resumed run can tell what is sound."""
+
+import zlib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import zarr
+
+from sf_dask.pipeline.schema import Variable
+from sf_dask.pipeline.storage import Storage
+
+
+def declare(
+    storage: Storage, path: str, variable: Variable, sizes: dict[str, int], chunks: dict[str, int], **attributes: Any
+) -> Any:
+    """Any chunks stay. The array is a Zarr store of its own, or zarr would declare its half-written group too."""
+    storage.remove(f"{path}/zarr.json")
+    return zarr.create_array(
+        storage.path(path),
+        shape=tuple(sizes.values()),
+        chunks=tuple(max(min(chunks.get(name, size), size), 1) for name, size in sizes.items()),
+        dtype=str if variable.dtype == "str" else variable.dtype,
+        fill_value={"f": np.nan, "i": 0}.get(variable.dtype[0], ""),
+        dimension_names=tuple(sizes),
+        attributes={"units": variable.units, "long_name": variable.meaning, **attributes},
+    )
+
+
+def open_array(storage: Storage, path: str) -> Any:
+    return zarr.open_array(storage.path(path), mode="r", zarr_format=3)
+
+
+def _checksum(values: np.ndarray) -> int:
+    """NaNs differ in their bits, and a chunk that holds nothing else is not stored."""
+    plain = np.where(np.isnan(values), np.nan, values) if values.dtype.kind == "f" else values
+    return zlib.crc32(np.ascontiguousarray(plain).data)
+
+
+def _is_written(storage: Storage, receipt: str, place: Any) -> bool:
+    if not storage.is_sound(receipt):
+        return False
+    try:
+        return all(_checksum(open_array(storage, path)[place]) == crc for path, crc in storage.load(receipt).items())
+    except (RuntimeError, ValueError):  # what the codecs say of a damaged chunk
+        return False
+
+
+def fill(storage: Storage, name: str, place: Any, pieces: Callable[[], Iterable[tuple[str, np.ndarray]]]) -> None:
+    """Put each piece at `place`, which is whole chunks, in the array at its path; unless an earlier run did."""
+    receipt, checksums = f"written/{name}", {}
+    if _is_written(storage, receipt, place):
+        return
+    for path, values in pieces():
+        storage.check_claim()
+        array = zarr.open_array(storage.path(path), mode="r+", zarr_format=3)
+        array[place] = values
+        checksums[path] = _checksum(values.astype(array.dtype, copy=False))
+    storage.save(receipt, **checksums)
