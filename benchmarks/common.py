@@ -1,10 +1,13 @@
 """What the benchmarks share: where the data lie, and a way to measure a whole command."""
 
+import json
+import os
 import subprocess
 import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 import pandas as pd
 import psutil
@@ -12,6 +15,7 @@ import psutil
 import sf_dask
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+CACHE = Path(__file__).with_name(".cache")
 PAL5_FIELD = SHARED / "fields/mock_pal5_field.parquet"
 PAL5_SETTINGS = {"mh": -1.5, "age": 10, "dust": "none"}
 PAL5_FLAGS = ["--mh=-1.5", "--age", "10", "--dust", "none"]
@@ -23,12 +27,38 @@ class Usage:
     processor_seconds: float
     client_gb: float
     worker_gb: float
+    task_seconds: dict[str, float]  # the workers' time in each kind of task
+
+
+_TALLY_TASKS = """
+import json
+from distributed import SchedulerPlugin
+
+class Tally(SchedulerPlugin):
+    def __init__(self, scheduler):
+        self.scheduler = scheduler
+
+    async def before_close(self):
+        kinds = self.scheduler.task_prefixes
+        with open({path!r}, "w") as file:
+            json.dump({{name: kind.all_durations["compute"] for name, kind in kinds.items()}}, file)
+
+def dask_setup(scheduler):
+    scheduler.add_plugin(Tally(scheduler))
+"""
 
 
 def measure(*arguments: object) -> Usage:
     """Run `sf-dask`, and watch it and every process that it starts."""
+    with NamedTemporaryFile("r") as tally:
+        preload = {"DASK_DISTRIBUTED__SCHEDULER__PRELOAD": repr([_TALLY_TASKS.format(path=tally.name)])}
+        used = _watch([sys.executable, "-m", "sf_dask", *map(str, arguments)], os.environ | preload)
+        return Usage(*used, json.loads(tally.read() or "{}"))
+
+
+def _watch(command: list[str], environment: dict[str, str]) -> tuple[float, float, float, float]:
     started = time.monotonic()
-    process = psutil.Popen([sys.executable, "-m", "sf_dask", *map(str, arguments)], stdout=subprocess.DEVNULL)
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL, env=environment)
     seconds: dict[int, float] = {}
     peaks: dict[int, float] = {}
     while process.poll() is None:
@@ -43,7 +73,7 @@ def measure(*arguments: object) -> Usage:
     if process.returncode:
         raise SystemExit(f"sf-dask ended with status {process.returncode}")
     client = peaks.pop(process.pid)
-    return Usage(time.monotonic() - started, sum(seconds.values()), client, max(peaks.values()))
+    return time.monotonic() - started, sum(seconds.values()), client, max(peaks.values(), default=0)
 
 
 def star_table(survey: sf_dask.Survey) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any
 from distributed import Client
 
 from sf_dask.cluster.connect import connected, most_threads
-from sf_dask.cluster.watching import observers
+from sf_dask.cluster.watching import dashboard_link, observers
 from sf_dask.config import ConfigLike, load_config
 from sf_dask.errors import ClusterError, InputError
 from sf_dask.pipeline.differences import is_growth
@@ -58,8 +58,8 @@ def _search(request: Request, storage: Storage, existing: Manifest | None, clien
         say(f"Warning: {warning}")
     with connected(request.config, client) as client:
         check_workers(client)
-        if client.dashboard_link and request.config.cluster.dashboard_address:
-            say(f"Dashboard: {client.dashboard_link}")
+        if request.config.cluster.dashboard_address and (link := dashboard_link(client)):
+            say(f"Dashboard: {link}")
         earlier = begin(storage, existing, request.manifest)
         context, parts = stage(request, storage)
         executor = Executor(client, context.token, most_threads(request.config, client), observers(client, storage))

@@ -3,6 +3,7 @@
 import fcntl
 import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -20,7 +21,7 @@ def _source_digest() -> str:
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         source = path.read_bytes()
-        if b"sf_dask.jit" in source or b"numba" in source:
+        if re.search(rb"^(from|import) (numba|sf_dask\.jit)", source, re.MULTILINE):
             digest.update(source)
     return digest.hexdigest()[:16]
 

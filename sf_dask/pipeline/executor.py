@@ -30,7 +30,7 @@ class Executor:
 
     def __init__(self, client: Client, token: str, most_threads: int = 1, observers: Sequence[Observer] = ()) -> None:
         self.client, self._token, self._numbers = client, token, itertools.count()
-        self._most_threads, self._observers = most_threads, list(observers)
+        self.most_threads, self._observers = most_threads, list(observers)
 
     def live_threads(self) -> int:
         try:
@@ -42,7 +42,7 @@ class Executor:
 
     @property
     def n_threads(self) -> int:
-        return max(self.live_threads(), self._most_threads)
+        return max(self.live_threads(), self.most_threads)
 
     def submit(self, name: str, function: Callable[..., Any], *futures: Future) -> Future:
         """`name` is what the dashboard shows. Older tasks go first, so that results leave memory early."""
@@ -88,8 +88,8 @@ class _Stage:
             with showing(meter) as refresh:
                 while self._waiting or self._in_flight:
                     if meter.elapsed - polled >= _POLL_SECONDS:
-                        limit, polled = _JOBS_PER_THREAD * executor.n_threads, meter.elapsed
-                        meter.threads = executor.live_threads()
+                        meter.threads, polled = executor.live_threads(), meter.elapsed
+                        limit = _JOBS_PER_THREAD * max(meter.threads, executor.most_threads)
                         executor.tell("tick")
                     while self._waiting and len(self._in_flight) < limit:
                         self._submit(self._waiting.popleft())

@@ -4,6 +4,7 @@ import hashlib
 import json
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
@@ -63,6 +64,12 @@ def read_manifest(storage: Storage) -> Manifest | None:
         writer = manifest["versions"][_PRODUCT]
         raise InputError(f"{storage.url} was written by sf_dask {writer}, in a newer format. Upgrade sf_dask.")
     return manifest
+
+
+def read_growing(storage: Storage) -> Manifest | None:
+    with suppress(FileNotFoundError, ValueError):
+        return storage.read_json(GROWING)
+    return None
 
 
 def _group(attributes: dict[str, Any]) -> dict[str, Any]:

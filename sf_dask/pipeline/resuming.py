@@ -1,11 +1,9 @@
 """What a run makes of the store that it finds: begin it, resume it, grow it, or refuse."""
 
-from contextlib import suppress
-
 from sf_dask.errors import InputError
 from sf_dask.pipeline.differences import differences, grid_flags, is_growth
 from sf_dask.pipeline.growth import Earlier
-from sf_dask.pipeline.manifest import GROWING, Manifest, read_manifest, write_manifest
+from sf_dask.pipeline.manifest import GROWING, Manifest, read_growing, read_manifest, write_manifest
 from sf_dask.pipeline.storage import WORK, Storage
 
 _OVER_THE_GRID = "stitched", "outliers", "null", "calibrated", "candidates", "streams.npz", "members.npz", "written"
@@ -22,18 +20,12 @@ def accepted(storage: Storage, wanted: Manifest) -> Manifest | None:
     raise InputError(f"{storage.url} holds another search: {'; '.join(changes)}. {remedy}")
 
 
-def _growing(storage: Storage) -> Manifest | None:
-    with suppress(FileNotFoundError, ValueError):
-        return storage.read_json(GROWING)
-    return None
-
-
 def begin(storage: Storage, existing: Manifest | None, wanted: Manifest) -> Earlier | None:
     """A store that grows stays as it is, finished and readable, until its new arrays are due."""
     if existing is None or not existing["complete"]:
         write_manifest(storage, wanted)
         return None
-    if (begun := _growing(storage)) is None or differences(begun, wanted):
+    if (begun := read_growing(storage)) is None or differences(begun, wanted):
         for name in _OVER_THE_GRID:
             storage.remove(f"{WORK}/{name}")
         storage.write_json(GROWING, wanted)
@@ -42,6 +34,6 @@ def begin(storage: Storage, existing: Manifest | None, wanted: Manifest) -> Earl
 
 def clear_work(storage: Storage, finished: Manifest) -> None:
     """Drop the intermediate parts, unless they belong to a larger grid that is yet to be finished."""
-    if (begun := _growing(storage)) is None or not is_growth(finished, begun):
+    if (begun := read_growing(storage)) is None or not is_growth(finished, begun):
         storage.remove(WORK)
         storage.remove_partial_files()

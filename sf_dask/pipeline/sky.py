@@ -21,6 +21,8 @@ PIXEL_LEVEL = footprint.LEVEL
 N_TILES = 12 * 4**TILE_LEVEL
 PIXELS_PER_TILE = 4 ** (PIXEL_LEVEL - TILE_LEVEL)
 
+_OUTLINE_LEVEL = 5
+
 
 def pixels_of(stars: np.ndarray | dict[str, np.ndarray], level: int = PIXEL_LEVEL) -> np.ndarray:
     """Coarser cells come from the finest by shifting, so that no star on an edge is in two places."""
@@ -44,6 +46,13 @@ def cells_near(level: int, cell: int, radius: float, result_level: int = COARSES
     centre = healpy.pix2vec(2**level, cell, nest=True)
     reach = min(radius + 1.001 * healpy.max_pixrad(2**level) + 1e-4, np.pi)
     return np.sort(healpy.query_disc(2**result_level, centre, reach, inclusive=True, nest=True))
+
+
+def halo_cells(level: int, window: int, radius: float) -> np.ndarray:
+    """The index cells within `radius` of a window. One disc around a large window would hold half as much again."""
+    fine = max(level, _OUTLINE_LEVEL)
+    pieces = range(window << 2 * (fine - level), window + 1 << 2 * (fine - level))
+    return np.unique(np.concatenate([cells_near(fine, piece, radius) for piece in pieces]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from sf_dask.errors import RunError
 from sf_dask.pipeline.context import Run, SspKey, galaxy_of, population_of, setup_of
 from sf_dask.pipeline.field import field_stars
-from sf_dask.pipeline.sky import TILE_LEVEL, cells_near, pixels_of, sky_of
+from sf_dask.pipeline.sky import TILE_LEVEL, halo_cells, pixels_of, sky_of
 from sf_dask.populations.luminosity import LuminosityFunction
 from sf_dask.search.filter import filter_stars
 from sf_dask.search.index import COARSEST_LEVEL, FINEST_LEVEL, Index, build_index
@@ -52,7 +52,7 @@ def stars_in(
 
 
 def filter_window(run: Run, ssp: SspKey, level: int, window: int, null: bool = False) -> Window:
-    cells = cells_near(level, window, halo_radius(setup_of(run)))
+    cells = halo_cells(level, window, halo_radius(setup_of(run)))
     return window_of_cells(run, ssp, cells, sky_of(run).rows(level, window), null)
 
 

@@ -5,8 +5,9 @@ import re
 from typing import Any
 
 from sf_dask.errors import InputError
+from sf_dask.pipeline.differences import is_growth
 from sf_dask.pipeline.lock import holder
-from sf_dask.pipeline.manifest import Manifest, read_manifest
+from sf_dask.pipeline.manifest import Manifest, read_growing, read_manifest
 from sf_dask.pipeline.progress import clock, percent
 from sf_dask.pipeline.snapshot import Snapshot, read_snapshot
 from sf_dask.pipeline.storage import WORK, DamagedFileError, Storage
@@ -127,6 +128,8 @@ def describe_store(store: str | os.PathLike[str]) -> str:
     if manifest:
         lines = _complete(storage, claim) if manifest["complete"] else _unfinished(storage, manifest, claim)
         lines += _settings(manifest)
+        if (larger := read_growing(storage)) and is_growth(manifest, larger):
+            lines += [("Growing to", dict(_settings(larger))["SSPs"]), *_unfinished(storage, larger, claim)]
     elif claim:
         lines = [("State", _running(claim)), ("Stage", "starting")]
     else:

@@ -1,3 +1,4 @@
+import re
 import shutil
 import zipfile
 from pathlib import Path
@@ -8,6 +9,7 @@ from faults import At, interrupt
 from fields import GRID, SETTINGS, assert_same, star_table
 
 import sf_dask
+from sf_dask.report.status import describe_store
 
 RELEASED = Path(__file__).with_name("format_1.zip")  # a catalogue, and stores of it that sf_dask 0.1.0 wrote
 
@@ -31,6 +33,7 @@ def test_a_grown_store_equals_a_fresh_one_and_searches_only_what_is_new(
         sf_dask.run(small_field, store, GRID, client)
     assert searched(seen, "search") == {"mh-2_age10"} and searched(seen, "null_search") == {"mh-2_age10_scrambled"}
     assert star_table(sf_dask.run(small_field, store, SETTINGS, client)).equals(first)
+    assert re.search(r"(?s)complete, with.*Growing to +mh -2,-1\.5.*unfinished.*Search +100%", describe_store(store))
 
     seen = At(write=interrupt).watch(monkeypatch)
     with pytest.raises(KeyboardInterrupt):
