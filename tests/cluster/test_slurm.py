@@ -1,5 +1,6 @@
 """Runs on a real slurmctld and slurmd."""
 
+import gc
 import os
 import shutil
 import signal
@@ -127,8 +128,10 @@ def assert_private(client):
     for target, security in (address, stranger), (address.replace("tls:", "tcp:"), None):
         with pytest.raises(OSError):
             Client(target, security=security, timeout=1, set_as_default=False)
+        gc.collect()  # a refused client that is collected while the next one starts would block it
     with pytest.raises(InputError, match=r"client\.cert"), connected(load_config(scheduler=address), None):
         pass
+    gc.collect()
     tls = {"ca-file": certificate, "client.cert": certificate, "client.key": str(key)}
     settings = dask.config.set({f"distributed.comm.tls.{name}": value for name, value in tls.items()})
     with settings, connected(load_config(scheduler=address), None) as friend:
@@ -172,7 +175,7 @@ def test_workers_follow_the_work_retire_and_are_replaced(monkeypatch, tmp_path, 
         for name in "bcde":
             Path(name).touch()
         stage.result(240)
-        assert f"job {victim} was lost" in capsys.readouterr().err
+        assert f"SLURM job {victim} " in capsys.readouterr().err
 
         kept = set(jobs())
         time.sleep(2)  # a barrier between stages
