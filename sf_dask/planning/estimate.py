@@ -15,8 +15,9 @@ from sf_dask.catalogue.clean import ROWS_READ
 from sf_dask.pipeline.batches import Search, cumulative_cost, plan_batches, window_level
 from sf_dask.pipeline.context import Run, population_of, setup_of
 from sf_dask.pipeline.graph import _nothing_left
+from sf_dask.pipeline.null import null_ranges
 from sf_dask.pipeline.request import make_request
-from sf_dask.pipeline.schema import STARS
+from sf_dask.pipeline.schema import NULL_GROUP, STARS
 from sf_dask.pipeline.sky import PIXEL_LEVEL, TILE_LEVEL, sky_of
 from sf_dask.pipeline.window import compile_search
 from sf_dask.pipeline.writing import chunk_stars, map_chunk_level, map_level
@@ -96,6 +97,11 @@ def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
     return stages
 
 
+def _null_stars(run: Run) -> int:
+    is_scrambled = run.config.streams.calibration == "scrambled"
+    return sum(map(len, null_ranges(sky_of(run), run.config).values())) if is_scrambled else 0
+
+
 def _other_stages(run: Run, small: Miniature, timings: Timings) -> dict[str, Stage]:
     sky = sky_of(run)
     tiles = sky.occupied(TILE_LEVEL)
@@ -104,7 +110,8 @@ def _other_stages(run: Run, small: Miniature, timings: Timings) -> dict[str, Sta
         stages[name] = Stage(len(tiles), line.total(sky.sizes(TILE_LEVEL)[tiles]))
     for name, (_, load) in TILE_TASKS.items():
         stages[name] = Stage(len(tiles), timings.line_of(name).total(np.array([load(run, tile) for tile in tiles])))
-    n_writers = math.ceil(sky.n_stars / chunk_stars(run)) + len(sky.occupied(map_chunk_level(run)))
+    n_writers = sum(math.ceil(n / chunk_stars(run)) for n in (sky.n_stars, _null_stars(run)))
+    n_writers += len(sky.occupied(map_chunk_level(run)))
     reading = stages["partition"].seconds  # like it, writing passes once over every star
     return stages | {"write": Stage(n_writers, n_writers * float(np.mean(small.others["write"])) + reading)}
 
@@ -115,7 +122,8 @@ def _disk(run: Run, small: Miniature) -> tuple[float, float]:
     stars, cells = sky.n_stars / small.n_stars, len(sky.occupied(min(map_level(run), PIXEL_LEVEL))) / small.n_cells
     store = sizes["fixed store"] + stars * (sizes["stars"] + grid * sizes["stars by SSP"])
     store += cells * (sizes["maps"] + grid * sizes["maps by SSP"])
-    null_share = np.divide(*(cumulative_cost(sky, run.config, null)[1][-1] for null in (True, False)))
+    null_share = _null_stars(run) / sky.n_stars
+    store += stars * null_share * grid * sizes[NULL_GROUP]
     work = sizes["fixed work"] + small.tile_bytes.total(sky.sizes(TILE_LEVEL)[sky.occupied(TILE_LEVEL)])
     work += stars * (sizes["parts"] + grid * (sizes["scores"] + null_share * sizes["null scores"]))
     return work + store, store

@@ -4,7 +4,7 @@ import numpy as np
 
 from sf_dask.pipeline.context import Run, setup_of
 from sf_dask.pipeline.field import teaching_rows
-from sf_dask.pipeline.sky import TILE_LEVEL, cells_near, sky_of
+from sf_dask.pipeline.sky import TILE_LEVEL, cells_near, halo_cells, sky_of
 from sf_dask.search.index import COARSEST_LEVEL
 from sf_dask.search.layout import halo_radius
 from sf_dask.streams.clumps import REACH_DEG
@@ -12,15 +12,15 @@ from sf_dask.streams.clumps import REACH_DEG
 _MARGIN_LEVEL = 6
 
 
-def halo_cells(run: Run, level: int, window: int) -> np.ndarray:
-    return cells_near(level, window, halo_radius(setup_of(run)))
+def halo_of(run: Run, level: int, window: int) -> np.ndarray:
+    return halo_cells(level, window, halo_radius(setup_of(run)))
 
 
 def halo_stars(run: Run, level: int) -> np.ndarray:
     """The stars that `filter` reads for each window."""
     sky = sky_of(run)
     sizes = sky.sizes(COARSEST_LEVEL)
-    return np.array([sizes[halo_cells(run, level, window)].sum() for window in sky.occupied(level)])
+    return np.array([sizes[halo_of(run, level, window)].sum() for window in sky.occupied(level)])
 
 
 def cluster_load(run: Run, tile: int) -> float:

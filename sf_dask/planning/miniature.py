@@ -83,7 +83,7 @@ def run_miniature(request: Request, census: Census, searched: np.ndarray, rng: n
         quick = run.config.model_copy(update={"search": "fast", "window_nside": None, "batch_seconds": 60.0})
         run = replace(run, ssps=tried_ssps(run.ssps), config=quick)
         run = with_settings(run, "streams", max_false_alarm=0.0)  # so that nothing is fitted
-        plant(run, stars)
+        plant(run, request, stars)
         finish(run.storage, request.manifest | run_graph(watch, run, request.parts[:1], request))
         sizes, n_cells = _bytes_by_kind(run), len(np.unique(pixels_of(stars, map_level(run))))
 

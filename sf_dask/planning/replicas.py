@@ -18,7 +18,7 @@ from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.storage import WORK
 from sf_dask.pipeline.window import Window, window_of_cells
 from sf_dask.planning.census import Census
-from sf_dask.planning.loads import cluster_load, field_load, halo_cells
+from sf_dask.planning.loads import cluster_load, field_load, halo_of
 from sf_dask.planning.miniature import Line
 from sf_dask.planning.sample import Limits
 from sf_dask.planning.scratch import Stopwatch, plant, scratch_run, seconds_of, tried_ssps, with_settings
@@ -70,7 +70,7 @@ def _sites(run: Run, limits: Limits) -> list[_Site]:
         return [_Site(np.array(sky.occupied(COARSEST_LEVEL)), spots, ssps, limits.spot_seconds)]
     return [
         _Site(
-            halo_cells(run, COARSEST_LEVEL, _cell_of(run, spot)),
+            halo_of(run, COARSEST_LEVEL, _cell_of(run, spot)),
             [spot],
             (ssps[number % len(ssps)],),
             limits.spot_seconds,
@@ -111,7 +111,7 @@ def _time_site(request: Request, whole: Run, census: Census, site: _Site, share:
     """Returns the seconds for one star at each spot, among which the SSPs take turns."""
     cells = [_cell_of(whole, spot) for spot in site.spots]
     with scratch_run(request) as run:
-        plant(run, census.stars_of(site.cells, COARSEST_LEVEL, share))
+        plant(run, request, census.stars_of(site.cells, COARSEST_LEVEL, share))
         quick = with_settings(run, "streams", find_compact_objects=False)
         quick = with_settings(quick, "field", training_stars=min(_QUICK_FIELD_STARS, run.config.field.training_stars))
         run_ingest(Stopwatch(), quick, request.parts[:1], request.names)

@@ -13,6 +13,7 @@ import numpy as np
 
 from sf_dask.pipeline.context import Run, SspKey
 from sf_dask.pipeline.executor import Executor
+from sf_dask.pipeline.ingest import labelled
 from sf_dask.pipeline.jobs import Job
 from sf_dask.pipeline.request import Request, stage
 from sf_dask.pipeline.sky import TILE_LEVEL, pixels_of
@@ -74,10 +75,11 @@ def scratch_run(request: Request) -> Iterator[Run]:
         yield stage(request, Storage.at(folder))[0]
 
 
-def plant(run: Run, stars: np.ndarray) -> None:
+def plant(run: Run, request: Request, stars: np.ndarray) -> None:
     """Leave clean stars as the checkpoint of the input's first part, which `ingest` then does not read."""
     tiles = pixels_of(stars, TILE_LEVEL)
     order = np.argsort(tiles, kind="stable")
     present, starts = np.unique(tiles[order], return_index=True)
     pieces = {f"{tile}/0": stars[rows] for tile, rows in zip(present, np.split(order, starts[1:]), strict=True)}
-    run.storage.save("parts/0", summary=json.dumps([present.tolist(), {}]), **pieces)
+    (label,) = labelled(request.parts[:1])
+    run.storage.save(f"parts/{label}", summary=json.dumps([present.tolist(), {}]), **pieces)
