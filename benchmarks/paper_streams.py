@@ -5,10 +5,10 @@ import os
 import sys
 from collections.abc import Sequence
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import CACHE
 
 from sf_dask.catalogue import error_model
 from sf_dask.dynamics import frames
@@ -22,7 +22,6 @@ from sf_dask.mocks.king import G, King
 from sf_dask.mocks.members import TooFewStarsError, View, draw_members
 from sf_dask.mocks.observe import FIRST_STREAM_ID, Errors, release_errors
 
-CACHE = Path(__file__).parent / ".cache"
 CONE = Cone(0.0, 46.0, 5.3)
 N_STARS, AGE = 50, 10.0
 PAL5_PLACE = 0.85, 45.86

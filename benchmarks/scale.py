@@ -66,7 +66,8 @@ def main(density: float) -> None:
         show(f"The whole sky ({n_all:,} stars), two workers", whole)
         print(
             f"Against the tenth: {whole.wall_seconds / two.wall_seconds:.1f} times the time, "
-            f"{whole.worker_gb / two.worker_gb:.2f} a worker's memory, {whole.client_gb / two.client_gb:.2f} the client's."
+            f"{whole.worker_gb / two.worker_gb:.2f} a worker's memory, "
+            f"{whole.client_gb / two.client_gb:.2f} the client's."
         )
         stored = [path.stat().st_size for path in (folder / "sky.zarr").rglob("*") if path.is_file()]
         survey = sf_dask.open_survey(folder / "sky.zarr")
