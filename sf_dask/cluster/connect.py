@@ -44,7 +44,7 @@ def _local_cluster(config: Config) -> Iterator[LocalCluster]:
                 scheduler_kwargs={"dashboard": bool(config.cluster.dashboard_address)},
                 worker_dashboard_address="127.0.0.1:0",
                 silence_logs=logging.CRITICAL,
-                preload=["sf_dask.cluster.uninterrupted"],
+                preload=["sf_dask.cluster.local_worker"],
                 memory_limit=0,  # a worker that Dask paused for its memory would never finish its task
             )
         with cluster:
