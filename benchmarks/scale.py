@@ -20,7 +20,7 @@ CONE_LATITUDE = 50
 
 
 def mock_sky(density: float) -> list[Path]:
-    folder = CACHE / f"sky-{density}"
+    folder = CACHE / f"sky-{density}".replace(".", "_")
     if not Path(f"{folder}.truth.csv").exists():
         CACHE.mkdir(exist_ok=True)
         area = "--all-sky", "--min-latitude", MIN_LATITUDE
