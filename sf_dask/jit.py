@@ -12,13 +12,17 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
+from numba.core.caching import UserProvidedCacheLocator
 from numba.core.compiler_lock import global_compiler_lock
+
+from sf_dask import __version__
 
 
 @cache
 def _source_digest() -> str:
     """Numba notices an edit only in a kernel's own file, not in what the kernel calls."""
-    digest = hashlib.sha256(numba.__version__.encode())
+    digest = hashlib.sha256(f"{__version__} {numba.__version__} {np.__version__}".encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         source = path.read_bytes()
         if re.search(rb"^(from|import) (numba|sf_dask\.jit)", source, re.MULTILINE):
@@ -57,15 +61,27 @@ def _alone(lock_file: Path) -> Iterator[None]:
         yield
 
 
+class _Locator(UserProvidedCacheLocator):
+    """The digest already names the source, so every copy of it on a machine can share the kernels."""
+
+    @classmethod
+    def get_suitable_cache_subpath(cls, py_file: str) -> str:
+        return Path(py_file).parent.name
+
+    def get_source_stamp(self) -> str:
+        return _source_digest()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL and without fastmath, which would blur NaNs and the order of sums."""
     folder = cache_folder()
-    theirs = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+    options, ours = vars(numba.config), {"CACHE_DIR": str(folder), "CACHE_LOCATOR_CLASSES": f"{__name__}._Locator"}
+    theirs = {name: options.get(name) for name in ours}
+    options.update(ours)
     try:
         dispatcher = numba.njit(nogil=True, error_model="numpy", cache=folder is not None)(function)
     finally:
-        numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
+        options.update(theirs)
     if folder is not None:
         lock_file = folder / f"{function.__module__}.{function.__name__}.lock"
         dispatcher.compile = _alone(lock_file)(dispatcher.compile)  # type: ignore[method-assign]

@@ -5,7 +5,6 @@ import sys
 import pandas as pd
 import pytest
 from fields import FLAGS, sf
-from matplotlib.image import imread
 
 from sf_dask import cli
 
@@ -86,14 +85,6 @@ def test_run_on_a_scheduler_then_export_then_run_again(catalogue, refusal, clien
     assert "potential was db98-1 and is now db98-4" in refusal(*arguments, "--potential", "db98-4")
     catalogue.write_text(catalogue.read_text().rsplit("\n", 2)[0])
     assert "field.csv is new or has changed" in refusal(*arguments)
-
-
-def test_the_demo_finds_its_stream_and_draws_it(tmp_path):
-    done = sf("demo", "--out", tmp_path / "demo")
-    assert done.returncode == 0, done.stderr
-    assert "Dashboard: http://127.0.0.1:" in done.stderr
-    assert int(re.search(r"(\d+) of the 50 best", done.stdout)[1]) >= 40
-    assert imread(tmp_path / "demo/demo.png").std() > 0.1
 
 
 def test_help_loads_no_heavy_library():

@@ -1,0 +1,95 @@
+"""The package as users install it: outside the checkout, with only the libraries that it declares."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib.image import imread
+
+from sf_dask import __version__
+
+ROOT = Path(__file__).parents[1]
+UV = [sys.executable, "-m", "uv", "--quiet"]
+# Bytecode may be written, or each process would compile every library afresh.
+ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
+
+
+def call(*words, cwd=None, status=0):
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, cwd=cwd, env=ENVIRONMENT, timeout=900)
+    assert done.returncode == status, done.stderr
+    return done
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """What git would take of the checkout, so that an ignored data file is missed here too."""
+    folder = tmp_path_factory.mktemp("repository")
+    shutil.copytree(ROOT / "sf_dask", folder / "sf_dask")
+    for name in "pyproject.toml", "README.md", "LICENSE", ".gitignore":
+        shutil.copy(ROOT / name, folder)
+    git = "git", "-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"
+    for step in ["init"], ["add", "."], ["commit", "-m", "All"]:
+        call(*git, *step, cwd=folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def venv(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("venv")
+    call(*UV, "venv", "--python", sys.executable, folder)
+    return folder
+
+
+def install(venv, source):
+    call(*UV, "pip", "install", "--python", venv / "bin/python", "--reinstall-package", "sf-dask", source)
+    return venv / "bin/sf-dask"
+
+
+def assert_the_demo_works(command, folder):
+    assert call(command, "--version").stdout == f"sf-dask {__version__}\n"
+    done = call(command, "demo", cwd=folder)
+    assert "Dashboard: http://127.0.0.1:" in done.stderr and "Warning" not in done.stderr
+    assert int(re.search(r"(\d+) of the 50 best", done.stdout)[1]) >= 40
+    assert imread(folder / "sf-dask-demo/demo.png").std() > 0.1
+    (report,) = folder.glob("sf-dask-demo/*.html")
+    assert report.name in done.stdout and "SF G0" in report.read_text()
+
+
+def test_from_a_wheel(venv, tmp_path, small_survey):
+    call(*UV, "build", "--wheel", "--out-dir", tmp_path / "dist", ROOT)
+    command = install(venv, next(tmp_path.glob("dist/*.whl")))
+    compiled = compiled_kernels()
+    assert_the_demo_works(command, tmp_path)
+    assert compiled and {path: compiled_kernels()[path] for path in compiled} == compiled
+
+
+def compiled_kernels():
+    """Those that the checkout's search has left. Another installation must use them as they are."""
+    from sf_dask.jit import cache_folder
+
+    return {path: path.stat().st_mtime_ns for path in cache_folder().glob("search/fast.*.nbc")}
+
+
+def test_from_a_git_url(venv, repository, tmp_path):
+    assert_the_demo_works(install(venv, f"git+{repository.as_uri()}"), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("extra", "options"),
+    [
+        ("slurm", ["--out", "store", "--cluster", "slurm"]),
+        ("kubernetes", ["--out", "store", "--cluster", "kubernetes"]),
+        ("s3", ["--out", "s3://bucket/store"]),
+    ],
+)
+def test_a_missing_extra_gives_the_install_command(extra, options, venv, repository, small_field, tmp_path):
+    if not (command := venv / "bin/sf-dask").exists():
+        install(venv, repository)
+    small_field[:100].to_parquet(tmp_path / "a.parquet")
+    said = call(command, "run", "a.parquet", *options, cwd=tmp_path, status=2).stderr
+    assert f"pip install '.[{extra}]'" in said and "Traceback" not in said
+    assert not (tmp_path / "store").exists()
