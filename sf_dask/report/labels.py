@@ -1,0 +1,49 @@
+"""The words and colour scales that the plots and the report share."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap
+
+from sf_dask.catalogue.clean import ROWS_READ
+from sf_dask.survey import Survey
+
+SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
+SIGNIFICANCE = f"significance ({SIGMA})"
+SCORE = "score (not calibrated)"
+# The palest end is cut, so that white can mean "nothing searched".
+HEAT = ListedColormap(colormaps["magma_r"](np.linspace(0.03, 1, 64)))
+GREYS = ListedColormap(colormaps["Greys"](np.linspace(0.12, 0.55, 5)))
+BLUES = ListedColormap(colormaps["Blues"](np.linspace(0.1, 0.9, 16)))
+SEARCHED_GREY = "#e8e8e8"
+
+
+def significance_range(values: np.ndarray) -> tuple[float, float]:
+    """From the typical cell, so that noise is pale, to where a stream is beyond doubt."""
+    low = float(np.clip(np.floor(np.nanmedian(values)), 0, 3)) if np.isfinite(values).any() else 0.0
+    return low, 8.0
+
+
+def score_range(values: np.ndarray) -> tuple[float, float]:
+    low, high = np.nanquantile(values, [0.5, 1]) if np.isfinite(values).any() else (0, 0)
+    return float(np.floor(low)), float(np.ceil(max(high, low + 1)))
+
+
+def ssp_label(mh: float, age: float) -> str:
+    return "no photometry" if np.isnan(mh) else f"[M/H] = {mh:g}, {age:g} Gyr"
+
+
+def band_names(survey: Survey) -> tuple[str, str]:
+    """Of the magnitude and the colour."""
+    config = survey.attrs["config"]
+    if bands := config.get("bands"):
+        return bands[bands["magnitude"]]["column"], f"{bands['blue']['column']} - {bands['red']['column']}"
+    return ("i", "g - i") if config["photometry"] == "ps1" else ("G", "BP - RP")
+
+
+def removed_by_cuts(survey: Survey) -> tuple[int, dict[str, float]]:
+    """The rows read, and what became of them, ending with those searched. An SSP's own cuts are averaged."""
+    counts = survey.attrs["counts"]
+    fates, by_ssp = dict(counts["catalogue"]), list(counts["by_ssp"].values())
+    note = f" (mean of {len(by_ssp)} SSPs)" if by_ssp[1:] else ""
+    fates |= {cause + note: sum(tally[cause] for tally in by_ssp) / len(by_ssp) for cause in by_ssp[0]}
+    return fates.pop(ROWS_READ), fates
