@@ -1,4 +1,4 @@
-"""All-sky STREAMFINDER on Dask. The names in `__all__` are public; every module is private."""
+"""All-sky STREAMFINDER on Dask. The names in `__all__` are public; every other module is private."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -6,18 +6,21 @@ from typing import TYPE_CHECKING, Any
 from sf_dask.errors import InputError, RunError
 
 if TYPE_CHECKING:
+    from sf_dask import plots
     from sf_dask.api import run
     from sf_dask.settings import Config
     from sf_dask.survey import Survey, open_survey
 
 __version__ = "0.2.0"
-__all__ = ["Config", "InputError", "RunError", "Survey", "__version__", "open_survey", "run"]
+__all__ = ["Config", "InputError", "RunError", "Survey", "__version__", "open_survey", "plots", "run"]
 
 # Imported on first use, so that `sf-dask --help` need not wait for Dask and numba.
 _HOMES = {"Config": "settings", "Survey": "survey", "open_survey": "survey", "run": "api"}
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("sf_dask.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'sf_dask' has no attribute {name!r}")
     return getattr(importlib.import_module(f"sf_dask.{_HOMES[name]}"), name)

@@ -41,7 +41,7 @@ def _options(
 
 @app.command()
 def demo(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the store and the picture.")] = Path(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the store, picture and report.")] = Path(
         "sf-dask-demo"
     ),
     workers: Workers = None,
@@ -143,6 +143,18 @@ def export(
     from sf_dask.report.export import export_store
 
     export_store(store, {"stars": stars, "streams": streams, "tracks": tracks}, overwrite)
+
+
+@app.command()
+def report(
+    store: Store,
+    out: Annotated[str | None, _option("F.html", "The file to write. [default: the store's name, here]")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a store's maps and streams as one HTML file that needs no network."""
+    from sf_dask.report.page import write_report
+
+    print(f"The report is {write_report(store, out, overwrite)}")
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""`sf-dask demo`: hide a stream in a mock field, search it, and draw the sky before and after."""
+"""`sf-dask demo`: hide a stream in a mock field, search it, draw the sky before and after, and report."""
 
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.mocks.field import mock_field
 from sf_dask.mocks.orbit_stream import smeared_orbit
 from sf_dask.pipeline.progress import say
+from sf_dask.report.page import write_report
 from sf_dask.report.sky import plot_sky
 from sf_dask.report.summary import summarise
 from sf_dask.survey import Survey
@@ -40,4 +41,5 @@ def run_demo(folder: Path, workers: int | None) -> str:
     _draw(catalogue, survey, folder / "demo.png")
     best = survey.stars.source_id.values[survey.stars.score.values.argsort()[-_N_HIDDEN:]]
     found = f"{stream['source_id'].isin(best).sum()} of the {_N_HIDDEN} best stars belong to the hidden stream."
-    return f"{summarise(survey)}\n{found}\nThe picture is {folder / 'demo.png'}"
+    report = write_report(folder / "demo.zarr", folder / "demo.html", overwrite=True)
+    return f"{summarise(survey)}\n{found}\nThe picture is {folder / 'demo.png'}\nThe report is {report}"

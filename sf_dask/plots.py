@@ -43,7 +43,7 @@ def sky_map(
     *,
     mh: float | None = None,
     age: float | None = None,
-    min_significance: float = 3.0,
+    min_significance: float = 4.5,
     ax: Axes | None = None,
 ) -> Axes:
     """Map the best-scoring star of each cell, on the whole sky or zoomed to a small field.
@@ -190,7 +190,7 @@ def stream_scores(survey: Survey, stream: int | str, *, ax: Axes | None = None) 
         set_ticks(shown, [f"{value:.3g}" for value in values[shown]])
     ax.set(xlabel="[M/H] (dex)", ylabel="age (Gyr)")
     if scores.size > 1:
-        _colour_bar(ax, image, "score (ln likelihood ratio)")
+        _colour_bar(ax, image, "score of the fit")
     _legend_above(ax)
     return ax
 

@@ -6,7 +6,7 @@ from sf_dask.pipeline.calibration import calibration_of, is_listed
 from sf_dask.pipeline.candidates import load_candidates
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.corridors import sources_of
-from sf_dask.pipeline.schema import STARS, STREAMS
+from sf_dask.pipeline.schema import ISOCHRONES, STARS, STREAMS
 from sf_dask.streams.describe import N_POINTS, Description, describe, share_out
 from sf_dask.streams.known_tracks import KnownTrack
 from sf_dask.streams.linking import NO_ROWS, Candidate, link
@@ -45,6 +45,7 @@ def make_catalogue(run: Run, tiles: list[int], n_stars: int, known: list[KnownTr
     table = {
         name: np.full([len(streams), *map(sizes.__getitem__, variable.dimensions)], np.nan)
         for name, variable in STREAMS.items()
+        if name not in ISOCHRONES  # added in writing, as an older run's checkpoint lacks them
     }
     for number, ((stream, evidences), description) in enumerate(zip(streams, described, strict=True)):
         values = description.values | {f"track_{name}": values for name, values in description.track.items()}

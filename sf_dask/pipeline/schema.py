@@ -85,12 +85,18 @@ STARS = {
 
 MAPS = {
     "score": Variable("f4", "1", "Highest score in the cell; NaN where nothing was searched", ("mh", "age")),
+    "significance": Variable("f4", "1", "Sigmas of that score, with the SSPs counted as trials", ("mh", "age")),
     "n_stars": Variable("i4", "1", "Stars searched in the cell", ("mh", "age")),
     "best_score": Variable("f4", "1", "Highest score in the cell over the SSP grid"),
     "best_mh": Variable("f8", "dex", "[M/H] of that score"),
     "best_age": Variable("f8", "Gyr", "Age of that score"),
     "best_significance": Variable("f4", "1", "Significance of the star with that score"),
     "best_distance": Variable("f4", "kpc", "Distance of the orbit with that score"),
+}
+
+ISOCHRONES = {
+    "isochrone_colour": Variable("f4", "mag", "Colour of the best SSP; NaN between stages and at the end", ("vertex",)),
+    "isochrone_magnitude": Variable("f4", "mag", "Its absolute magnitude", ("vertex",)),
 }
 
 STREAMS = {
@@ -131,6 +137,7 @@ STREAMS = {
     "score_by_ssp": Variable(
         "f8", "1", "The fit's score in each SSP; approximate far from the best", ("mh_grid", "age_grid")
     ),
+    **ISOCHRONES,
 }
 
 GRID = {"mh": Variable("f8", "dex", "[M/H] of the SSP grid"), "age": Variable("f8", "Gyr", "Age of the SSP grid")}

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from sf_dask.pipeline.arrays import declare, fill
+from sf_dask.pipeline.calibration import calibration_of
 from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.isochrones import stream_isochrones
 from sf_dask.pipeline.schema import (
     CELL_IDS,
     GRID,
@@ -18,6 +20,7 @@ from sf_dask.pipeline.schema import (
     STREAMS,
 )
 from sf_dask.pipeline.sky import TILE_LEVEL, pixels_of
+from sf_dask.streams.significance import sigma_of
 
 _CHUNK_VALUES = 2**25  # of the widest variable, which bounds a writer's memory
 _NOT_A_MEMBER = {"stream": -1, "membership": 0}
@@ -50,6 +53,7 @@ def create_arrays(run: Run, n_stars: int, n_null: int) -> None:
         labels = {"coordinates": "mh_grid age_grid"} if variable.dimensions else {"column": column}
         declare(storage, f"stars/{name}", variable, sizes, {"star": chunk_stars(run)}, **labels)
     streams = run.storage.load("streams")
+    streams |= stream_isochrones(run, streams["mh"], streams["age"])
     for column, (name, variable) in enumerate(STREAMS.items()):
         sizes = dict(zip(("stream", *variable.dimensions), streams[name].shape, strict=True))
         declare(storage, f"streams/{name}", variable, sizes, {}, column=column)[...] = streams[name]
@@ -112,7 +116,17 @@ def write_null(run: Run, rows: range, tiles: dict[int, range]) -> None:
 def write_maps(run: Run, chunk: int, tiles: list[int]) -> None:
     size = 4 ** (map_level(run) - map_chunk_level(run))
     place = ..., slice(chunk * size, (chunk + 1) * size)
-    fill(run.storage, f"maps-{chunk}", place, lambda: _maps(run, chunk, size, tiles))
+    # The receipt counts the variables, so that one from a release with fewer does not vouch for the rest.
+    fill(run.storage, f"maps-{chunk}-of-{len(MAPS)}", place, lambda: _maps(run, chunk, size, tiles))
+
+
+def _significances(run: Run, tile: int, scores: np.ndarray) -> np.ndarray:
+    """What a star of the tile would have with just that score in just that SSP."""
+    calibration, sigmas = calibration_of(run, tile), np.full_like(scores, np.nan)
+    for ssp, tail in zip(run.ssps, calibration.by_ssp, strict=True):
+        column = np.s_[:, *run.place_of(ssp)]
+        sigmas[column] = sigma_of(calibration._replace(by_ssp=[tail]).surprise(scores[column][:, None]))
+    return sigmas
 
 
 def _maps(run: Run, chunk: int, size: int, tiles: list[int]) -> list[tuple[str, np.ndarray]]:
@@ -132,7 +146,9 @@ def _maps(run: Run, chunk: int, size: int, tiles: list[int]) -> list[tuple[str, 
         order = np.lexsort((-stars["score"], cells))
         present, starts = np.unique(cells[order], return_index=True)
         by_ssp = stars["score_by_ssp"][order]
-        maps["score"][present] = np.fmax(maps["score"][present], np.fmax.reduceat(by_ssp, starts))
+        highest = np.fmax.reduceat(by_ssp, starts)
+        for name, values in ("score", highest), ("significance", _significances(run, tile, highest)):
+            maps[name][present] = np.fmax(maps[name][present], values)
         maps["n_stars"][present] += np.add.reduceat(np.isfinite(by_ssp), starts, dtype=np.int32)
         better = ~(stars["score"][order[starts]] <= maps["best_score"][present])
         for name in of_best:

@@ -1,0 +1,137 @@
+"""`sf-dask report`: one HTML file that holds all that it shows."""
+
+import base64
+import hashlib
+import json
+import os
+from dataclasses import replace
+from importlib.resources import files
+from typing import Any
+
+import dask
+import jinja2
+import matplotlib.style
+import numpy as np
+
+from sf_dask import __version__, plots
+from sf_dask.catalogue.files import short_name
+from sf_dask.errors import InputError
+from sf_dask.pipeline.storage import Storage
+from sf_dask.report import facts, pictures
+from sf_dask.report.layers import map_layers
+from sf_dask.report.members import members_of
+from sf_dask.report.projection import Field, field_around, view_of
+from sf_dask.survey import Survey, open_survey
+
+MOST_BYTES = 19_000_000
+_MOST_PANELS = 400  # bounds the time, and the members held in memory
+_MOST_FILES = 20
+_PANEL_MARKUP_BYTES = 2000
+_TRACK_POINTS = 21
+_STYLE = {"font.size": 9, "axes.titlesize": 10, "legend.framealpha": 0.85, "axes.formatter.limits": (-5, 7)}
+
+
+def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str] | None, overwrite: bool) -> str:
+    """Returns the file's name, which by default is the store's, in the current folder."""
+    name = facts.without_places(short_name(Storage.at(store).url))
+    path = f"{name.removesuffix('.zarr')}.html" if out is None else os.fspath(out)
+    target = Storage.at(path)
+    if not path.lower().endswith((".html", ".htm")) or target.filesystem.isdir(target.url):
+        raise InputError(f"{path}: the report is one HTML file. Give --out a file's name that ends in .html.")
+    if not overwrite and target.exists():
+        raise InputError(f"{path} exists. Choose another name, or add --overwrite.")
+    page = render(open_survey(store), name)
+    folder, file = target.url.rsplit("/", 1)
+    with Storage(folder).writing(file) as stream:
+        stream.write(page.encode())
+    return path
+
+
+def render(survey: Survey, name: str) -> str:
+    with dask.config.set(scheduler="synchronous"), matplotlib.style.context(["default", _STYLE]):
+        # All that is read more than once is read now: the maps over the grid, and the members.
+        best = {
+            key: variable.compute() for key, variable in survey.maps.variables.items() if variable.dims == ("cell",)
+        }
+        survey = replace(survey, maps=survey.maps.assign(best))
+        content = _text(survey, name) | _maps(survey)
+        room = MOST_BYTES - len(_filled(content, {}).encode())
+        return _filled(content, _panels(survey, room))
+
+
+def _text(survey: Survey, name: str) -> dict[str, Any]:
+    attrs, inputs = survey.attrs, survey.attrs["fingerprints"]["catalogue"]
+    return {
+        "name": name,
+        "n_stars": survey.stars.sizes["star"],
+        "mhs": survey.maps["mh"].values.tolist(),
+        "ages": survey.maps["age"].values.tolist(),
+        "has_photometry": attrs["config"]["photometry"] != "none",
+        "has_ssp_significance": "significance" in survey.maps,
+        "measured_to": attrs["calibration"]["measured_to_sigma"]["median"],
+        "n_masked_objects": len(attrs.get("compact_objects", ())),
+        "columns": facts.COLUMNS,
+        "rows": facts.stream_rows(survey.streams),
+        "cautions": facts.cautions(attrs),
+        "settings": list(facts.settings(attrs["config"])),
+        "inputs": [facts.without_places(file["name"]) for file in inputs[:_MOST_FILES]],
+        "n_inputs": len(inputs),
+        "versions": attrs["versions"],
+        "version": __version__,
+        "citations": list(facts.citations(attrs["config"])),
+    }
+
+
+def _maps(survey: Survey) -> dict[str, Any]:
+    view, streams = view_of(np.isfinite(survey.maps["best_score"].values)), survey.streams
+    inches = (14.0, 7.0)
+    if isinstance(view, Field):
+        inches = (6.9, 1 + 5.2 * view.half_height / view.half_width)
+    mapped = {"distance": "distance"}
+    if survey.attrs["config"]["photometry"] != "none":
+        mapped["mh"] = "metallicity"
+    points = np.linspace(0, streams.sizes["point"] - 1, _TRACK_POINTS).astype(int)
+    tracks = [
+        {"stream": int(stream), "l": l.round(2).tolist(), "b": b.round(2).tolist(), "view": field_around(l, b, 2, 2)}
+        for stream, l, b in zip(
+            streams["stream"].values, *(streams[f"track_{name}"].values[:, points] for name in "lb"), strict=True
+        )
+    ]
+    data = map_layers(survey) | {"field": view if isinstance(view, Field) else None, "tracks": tracks}
+    return {
+        "data": json.dumps(data, separators=(",", ":")),  # numbers and our own words, so it cannot end its script
+        "coloured": {word: pictures.single(plots.sky_map, inches, survey, name) for name, word in mapped.items()},
+        "cuts": pictures.single(plots.cuts, (8.0, 3.4), survey),
+    }
+
+
+def _panels(survey: Survey, room: int) -> dict[int, pictures.Picture]:
+    """Of the most significant streams, for as long as there is room."""
+    streams, panels = survey.streams["stream"].values[:_MOST_PANELS], {}
+    if len(streams):
+        survey = replace(survey, stars=members_of(survey, streams))
+    for stream in streams.tolist():
+        picture = pictures.stream_panels(survey, stream)
+        if (room := room - len(picture.uri) - _PANEL_MARKUP_BYTES) < 0:
+            break
+        panels[stream] = picture
+    return panels
+
+
+def _filled(content: dict[str, Any], panels: dict[int, pictures.Picture]) -> str:
+    folder = files("sf_dask.report") / "template"
+    page, style, *scripts = (
+        (folder / name).read_text("utf-8") for name in ("report.html", "report.css", "sky.js", "table.js")
+    )
+    script = "\n".join(scripts)
+    style_hash, script_hash = (
+        base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in (style, script)
+    )
+    policy = (
+        f"default-src 'none'; img-src data:; style-src 'sha256-{style_hash}'; script-src 'sha256-{script_hash}'; "
+        "base-uri 'none'; form-action 'none'"
+    )
+    template = jinja2.Template(
+        page, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return template.render(content, panels=panels, style=style, script=script, policy=policy)
