@@ -64,7 +64,9 @@ def run(
     potential: Annotated[
         str | None, _option("NAME|F.Tpot", "db98-1 to db98-4, or mcmillan17. [default: db98-1]")
     ] = None,
-    isochrones: Annotated[str | None, _option("F", "A PARSEC or MIST file. [default: built-in PARSEC]")] = None,
+    isochrones: Annotated[
+        str | None, _option("F", "A PARSEC, MIST or BaSTI file, folder or archive. [default: built-in PARSEC]")
+    ] = None,
     photometry: Annotated[str | None, _option("gaia|ps1|none", "The catalogue's bands. [default: gaia]")] = None,
     release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
     mag_limit: Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")] = None,
@@ -137,12 +139,21 @@ def export(
     stars: Annotated[str | None, _option("F", "The table of stars: .parquet, .fits, .vot, .ecsv or .csv.")] = None,
     streams: Annotated[str | None, _option("F", "The table of streams, likewise.")] = None,
     tracks: Annotated[str | None, _option("F", "The points along each stream, likewise.")] = None,
+    galstreams: Annotated[str | None, _option("DIR", "A folder for the tracks in galstreams' format.")] = None,
+    map_file: Annotated[str | None, _option("F.fits", "A HEALPix map of the best over the SSP grid.", "--map")] = None,
+    min_significance: Annotated[float | None, _option("SIGMA", "Only stars and streams that reach this.")] = None,
+    stream: Annotated[
+        list[str] | None, _option("NUMBER|NAME|all", "Only this stream and its members. Repeatable.")
+    ] = None,
+    mh: Annotated[float | None, _option("VALUE", "With --map: the [M/H] of one SSP, in place of the best.")] = None,
+    age: Annotated[float | None, _option("GYR", "With --map: the age of that SSP.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a store's results to files."""
     from sf_dask.report.export import export_store
 
-    export_store(store, {"stars": stars, "streams": streams, "tracks": tracks}, overwrite)
+    targets = {"stars": stars, "streams": streams, "tracks": tracks, "map": map_file, "galstreams": galstreams}
+    print(export_store(store, targets, overwrite, min_significance, stream or (), mh, age))
 
 
 @app.command()

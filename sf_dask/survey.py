@@ -35,4 +35,6 @@ def open_survey(store: str | os.PathLike[str]) -> Survey:
         raise InputError(f"{storage.url} is unfinished. The command that began it resumes it.")
     groups = {group: xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in GROUPS}
     groups["streams"] = groups["streams"].compute(scheduler="synchronous")
+    for name in "units", "long_name":  # older stores have them, and xdggs refuses what it does not know
+        groups["maps"]["cell_ids"].attrs.pop(name, None)
     return Survey(**groups, attrs=manifest)

@@ -62,8 +62,9 @@ def create_arrays(run: Run, n_stars: int, n_null: int) -> None:
     for name, variable in MAPS.items():
         sizes = (grid if variable.dimensions else {}) | cells
         declare(storage, f"maps/{name}", variable, sizes, chunk, coordinates="cell_ids")
-    healpix = {"grid_name": "healpix", "level": level, "indexing_scheme": "nested"}
-    declare(storage, "maps/cell_ids", CELL_IDS, cells, {}, **healpix)[:] = np.arange(cells["cell"])
+    cell_ids = declare(storage, "maps/cell_ids", CELL_IDS, cells, {})
+    cell_ids[:] = np.arange(cells["cell"])
+    cell_ids.attrs.put({"grid_name": "healpix", "level": level, "indexing_scheme": "nested"})  # xdggs refuses any more
     for name, variable in GRID.items():
         own = f"{name}_grid"
         for path, dimension in (f"stars/{own}", name), (f"streams/{own}", own), (f"maps/{name}", name):

@@ -1,111 +1,101 @@
-"""Tables of a store in the formats that astronomers open, under the store's own names."""
+"""A store's results as the files that astronomers open, under the store's own names."""
 
-import io
-import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import IO, Any
+import gzip
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
-import pyarrow.parquet
 import xarray
 
 from sf_dask.errors import InputError
 from sf_dask.pipeline.storage import Storage
+from sf_dask.report.export_cuts import UNCUT, Cut, make_cut
+from sf_dask.report.export_galstreams import galstreams_files
+from sf_dask.report.export_map import choose_layers, healpix_file
+from sf_dask.report.export_tables import WRITERS, as_text, schema_of, write_ecsv
 from sf_dask.survey import open_survey
 
-Tables = Iterator[pa.Table]
-
 _ROWS_AT_ONCE = 2**20
+_TABLE_FORMS = {form: form for form in WRITERS} | {"fit": "fits", "xml": "vot", "votable": "vot"}
+_MAP_ENDINGS = ".fits", ".fit", ".fits.gz"
 
 
-def _as_text(text: str, extension: str) -> str:
-    """Names come from users' files. A spreadsheet must not run one, and FITS holds only ASCII."""
-    if extension in ("csv", "ecsv") and text.startswith(("=", "+", "-", "@", "\t", "\r")):
-        return f"'{text}"
-    return text.encode("ascii", "backslashreplace").decode() if extension == "fits" else text
+@contextmanager
+def _writing(path: str) -> Iterator[IO[bytes]]:
+    """The file appears whole or not at all. A remote one waits on disk, as it may not fit in memory."""
+    target = Storage.at(path)
+    folder, name = target.url.rsplit("/", 1)
+    if target.is_local:
+        with Storage(folder).writing(name) as stream:
+            yield stream
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        with Path(scratch, "export").open("wb") as stream:
+            yield stream
+        target.filesystem.put_file(stream.name, target.url)
 
 
-def _array(values: np.ndarray, extension: str) -> pa.Array:
-    if values.dtype.kind in "OTU":
-        return pa.array([_as_text(text, extension) for text in values.tolist()], pa.string())
-    return pa.array(values)
+def _form_of(path: str) -> str:
+    if (extension := path.rsplit(".", 1)[-1].lower()) not in _TABLE_FORMS:
+        raise InputError(f"{path}: the format goes by the extension. Use one of .{', .'.join(WRITERS)}.")
+    return _TABLE_FORMS[extension]
 
 
-def _tables(dataset: xarray.Dataset, dimension: str, extension: str) -> Tables:
-    """The variables that have one value a row, a part at a time."""
-    names = [str(name) for name, variable in dataset.variables.items() if variable.dims == (dimension,)]
-    names.sort(key=lambda name: dataset[name].attrs["column"])
-    for start in range(0, max(dataset.sizes[dimension], 1), _ROWS_AT_ONCE):
-        part = dataset[names].isel({dimension: slice(start, start + _ROWS_AT_ONCE)}).compute(scheduler="synchronous")
-        arrays = [_array(part[name].values, extension) for name in names]
-        fields = [
-            pa.field(name, array.type, metadata=_described(dataset[name]))
-            for name, array in zip(names, arrays, strict=True)
-        ]
-        texts = {
-            name: array.to_pylist() for name, array in zip(names, arrays, strict=True) if array.type == pa.string()
-        }
-        widths = {
-            f"table::len::{name}": str(max(map(len, text), default=1)) for name, text in texts.items()
-        }  # for astropy
-        yield pa.table(arrays, schema=pa.schema(fields, metadata=widths))
-
-
-def _described(variable: xarray.DataArray) -> dict[str, str]:
-    units = variable.attrs["units"]
-    return {"unit": "" if units == "1" else units, "description": variable.attrs["long_name"]}
-
-
-def _write_parts(writer_type: Callable[..., Any], tables: Tables, stream: IO[bytes]) -> None:
-    first = next(tables)
-    with writer_type(stream, first.schema) as writer:
-        writer.write_table(first)
-        for table in tables:
-            writer.write_table(table)
-
-
-def _write_whole(astropy_format: str, tables: Tables, stream: IO[bytes]) -> None:
-    from astropy.table import Column, Table
-
-    whole, table = pa.concat_tables(tables), Table()
-    for field, values in zip(whole.schema, whole.columns, strict=True):
-        data = values.to_numpy().astype(str) if field.type == pa.string() else values.to_numpy()
-        unit, description = (field.metadata[key].decode() for key in (b"unit", b"description"))
-        table[field.name] = Column(data, unit=unit or None, description=description)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*dex")  # no unit of FITS or VOTable; astropy keeps it all the same
-        if astropy_format == "ascii.ecsv":
-            text = io.TextIOWrapper(stream, encoding="utf-8")
-            table.write(text, format=astropy_format)
-            text.detach()
-        else:
-            table.write(stream, format=astropy_format)
-
-
-_WRITERS: dict[str, Callable[[Tables, IO[bytes]], None]] = {
-    "parquet": partial(_write_parts, pyarrow.parquet.ParquetWriter),
-    "csv": partial(_write_parts, pyarrow.csv.CSVWriter),
-    "fits": partial(_write_whole, "fits"),
-    "ecsv": partial(_write_whole, "ascii.ecsv"),
-    "vot": partial(_write_whole, "votable"),
-}
-
-
-def check_target(path: str, overwrite: bool) -> None:
-    if path.rsplit(".", 1)[-1].lower() not in _WRITERS:
-        raise InputError(f"{path}: the format goes by the extension. Use one of .{', .'.join(_WRITERS)}.")
-    if not overwrite and Storage.at(path).exists():
+def _check_free(path: str, overwrite: bool) -> None:
+    target = Storage.at(path)
+    if target.filesystem.isdir(target.url):
+        raise InputError(f"{path} is a folder. Name a file.")
+    if target.is_local and (blocking := next(filter(Path.is_file, Path(target.url).parents), None)):
+        raise InputError(f"{blocking} is a file, not a folder. Choose another name.")
+    if not overwrite and target.exists():
         raise InputError(f"{path} exists. Choose another name, or add --overwrite.")
 
 
-def export_table(dataset: xarray.Dataset, dimension: str, path: str) -> None:
-    folder, name = Storage.at(path).url.rsplit("/", 1)
-    extension = name.rsplit(".", 1)[-1].lower()
-    with Storage(folder).writing(name) as stream:
-        _WRITERS[extension](_tables(dataset, dimension, extension), stream)
+def check_target(path: str, overwrite: bool) -> None:
+    _form_of(path)
+    _check_free(path, overwrite)
+
+
+def _array(values: np.ndarray, form: str) -> pa.Array:
+    if values.dtype.kind in "OTU":
+        return pa.array([as_text(text, form) for text in values.tolist()], pa.string())
+    return pa.array(values)
+
+
+def export_table(dataset: xarray.Dataset, dimension: str, path: str, cut: Cut = UNCUT) -> int:
+    """Write the variables that have one value a row, a part at a time. Returns the number of rows."""
+    form, written = _form_of(path), 0
+    names = [str(name) for name, variable in dataset.variables.items() if variable.dims == (dimension,)]
+    names.sort(key=lambda name: dataset[name].attrs["column"])
+    samples = {
+        name: _array(
+            dataset[name].values if dataset[name].dtype.kind in "OTU" else np.empty(0, dataset[name].dtype), form
+        )
+        for name in names
+    }
+    schema = schema_of(
+        samples, {name: (dataset[name].attrs["units"], dataset[name].attrs["long_name"]) for name in names}
+    )
+
+    def parts() -> Iterator[pa.Table]:
+        nonlocal written
+        for start in range(0, dataset.sizes[dimension], _ROWS_AT_ONCE):
+            part = dataset[names].isel({dimension: slice(start, start + _ROWS_AT_ONCE)})
+            if (kept := cut.keeps(part)).any():
+                written += int(kept.sum())
+                columns = (
+                    part.variables[name].to_base_variable().compute(scheduler="synchronous").values[kept]
+                    for name in names
+                )
+                yield pa.table([_array(values, form) for values in columns], schema=schema)
+
+    with _writing(path) as stream:
+        WRITERS[form](schema, parts(), stream)
+    return written
 
 
 def _track_points(streams: xarray.Dataset) -> xarray.Dataset:
@@ -118,20 +108,76 @@ def _track_points(streams: xarray.Dataset) -> xarray.Dataset:
     return xarray.Dataset(columns)
 
 
-def export_store(store: str, targets: dict[str, str | None], overwrite: bool) -> None:
-    """`targets` gives a file, or None, for each of stars, streams and tracks."""
-    wanted = {table: path for table, path in targets.items() if path}
+def _export_map(layers: xarray.Dataset, path: str) -> None:
+    with _writing(path) as stream:
+        if path.lower().endswith(".gz"):
+            with gzip.GzipFile("", "wb", fileobj=stream) as packed:
+                healpix_file(layers).writeto(packed)
+        else:
+            healpix_file(layers).writeto(stream)
+
+
+def _check_targets(wanted: dict[str, str], overwrite: bool) -> None:
+    if len({Storage.at(path).url for path in wanted.values()}) < len(wanted):
+        raise InputError("Two tables would go to one file. Give each its own.")
+    for kind, path in wanted.items():
+        if kind == "map":
+            if not path.lower().endswith(_MAP_ENDINGS):
+                raise InputError(f"{path}: a map is written as HEALPix FITS. End its name in .fits or .fits.gz.")
+            _check_free(path, overwrite)
+        elif kind != "galstreams":
+            check_target(path, overwrite)
+
+
+def export_store(
+    store: str,
+    targets: dict[str, str | None],
+    overwrite: bool,
+    min_significance: float | None = None,
+    stream: Sequence[str] = (),
+    mh: float | None = None,
+    age: float | None = None,
+) -> str:
+    """`targets` gives a path, or None, for stars, streams, tracks, map and galstreams. Says what was written.
+
+    Whatever can be refused is refused before the first file is written.
+    """
+    wanted = {kind: path for kind, path in targets.items() if path}
     if not wanted:
         raise InputError(f"There is nothing to export. Give a file to one of --{', --'.join(targets)}.")
-    if len(set(wanted.values())) < len(wanted):
-        raise InputError("Two tables would go to one file. Give each its own.")
-    for path in wanted.values():
-        check_target(path, overwrite)
+    if "map" not in wanted and (mh, age) != (None, None):
+        raise InputError("--mh and --age choose the SSP of a map. Add --map F, or leave them out.")
+    if set(wanted) == {"map"} and (stream or min_significance is not None):
+        raise InputError("--stream and --min-significance cut tables and tracks, not a map. Leave them out.")
+    _check_targets(wanted, overwrite)
     survey = open_survey(store)
+    cut, layers = make_cut(survey.streams, min_significance, stream), choose_layers(survey.maps, mh, age)
+    streams = survey.streams.isel(stream=cut.keeps(survey.streams))
+    folder = wanted.get("galstreams")
+    files = {f"{folder}/{name}": table for name, table in galstreams_files(streams).items()} if folder else {}
+    for path in files:
+        _check_free(path, overwrite)
+
     tables = {
-        "stars": (survey.stars, "star"),
-        "streams": (survey.streams, "stream"),
-        "tracks": (_track_points(survey.streams), "row"),
+        "stars": (survey.stars, "star", cut),
+        "streams": (streams, "stream", UNCUT),
+        "tracks": (_track_points(streams), "row", UNCUT),
     }
-    for table, path in wanted.items():
-        export_table(*tables[table], path)
+    said = [
+        f"{wanted[kind]}: {_counted(export_table(rows, dimension, wanted[kind], its_cut), dimension)}"
+        for kind, (rows, dimension, its_cut) in tables.items()
+        if kind in wanted
+    ]
+    if "map" in wanted:
+        _export_map(layers, wanted["map"])
+        said.append(f"{wanted['map']}: {', '.join(map(str, layers))} in {layers.sizes['cell']:,} cells")
+    for path, table in files.items():
+        with _writing(path) as file:
+            write_ecsv(table.schema, [table], file, delimiter=",")
+    if folder:
+        said.append(f"{folder}: {_counted(streams.sizes['stream'], 'track')}")
+    return "\n".join(said)
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -5,6 +5,7 @@ import healpy
 import numpy as np
 import pytest
 import xarray
+import xdggs
 from fields import FIRST_STREAM_ID, SETTINGS, assert_same, star_table
 from threadpoolctl import threadpool_limits
 
@@ -19,8 +20,13 @@ def test_plain_xarray_opens_each_group_with_units(small_survey, group):
         warnings.simplefilter("error")
         dataset = xarray.open_zarr(small_survey[0], group=group)
     assert len(dataset.variables) > 5
-    for variable in dataset.variables.values():
+    for variable in dataset.drop_vars("cell_ids", errors="ignore").variables.values():  # xdggs allows it none
         u.Unit(variable.attrs["units"])
+
+
+def test_xdggs_decodes_the_maps_as_plain_xarray_opens_them(small_survey):
+    grid = xdggs.decode(xarray.open_zarr(small_survey[0], group="maps")).dggs.grid_info
+    assert (2**grid.level, grid.indexing_scheme) == (small_survey[1].attrs["config"]["maps"]["nside"], "nested")
 
 
 def test_the_root_says_how_it_was_made_and_every_row_is_accounted_for(small_survey, small_field):

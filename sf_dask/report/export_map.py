@@ -1,0 +1,57 @@
+"""The store's maps as a HEALPix FITS file."""
+
+import numpy as np
+import xarray
+from astropy.io import fits
+
+from sf_dask.errors import InputError
+
+_BEST = "best_score", "best_significance", "best_mh", "best_age", "best_distance"
+_OF_ONE_SSP = "score", "n_stars"
+_SAME_VALUE = 1e-4
+
+
+def choose_layers(maps: xarray.Dataset, mh: float | None, age: float | None) -> xarray.Dataset:
+    """The best over the grid, or else one SSP."""
+    if mh is None and age is None:
+        return maps[list(_BEST)]
+    return maps[list(_OF_ONE_SSP)].isel(mh=_place(maps, "mh", mh), age=_place(maps, "age", age))
+
+
+def _place(maps: xarray.Dataset, axis: str, value: float | None) -> int:
+    held = maps[axis].values
+    listed = ", ".join(f"{each:g}" for each in held)
+    if np.isnan(held).all():
+        raise InputError("The store was searched without photometry, so it has no SSPs. Leave out --mh and --age.")
+    if value is None:
+        if len(held) > 1:
+            raise InputError(f"The map of one SSP needs --{axis} too. Give one of {listed}.")
+        return 0
+    place = int(np.abs(held - value).argmin())
+    if not abs(held[place] - value) < _SAME_VALUE:
+        raise InputError(f"--{axis}={value:g} is not on the store's grid. Give one of {listed}.")
+    return place
+
+
+def healpix_file(layers: xarray.Dataset) -> fits.HDUList:
+    """One column a layer, in the store's own order of cells. Empty cells stay NaN, so they read back equal."""
+    layers = layers.compute(scheduler="synchronous")
+    table = fits.BinTableHDU(np.rec.fromarrays([layer.values for layer in layers.values()], names=list(layers)))
+    for number, (column, layer) in enumerate(zip(table.columns, layers.values(), strict=True), 1):
+        if layer.attrs["units"] not in ("1", "dex"):  # FITS has no dex
+            column.unit = layer.attrs["units"]
+        table.header[f"TCOMM{number}"] = layer.attrs["long_name"]
+    table.header.update(
+        EXTNAME="MAPS",
+        PIXTYPE="HEALPIX",
+        ORDERING="NESTED",
+        COORDSYS=("G", "Galactic"),
+        NSIDE=2 ** layers["cell_ids"].attrs["level"],
+        FIRSTPIX=0,
+        LASTPIX=layers.sizes["cell"] - 1,
+        INDXSCHM="IMPLICIT",
+        OBJECT="FULLSKY",
+    )
+    if "score" in layers:
+        table.header.update(MH=(float(layers["mh"]), "[M/H] of the SSP"), AGE=(float(layers["age"]), "Its age in Gyr"))
+    return fits.HDUList([fits.PrimaryHDU(), table])
