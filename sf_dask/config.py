@@ -1,16 +1,20 @@
 """Settings from a TOML file, a dictionary and flags, with one plain message for whatever is wrong."""
 
 import difflib
+import math
 import os
-import tomllib
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from sf_dask.config_file import read_toml
 from sf_dask.errors import InputError
+from sf_dask.limits import check_ssp_grid, check_trial_grid
 from sf_dask.settings import Config
+from sf_dask.text import shortened
 
 ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str] | None
 
@@ -21,7 +25,7 @@ def load_config(source: ConfigLike = None, **flags: Any) -> Config:
     """Flags that are not None win over the source."""
     origin = ""
     if isinstance(source, str | os.PathLike):
-        origin, values = os.fspath(source), _read_toml(Path(source))
+        origin, values = os.fspath(source), read_toml(Path(source))
     elif isinstance(source, Config | Mapping | None):
         values = dict(source or {})
     else:
@@ -39,31 +43,23 @@ def load_config(source: ConfigLike = None, **flags: Any) -> Config:
         if isinstance(values.get(name), os.PathLike):
             values[name] = os.fspath(values[name])
     try:
-        return Config.model_validate(values)
+        config = Config.model_validate(values)
     except ValidationError as error:
         raise InputError(_complaint(error.errors()[0], origin, flags)) from None
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        raw = path.read_bytes()
-        values = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{path}: the config cannot be read: {error.strerror}. Check the path.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: the config is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: this is not valid TOML: {error}. Mend that line.") from None
-    for name in {*_PATH_SETTINGS, "mask", "known_tracks"} & set(values):
-        named = values[name]
-        values[name] = [_beside(path, each) for each in named] if isinstance(named, list) else _beside(path, named)
-    return values
+        _check_sizes(config)
+    except InputError as error:
+        raise InputError(f"{origin}: {error}" if origin else str(error)) from None
+    return config
 
 
-def _beside(config: Path, named: Any) -> Any:
-    """A file that the config names is looked for beside it first."""
-    is_there = isinstance(named, str) and named not in ("sfd", "none") and (config.parent / named).exists()
-    return str(config.parent / named) if is_there else named
+def _check_sizes(config: Config) -> None:
+    check_ssp_grid(len(config.mh or [0]), len(config.age or [0]), config.maps.nside)
+    if config.search == "exhaustive":
+        cuts, trials = config.cuts, config.trials
+        moduli = 5 * math.log10(cuts.max_distance_kpc / cuts.min_distance_kpc)
+        distances = math.ceil(moduli / trials.distance_step_mag) if config.photometry == "none" else 1
+        check_trial_grid(trials.pm_samples, 2 * int(cuts.escape_speed_kms / trials.velocity_step_kms) + 1, distances)
 
 
 def _complaint(problem: Any, origin: str, flags: Mapping[str, Any]) -> str:
@@ -73,11 +69,13 @@ def _complaint(problem: Any, origin: str, flags: Mapping[str, Any]) -> str:
         known = _keys_of(place[:-1])
         close = difflib.get_close_matches(place[-1], known, n=1)
         remedy = f"Did you mean {close[0]}?" if close else f"The settings here are {', '.join(known)}."
-        return f"{prefix}{name} is not a setting. {remedy}"
+        return f"{prefix}{shortened(name)} is not a setting. {remedy}"
     if place and place[0] in flags and place[1:] in ([], ["kind"]):
         name, prefix = "--" + place[0].replace("_", "-"), ""
     cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    given = "" if isinstance(problem["input"], Mapping) else f" = {problem['input']!r}"
+    given = "" if isinstance(problem["input"], Mapping) else f" = {shortened(repr(problem['input']))}"
+    if isinstance(problem["input"], str) and problem["type"] != "value_error" and re.search(r"\d,\d", given):
+        cause += ", with a point for the decimal mark"
     return f"{prefix}{name}{given} cannot be used: {cause[0].lower()}{cause[1:]}."
 
 

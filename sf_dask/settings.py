@@ -1,9 +1,15 @@
 """Every setting, with its default and its limits. The top-level keys are the flags of `sf-dask run`."""
 
+import logging
 import os
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+
+from sf_dask.limits import MAX_SSPS
+from sf_dask.text import may_hold_decimal_comma, plain, shortened
+
+logger = logging.getLogger(__name__)
 
 MAX_GRID_VALUES = 200
 
@@ -12,17 +18,39 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
 
-def _parse_grid(value: Any) -> Any:
+def _parse_grid(value: Any, info: ValidationInfo) -> Any:
     """A number, a list, or text such as "10,12" or the inclusive range "-2.2:-0.5:0.1"."""
     if isinstance(value, int | float):
         return [value]
     if not isinstance(value, str):
         return value.tolist() if hasattr(value, "__len__") and hasattr(value, "tolist") else value
+    text = plain(value)
+    is_doubtful = may_hold_decimal_comma(text)
     try:
-        pieces = [[float(number) for number in piece.split(":")] for piece in value.split(",")]
-    except ValueError:
-        raise ValueError("give a value, a list such as 10,12 or a range such as 8:13:1") from None
-    return [number for piece in pieces for number in (piece if len(piece) == 1 else _expand(piece))]
+        values = _grid_values(text)
+        if is_doubtful and info.field_name == "mh" and ":" not in text and max(values) >= 1:
+            raise ValueError(f"as a list it holds [M/H] {max(values):g}, which no isochrone has")
+    except ValueError as error:
+        advice = ". A comma parts a list, so write decimals with a point, as -1.5" if is_doubtful else ""
+        raise ValueError(f"{error}{advice}") from None
+    if is_doubtful:
+        listed = shortened(" and ".join(f"{number:g}" for number in values))
+        advice = "For a decimal, write a point; for a list, put a space after each comma."
+        logger.warning("%s %s is read as the list %s. %s", info.field_name, shortened(text), listed, advice)
+    return values
+
+
+def _grid_values(text: str) -> list[float]:
+    values: list[float] = []
+    for piece in text.split(","):
+        try:
+            numbers = [float(number) for number in piece.split(":")]
+        except ValueError:
+            raise ValueError("give a value, a list such as 10,12 or a range such as 8:13:1") from None
+        values += numbers if len(numbers) == 1 else _expand(numbers)
+        if len(values) > MAX_SSPS:
+            raise ValueError(f"a grid may have at most {MAX_SSPS:,} values; ask for fewer")
+    return values
 
 
 def _expand(piece: list[float]) -> list[float]:
@@ -51,7 +79,7 @@ def _power_of_two(nside: int) -> int:
 
 Grid = Annotated[
     tuple[float, ...],
-    Field(min_length=1, max_length=MAX_GRID_VALUES),
+    Field(min_length=1, max_length=MAX_SSPS),
     BeforeValidator(_parse_grid),
     AfterValidator(_sorted_values),
 ]
@@ -256,7 +284,8 @@ class Config(Section):
     potential: Any = "db98-1"
     """db98-1 to db98-4, mcmillan17, a .Tpot file or, from Python, a galpy, gala or agama potential."""
     isochrones: str | None = None
-    """A PARSEC or MIST file. By default the built-in PARSEC table, in Gaia EDR3 bands."""
+    """A PARSEC, MIST or BaSTI file, or a folder, pattern or archive of them.
+    By default the built-in PARSEC table, in Gaia EDR3 bands."""
     photometry: Literal["gaia", "ps1", "none"] = "gaia"
     """G with BP - RP, Pan-STARRS i with g - i, or no photometry."""
     release: Literal["dr2", "dr3", "dr4"] = "dr3"

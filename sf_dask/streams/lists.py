@@ -1,19 +1,27 @@
 """Small tables that a user supplies, read whole: CSV, ECSV or FITS, gzipped or not."""
 
 import io
-import itertools
-import warnings
+import logging
+import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from astropy import units
 from astropy.table import Table, meta
 
 from sf_dask.catalogue.files import find_file
+from sf_dask.catalogue.units import unit_scale
 from sf_dask.errors import InputError
+from sf_dask.limits import MAX_TABLE_BYTES
+from sf_dask.streams.list_text import read_text_table
+from sf_dask.text import decode, plain, read_bounded, shortened, too_large
 
-_MISSING = ["", "nan", "null", "none", "na", "n/a", "--", "<na>"]
+logger = logging.getLogger(__name__)
+
+_MISSING = ["", "nan", "null", "none", "na", "n/a", "#n/a", "-", "--", "---", "...", "<na>"]
+_PLACEHOLDERS = [-999, -9999, -99999, 1e20, float(np.float32(1e20))]
+_DECIMAL_COMMA = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
 
 
 @dataclass(frozen=True)
@@ -22,33 +30,55 @@ class Listing:
 
     rows: pd.DataFrame
     units: dict[str, str]
+    guessed_in: str = ""
+    """The file, if its code page was guessed."""
 
     def has(self, name: str) -> bool:
+        if name in self.rows and self.rows.columns.tolist().count(name) > 1:
+            raise InputError(f"it has two columns named {name}. Remove one.")
         return name in self.rows
 
     def text(self, name: str) -> np.ndarray:
         """Empty where the value or the column is missing."""
         if not self.has(name):
             return np.full(len(self.rows), "")
-        return np.char.strip(self.rows[name].astype(object).where(self.rows[name].notna(), "").to_numpy(str))
+        texts = np.char.strip(self.rows[name].astype(object).where(self.rows[name].notna(), "").to_numpy(str))
+        if self.guessed_in and (odd := next((text for text in texts if not text.isascii()), None)):
+            advice = "If that is wrong, save the file as UTF-8."
+            logger.warning("%s is not UTF-8: a name is read as '%s'. %s", self.guessed_in, shortened(odd), advice)
+        return texts
 
     def numbers(self, name: str, unit: str) -> np.ndarray:
         """In `unit`, which is assumed where the file states none. NaN where the value or the column is missing."""
         if not self.has(name):
             return np.full(len(self.rows), np.nan)
-        values = pd.to_numeric(self.rows[name], errors="coerce").to_numpy(float, na_value=np.nan)
-        for row in np.flatnonzero(~np.isfinite(values)):
-            if str(value := self.rows[name].iloc[row]).strip().lower() not in _MISSING:
-                raise InputError(f"{name} in row {row + 1} is '{value}', not a number. Give a decimal number.")
-        try:
-            return values * units.Unit(self.units.get(name, unit)).to(unit)
-        except ValueError:
-            raise InputError(f"{name} has the unit '{self.units[name]}'. Give it in {unit or 'no unit'}.") from None
+        values = pd.to_numeric(self.rows[name], errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+        odd = np.flatnonzero(~np.isfinite(values))
+        cells = [plain(str(cell)).strip() for cell in self.rows[name].iloc[odd].tolist()]
+        for row, cell in zip(odd, cells, strict=True):
+            if cell.lower() not in _MISSING:
+                values[row] = self._number(cell, f"{name} in row {row + 1} is '{shortened(cell)}'")
+        values[np.isin(values, _PLACEHOLDERS)] = np.nan
+        return values * unit_scale(name, self.units.get(name, ""), unit)
+
+    def _number(self, cell: str, place: str) -> float:
+        if re.fullmatch(_DECIMAL_COMMA, cell):
+            if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) and not self._has_decimal_commas:
+                raise InputError(f"{place}, where the comma may mark thousands. Write it without, or with a point.")
+            cell = cell.replace(",", ".")
+        if not np.isfinite(value := pd.to_numeric(cell, errors="coerce")):
+            raise InputError(f"{place}, not a number. Give a decimal number.")
+        return float(value)
+
+    @cached_property
+    def _has_decimal_commas(self) -> bool:
+        """No position reaches a thousand degrees, so the positions tell."""
+        return any("," in str(cell) for name in ("ra", "dec") if self.has(name) for cell in self.rows[name].tolist())
 
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         for name in "ra", "dec":
             if not self.has(name):
-                raise InputError(f"it has no column {name}. Give ra and dec in degrees, in comma-separated columns.")
+                raise InputError(f"it has no column {name}. Give ra and dec in degrees, under a row of column names.")
         ra, dec = self.numbers("ra", "deg"), self.numbers("dec", "deg")
         refuse(~((np.abs(ra) <= 360) & (np.abs(dec) <= 90)), "has no position on the sky. Give ra and dec in degrees.")
         return ra, dec
@@ -60,22 +90,27 @@ def refuse(bad: np.ndarray, complaint: str) -> None:
 
 
 def read_listing(path: str) -> Listing:
-    with find_file(path).open() as stream:
-        content = stream.read()
+    file, is_guessed = find_file(path), False
+    if file.size > MAX_TABLE_BYTES:
+        raise too_large(MAX_TABLE_BYTES)
+    with file.open() as stream:
+        content = read_bounded(stream, MAX_TABLE_BYTES)
     try:
-        with warnings.catch_warnings():
-            # pandas only warns when it drops the values of rows that are longer than the header.
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            rows, stated = _from_fits(content) if content.startswith(b"SIMPLE  =") else _from_text(content)
-    except (ValueError, OSError, KeyError, TypeError, meta.YamlParseError, pd.errors.ParserWarning) as error:
-        cause = str(error).strip().partition("\n")[0] or "its header is damaged"
-        raise InputError(f"it cannot be read as a table ({cause}). Give UTF-8 CSV, ECSV or FITS.") from None
+        if content.startswith(b"SIMPLE  ="):
+            rows, stated = _from_fits(content)
+        else:
+            lines, is_guessed = decode(content)
+            rows, stated = read_text_table(lines)
+    except InputError:
+        raise
+    except (ValueError, OSError, KeyError, TypeError, AttributeError, meta.YamlParseError) as error:
+        cause = shortened(str(error).strip().partition("\n")[0]) or "its header is damaged"
+        raise InputError(f"it cannot be read as a table ({cause}). Give CSV, ECSV or FITS.") from None
     rows.columns = [str(name).strip().lower() for name in rows.columns]
-    if rows.columns.has_duplicates:
-        raise InputError(f"it has two columns named {rows.columns[rows.columns.duplicated()][0]}. Remove one.")
     if rows.empty:
         raise InputError("it has no rows. Add some, or leave the file out.")
-    return Listing(rows, {name.strip().lower(): unit for name, unit in stated.items() if unit})
+    units = {str(name).strip().lower(): str(unit) for name, unit in stated.items() if unit}
+    return Listing(rows, units, path if is_guessed else "")
 
 
 def _from_fits(content: bytes) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -83,17 +118,3 @@ def _from_fits(content: bytes) -> tuple[pd.DataFrame, dict[str, str]]:
     table = table[[name for name in table.colnames if table[name].ndim == 1]]
     table.convert_bytestring_to_unicode()
     return table.to_pandas(), {name: str(table[name].unit or "") for name in table.colnames}
-
-
-def _from_text(content: bytes) -> tuple[pd.DataFrame, dict[str, str]]:
-    lines = content.decode("utf-8-sig").splitlines()
-    comments = list(itertools.takewhile(lambda line: line.startswith("#"), lines))
-    delimiter, stated = ",", {}
-    if comments and "%ECSV" in comments[0]:
-        # Only the header goes through astropy: its reader is slow for galstreams' millions of rows.
-        header = meta.get_header_from_yaml(line[2:] for line in comments[1:] if not line.startswith("##"))
-        delimiter = header.get("delimiter", " ")
-        stated = {column["name"]: column.get("unit", "") for column in header["datatype"]}
-    body = io.StringIO("\n".join(line for line in lines if not line.startswith("#")))
-    rows = pd.read_csv(body, sep=delimiter, dtype=str, keep_default_na=False, skipinitialspace=True, index_col=False)
-    return rows, stated

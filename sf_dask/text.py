@@ -1,0 +1,96 @@
+"""Text as people save and type it, for the small files that are read whole."""
+
+import codecs
+import re
+from typing import IO, NamedTuple
+
+from sf_dask.errors import InputError
+from sf_dask.limits import MAX_LINE_CHARACTERS
+
+# UTF-32 comes first, as one of its marks begins with one of UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\ufe63", "-")
+    | dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff", "")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # the full-width forms
+)
+_NOT_TEXT = re.compile(r"[\x00-\x08\x0e-\x19]")
+_SNIFFED = 4096
+
+
+class Text(NamedTuple):
+    lines: list[str]
+    is_guessed: bool
+    """It was in some code page, read as Windows-1252. Only its ASCII is certain."""
+
+
+def read_bounded(stream: IO[bytes], most_bytes: int) -> bytes:
+    blocks, size = [], 0
+    while block := stream.read(2**22):
+        blocks.append(block)
+        if (size := size + len(block)) > most_bytes:
+            raise too_large(most_bytes)
+    return b"".join(blocks)
+
+
+def too_large(most_bytes: int) -> InputError:
+    return InputError(f"it holds more than the limit of {most_bytes // 2**20:,} MiB. Check that it is the right file.")
+
+
+def decode(content: bytes) -> Text:
+    encoding, is_guessed = _encoding_of(content), False
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"it cannot be read as {encoding.upper()} text. Save it again, as UTF-8.") from None
+        text, is_guessed = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+    if _NOT_TEXT.search(text, 0, _SNIFFED):
+        raise InputError("it cannot be read as text. If it is a spreadsheet or a document, save it as plain text.")
+    # Files that were joined have a mark at the start of each, and DOS ends a file with Ctrl-Z.
+    lines = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if max(map(len, lines)) > MAX_LINE_CHARACTERS:
+        number = next(number for number, line in enumerate(lines, 1) if len(line) > MAX_LINE_CHARACTERS)
+        raise InputError(
+            f"line {number} is longer than the limit of {MAX_LINE_CHARACTERS:,} characters. "
+            "Check that it is the right file."
+        )
+    return Text(lines, is_guessed)
+
+
+def _encoding_of(content: bytes) -> str:
+    """Without a mark, UTF-16 shows by the zero that is half of each ASCII character."""
+    if marked := next((name for mark, name in _MARKS.items() if content.startswith(mark)), None):
+        return marked
+    start = content[:_SNIFFED]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def plain(text: str) -> str:
+    """With ASCII for the dashes and spaces of word processors."""
+    return text if text.isascii() else text.translate(_PLAIN)
+
+
+def shortened(text: str, most: int = 80) -> str:
+    """For a message, which must stay one short line."""
+    shown = "".join(each if each.isprintable() else " " for each in text[:most])
+    return shown + ("..." if len(text) > most else "")
+
+
+def may_hold_decimal_comma(text: str) -> bool:
+    """Whether a list such as 10,5 could as well be one number. 8,10 and 7,8,9 could hardly be."""
+    if "." in text or not re.search(r"\d,(\d|[27]5)(?!\d)", text):
+        return False
+    if not re.fullmatch(r"-?\d{1,9}(,-?\d{1,9}){2,}", text):
+        return True
+    values = [int(piece) for piece in text.split(",")]
+    return values not in (sorted(set(values)), sorted(set(values), reverse=True))
