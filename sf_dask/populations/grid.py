@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.errors import InputError
+from sf_dask.limits import check_ssp_grid
 from sf_dask.populations.interpolation import blend
 from sf_dask.populations.isochrone import Isochrone
 from sf_dask.populations.readers import Library, builtin_library, read_library
@@ -35,15 +36,16 @@ def load_grid(config: Config) -> SspGrid:
     """The isochrones that `config` asks for, labelled as it asks for them."""
     if config.isochrones is None:
         if config.bands or config.photometry != "gaia":
-            raise InputError(f"{BUILTIN} has only Gaia's bands. Give --isochrones a PARSEC or MIST file in your bands.")
+            raise InputError(f"{BUILTIN} has only Gaia's bands. Give --isochrones a file in your bands.")
         library, source = builtin_library(), BUILTIN
         mhs, ages = config.mh or (DEFAULT_MH,), config.age or (DEFAULT_AGE,)
     else:
         library, source = read_library(config.isochrones, config), config.isochrones
-        if config.mh is None and config.age is None:
-            return _grid_of(library)
         held = _grid_of(library)
         mhs, ages = config.mh or held.mh, config.age or held.age
+    check_ssp_grid(len(mhs), len(ages), config.maps.nside)
+    if config.isochrones is not None and config.mh is None and config.age is None:
+        return _grid_of(library)
 
     isochrones, holes = {}, {}
     for mh, age in product(mhs, ages):

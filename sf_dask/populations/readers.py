@@ -1,18 +1,18 @@
-"""Read the built-in table, and files as the PARSEC and MIST services write them, by column name."""
+"""Read the built-in table, and files as the PARSEC, MIST and BaSTI services write them, by column name."""
 
-import gzip
-import io
 import logging
 import re
 from functools import cache
 from importlib.resources import files
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from sf_dask.errors import InputError
+from sf_dask.populations.basti import basti_models
+from sf_dask.populations.files import isochrone_files
 from sf_dask.populations.isochrone import Isochrone, Stage, from_models
+from sf_dask.populations.tables import BASTI_MASS, REMEDY, ModelTable, NoIsochroneError, read_table
 from sf_dask.settings import Config
 
 logger = logging.getLogger(__name__)
@@ -20,17 +20,18 @@ logger = logging.getLogger(__name__)
 Library = dict[tuple[float, float], Isochrone]
 """Isochrones by [M/H] and age in Gyr."""
 
-# The columns of the blue band, the red band and the magnitude, as MIST and PARSEC name them.
-PS1_BANDS = [("PS_g", "PS_i", "PS_i"), ("gP1mag", "iP1mag", "iP1mag")]
+# The columns of the blue band, the red band and the magnitude, as MIST, PARSEC and BaSTI name them.
+PS1_BANDS = [("PS_g", "PS_i", "PS_i"), ("gP1mag", "iP1mag", "iP1mag"), ("g_p1", "i_p1", "i_p1")]
 EDR3_BANDS = [("Gaia_BP_EDR3", "Gaia_RP_EDR3", "Gaia_G_EDR3"), ("G_BPmag", "G_RPmag", "Gmag")]
 DR2_BANDS = [("Gaia_BP_DR2Rev", "Gaia_RP_DR2Rev", "Gaia_G_DR2Rev"), ("G_BPftmag", "G_RPmag", "Gmag")]
+BASTI_GAIA_BANDS = "G_BP", "G_RP", "G"  # of any release
 
 PARSEC_STAGES = {0: 1, 1: 1, 2: 2, 3: 3, 4: 4, 5: 4, 6: 4, 7: 5}
 MIST_STAGES = {0: 1, 2: 2, 3: 4, 4: 5}
 MIST_GIANT_EEP = 485  # MIST gives subgiants and giants one phase.
 MIST_HORIZONTAL_BRANCH_EEP = 631
 HELIUM_FLASH_MASS = 2.3
-REMEDY = "Give a PARSEC (CMD 3) or MIST (.iso.cmd) file as the service wrote it."
+POSSIBLE = {"mh": (-10, 2), "age": (1e-7, 100), "mass": (0, 1e4), "magnitude": (-90, 90), "colour": (-90, 90)}
 
 
 @cache
@@ -39,96 +40,116 @@ def builtin_library() -> Library:
         table = pd.read_csv(stream, compression="gzip")
     table = table.rename(columns={"mh": "MH", "initial_mass": "Mini", "int_imf": "int_IMF"})
     table["logAge"] = np.log10(table["age_gyr"]) + 9
-    return _split(_parsec_models(table, "the built-in table"), table, ("BP", "RP", "G"), "the built-in table")
+    named = ModelTable("the built-in table", table, [])
+    return _split(_parsec_models(named), named, ("BP", "RP", "G"))
 
 
 def read_library(path: str, config: Config) -> Library:
-    """Every isochrone of a file, in the bands that `config` names."""
-    comments, table = _read_table(path)
-    extinction = re.search(r"\bAv\s*=\s*(\d*\.?\d+)", comments)
-    if extinction and float(extinction[1]) > 0:
-        raise InputError(
-            f"{path} includes extinction (Av = {extinction[1]}), but the stars are dereddened. Download it with Av = 0."
-        )
-    models = _mist_models(table, path) if "EEP" in table else _parsec_models(table, path)
-    return _split(models, table, _choose_bands(table, comments, path, config), path)
+    """Every isochrone of a file, folder, pattern or archive, in the bands that `config` names."""
+    library: Library = {}
+    origins: dict[tuple[float, float], str] = {}
+    kinds: dict[str, str] = {}
+    doubts: dict[str, str] = {}
+    for name, content in isochrone_files(path):
+        try:
+            table = read_table(name, content)
+        except NoIsochroneError:
+            if name == path:
+                raise
+            doubts.setdefault("holds no isochrone, and is passed over, as is any other such file.", name)
+            continue
+        (service, models), bands = _models(table), _choose_bands(table, config)
+        passbands = _gaia_passbands(table, bands) if config.photometry == "gaia" and not config.bands else None
+        kinds.setdefault(f"{service} in {passbands} passbands" if passbands else service, name)
+        if len(kinds) > 1:
+            mixed = " and ".join(f"{kind} ({file})" for kind, file in kinds.items())
+            raise InputError(f"{path} mixes {mixed}. Give isochrones of one kind.")
+        doubts = dict.fromkeys(_doubts(table, passbands, config.release), name) | doubts
+        for key, isochrone in _split(models, table, bands).items():
+            # An archive often lies beside its unpacked files.
+            if not all(map(np.array_equal, library.setdefault(key, isochrone), isochrone)):
+                raise InputError(f"{origins[key]} and {name} both hold {_label(key)}, but differ. Keep one.")
+            origins[key] = name
+    if not library:
+        raise InputError(f"{path} has no file with PARSEC, MIST or BaSTI column names. {REMEDY}")
+    for doubt, name in doubts.items():
+        logger.warning("%s %s", name, doubt)
+    return library
 
 
-def _read_table(path: str) -> tuple[str, pd.DataFrame]:
-    try:
-        content = Path(path).expanduser().read_bytes()
-        text = (gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content).decode(errors="replace")
-    except (OSError, EOFError) as error:
-        raise InputError(f"Cannot read the isochrones {path}: {error}. {REMEDY}") from None
-    lines = [line.strip() for line in text.splitlines() if line.strip()]
-    headers = {tuple(line.lstrip("#").split()) for line in lines if re.search(r"\b(Mini|initial_mass)\s", line)}
-    headers = {names for names in headers if {"label", "phase"} & set(names)}
-    if len(headers) != 1:
-        cause = "has tables with different columns" if headers else "has no PARSEC or MIST column names"
-        raise InputError(f"{path} {cause}. {REMEDY}")
-    names = headers.pop()
-    rows = [line for line in lines if not line.startswith(("#", names[0]))]
-    try:
-        values = np.loadtxt(io.StringIO("\n".join(rows)), ndmin=2) if rows else np.empty((0, 0))
-        table = pd.DataFrame(values, columns=list(names))
-    except ValueError:
-        raise InputError(
-            f"{path} is cut short or damaged: each row must hold {len(names)} numbers. Download it again."
-        ) from None
-    return "\n".join(line for line in lines if line.startswith("#")), table
+def _label(key: tuple[float, float]) -> str:
+    return f"[M/H] {key[0]:g} and {key[1]:g} Gyr"
 
 
-def _column(table: pd.DataFrame, name: str, path: str) -> np.ndarray:
-    if name not in table:
-        raise InputError(f"{path} has no column {name}; it has {', '.join(table)}. {REMEDY}")
-    if not np.isfinite(table[name]).all():
-        raise InputError(f"{path} has values in {name} that are not numbers. Download it again.")
-    return table[name].to_numpy()
+def _models(table: ModelTable) -> tuple[str, pd.DataFrame]:
+    """The service, and each row's mh, age, mass, count and stage."""
+    for extinction in re.findall(r"\bAv\s*=\s*(\d*\.?\d+)", table.comments):
+        if float(extinction) > 0:
+            raise InputError(
+                f"{table.name} includes extinction (Av = {extinction}), but the stars are dereddened. "
+                "Download it with Av = 0."
+            )
+    with np.errstate(all="ignore"):  # `_split` refuses what is absurd
+        if BASTI_MASS in table.rows:
+            return "BaSTI", basti_models(table).assign(count=kroupa_count(table.column(BASTI_MASS)))
+        return ("MIST", _mist_models(table)) if "EEP" in table.rows else ("PARSEC", _parsec_models(table))
 
 
-def _choose_bands(table: pd.DataFrame, comments: str, path: str, config: Config) -> tuple[str, str, str]:
+def _choose_bands(table: ModelTable, config: Config) -> tuple[str, str, str]:
     if config.bands:
         blue, red = config.bands.blue.isochrone_column, config.bands.red.isochrone_column
         choices = [(blue, red, blue if config.bands.magnitude == "blue" else red)]
     elif config.photometry == "ps1":
         choices = PS1_BANDS
     else:
-        choices = DR2_BANDS + EDR3_BANDS if config.release == "dr2" else EDR3_BANDS + DR2_BANDS
-    bands = next((names for names in choices if set(names) <= set(table)), None)
+        choices = [*(DR2_BANDS + EDR3_BANDS if config.release == "dr2" else EDR3_BANDS + DR2_BANDS), BASTI_GAIA_BANDS]
+    bands = next((names for names in choices if set(names) <= set(table.rows)), None)
     if bands is None:
         wanted = " or ".join("(" + ", ".join(dict.fromkeys(names)) + ")" for names in choices)
         raise InputError(
-            f"{path} lacks the bands {wanted}; it has {', '.join(table)}. "
+            f"{table.name} lacks the bands {wanted}; it has {table.listed}. "
             "Choose the matching `photometry`, or name its columns under [bands]."
         )
-    if not config.bands and config.photometry == "gaia":
-        # PARSEC gives the bands of both releases the same names.
-        is_dr2 = bands in DR2_BANDS or bool(re.search("Photometric system:.*DR2", comments))
-        if is_dr2 != (config.release == "dr2"):
-            passbands = "DR2" if is_dr2 else "EDR3"
-            logger.warning("%s has Gaia %s passbands, but the release is %s.", path, passbands, config.release)
     return bands
 
 
-def _parsec_models(table: pd.DataFrame, path: str) -> pd.DataFrame:
-    mh, log_age, mass, cumulative, label = (
-        _column(table, name, path) for name in ("MH", "logAge", "Mini", "int_IMF", "label")
-    )
+def _gaia_passbands(table: ModelTable, bands: tuple[str, str, str]) -> str:
+    """PARSEC and BaSTI give the bands of every release the same names, so only a comment tells. Empty if none does."""
+    if bands == BASTI_GAIA_BANDS:
+        stated = re.search(r"(?i)gaia[-_ ]*E?(DR\d)", f"{table.comments}\n{table.name.rsplit('.isc', 1)[1:]}")
+        return stated[1].upper().replace("DR3", "EDR3") if stated else ""
+    return "DR2" if bands in DR2_BANDS or re.search("Photometric system:.*DR2", table.comments) else "EDR3"
+
+
+def _doubts(table: ModelTable, passbands: str | None, release: str) -> list[str]:
+    doubts = []
+    if passbands == "":
+        doubts.append(f"does not say which Gaia release its bands are for. Check that they suit {release}.")
+    elif passbands and passbands not in (release.upper(), "DR2" if release == "dr2" else "EDR3"):
+        doubts.append(f"has Gaia {passbands} passbands, but the release is {release}.")
+    mixture = re.search(r"\[a/Fe]\s+v/vcrit\s*#(?:\s+\S+){3}\s+(-?\d*\.\d+)", table.comments)
+    if mixture and float(mixture[1]):
+        doubts.append(f"has [a/Fe] = {mixture[1]}, so results are labelled by its [Fe/H], which is not its [M/H].")
+    return doubts
+
+
+def _parsec_models(table: ModelTable) -> pd.DataFrame:
+    mh, log_age, mass, cumulative, label = map(table.column, ("MH", "logAge", "Mini", "int_IMF", "label"))
     stage = pd.Series(label).map(PARSEC_STAGES)
     # In an old isochrone, label 0 also marks dwarfs that settled on the main sequence long ago.
     settled = pd.Series(label > 0).groupby([mh, log_age]).cummax() | (log_age > 8.99)
     return pd.DataFrame(
         {"mh": mh, "age": 10 ** (log_age - 9), "mass": mass, "count": cumulative, "stage": stage[settled]},
-        index=table.index,
+        index=table.rows.index,
     )
 
 
-def _mist_models(table: pd.DataFrame, path: str) -> pd.DataFrame:
-    mh, mass, eep, phase = (_column(table, name, path) for name in ("[Fe/H]_init", "initial_mass", "EEP", "phase"))
-    if "log10_isochrone_age_yr" in table:
-        age = 10 ** (_column(table, "log10_isochrone_age_yr", path) - 9)
+def _mist_models(table: ModelTable) -> pd.DataFrame:
+    mh, mass, eep, phase = map(table.column, ("[Fe/H]_init", "initial_mass", "EEP", "phase"))
+    if "log10_isochrone_age_yr" in table.rows:
+        age = 10 ** (table.column("log10_isochrone_age_yr") - 9)
     else:
-        age = _column(table, "isochrone_age_yr", path) / 1e9
+        age = table.column("isochrone_age_yr") / 1e9
     stage = pd.Series(phase).map(MIST_STAGES)
     stage[(stage == Stage.SUBGIANT) & (eep > MIST_GIANT_EEP)] = Stage.GIANT
     # MIST follows the helium flash from the giant tip down to the horizontal branch.
@@ -147,18 +168,27 @@ def kroupa_count(mass: np.ndarray) -> np.ndarray:
     return moment(mass, 0) / moment(100.0, 1)
 
 
-def _split(models: pd.DataFrame, table: pd.DataFrame, bands: tuple[str, str, str], path: str) -> Library:
+def _split(models: pd.DataFrame, table: ModelTable, bands: tuple[str, str, str]) -> Library:
     """One isochrone for each metallicity and age. A model without a stage is one that we drop."""
-    blue, red, magnitude = (_column(table, name, path) for name in bands)
+    blue, red, magnitude = map(table.column, bands)
     models = models.assign(colour=blue - red, magnitude=magnitude).dropna()
+    for name, (low, high) in POSSIBLE.items():
+        if len(absurd := models[name][~models[name].between(low, high)]):
+            raise InputError(
+                f"{table.name} has an impossible {name} of {absurd.iloc[0]:g} in row {absurd.index[0] + 1} of its "
+                "numbers. Remove that row or, if a spreadsheet has changed the numbers, download it again."
+            )
     values = models[["mass", "count", "stage", "colour", "magnitude"]].to_numpy()
     library = {}
     for (mh, age), rows in models.groupby(["mh", "age"]).indices.items():
         key = (round(float(mh), 3) + 0.0, float(f"{age:.4g}"))
         mass, stage = values[rows, 0], values[rows, 2]
         if key in library or (mass[1:] < 0.9 * mass[:-1]).any():
-            raise InputError(f"{path} has two isochrones of [M/H] {key[0]:g} and {key[1]:g} Gyr. Keep one.")
+            raise InputError(
+                f"{table.name} has two isochrones of {_label(key)}, or one that is out of order. "
+                "Keep one, in order of initial mass."
+            )
         library[key] = from_models(*values[rows[stage == np.maximum.accumulate(stage)]].T)
     if not library or not all(isochrone.number.any() for isochrone in library.values()):
-        raise InputError(f"{path} has an isochrone with no stars from main sequence to early AGB. {REMEDY}")
+        raise InputError(f"{table.name} has an isochrone with no stars from main sequence to early AGB. {REMEDY}")
     return library

@@ -181,8 +181,3 @@ def test_a_native_mist_file(shared):
     np.testing.assert_allclose(counts(isochrone)[1], counts(builtin_isochrone(-1.35, 12))[1], rtol=0.3)
     with pytest.raises(InputError, match="holds only 12"):
         load_grid(config.model_copy(update={"age": (10.0,)}))
-
-
-def test_a_basti_file_is_refused(shared):
-    with pytest.raises(InputError, match="no PARSEC or MIST column names"):
-        load_grid(Config(isochrones=str(shared / "isochrones/native/basti_dr3.isc_gaia-dr3-new")))
