@@ -17,6 +17,8 @@ from sf_dask.errors import InputError
 from sf_dask.settings import Config
 
 _CONNECT_SECONDS = 20
+# By default Dask wakes each process 50 times a second to watch itself, on the cores that the workers need.
+_THRIFTY = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
 
 @contextmanager
@@ -33,7 +35,7 @@ def _main_script_hidden() -> Iterator[None]:
 
 @contextmanager
 def _local_cluster(config: Config) -> Iterator[LocalCluster]:
-    with _main_script_hidden(), dask.config.set({"distributed.worker.profile.enabled": False}):
+    with _main_script_hidden(), dask.config.set(_THRIFTY):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
             cluster = LocalCluster(

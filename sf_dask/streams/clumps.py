@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import betainc
 
 from sf_dask.streams.chart import Chart
+from sf_dask.streams.counting import common_keys
 from sf_dask.streams.objects import LEAST_SPREAD
 
 REACH_DEG = 3.0
@@ -68,11 +69,9 @@ def seeds(chart: Chart) -> list[Clump]:
 
 def _peaks(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The keys of cells that stand out, their counts, and the counts of the eight around."""
-    cells, counts = np.unique(keys, return_counts=True)
-    full, count = cells[counts >= _SEED_STARS], counts[counts >= _SEED_STARS]
-    beside = _NEIGHBOURS[:, None] + full
-    rows = np.searchsorted(cells, beside).clip(max=len(cells) - 1)
-    around = np.sort(np.where(cells[rows] == beside, counts[rows], 0), axis=0)
+    rows = common_keys(keys, _SEED_STARS, np.append(0, _NEIGHBOURS))
+    rows = rows[np.argsort(rows[:, 0])].T
+    full, count, around = rows[0], rows[1], np.sort(rows[2:], axis=0)
     # Two neighbours may hold tails. Beating the third keeps edges and slopes out, whatever the emptiest hold.
     third = around[-3]
     peak = (count >= around[-1]) & (count - third > 3 * np.sqrt(third)) & (count > _SEED_CONTRAST * third)
