@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.pipeline.batches import Search
-from sf_dask.pipeline.context import Run, ssp_name
+from sf_dask.pipeline.context import Run, shared_array, ssp_name
 from sf_dask.pipeline.null import calibrating_tiles, in_null_sample
 from sf_dask.pipeline.scoring import load_results
 from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
@@ -58,7 +58,7 @@ def calibrate_tile(run: Run, tile: int, n_stars: int) -> Calibrated:
     name = f"calibrated/{tile}"
     if not run.storage.is_sound(name):
         others = calibrating_tiles(sky_of(run), run.config, tile)
-        null = np.concatenate([run.storage.load_one(f"null/{other}", "scores") for other in others])
+        null = np.concatenate([shared_array(run, f"null/{other}", "scores") for other in others])
         calibration = calibrate(null if run.config.streams.calibration == "scrambled" else without_outliers(null))
         surprise = calibration.surprise(_by_ssp(run, tile))
         run.storage.save(

@@ -15,6 +15,8 @@ from sf_dask.search.filter import Ssp
 from sf_dask.search.layout import Setup, make_setup
 from sf_dask.settings import Config
 
+_SMALL_BYTES, _SMALL_ARRAYS = 2**16, 1024
+
 SspKey = tuple[float, float]  # [M/H] and age; both NaN where there is no photometry
 
 
@@ -47,6 +49,22 @@ def save_models(storage: Storage, galaxy: Galaxy, grid: SspGrid | None) -> None:
         for ssp, isochrone in grid.isochrones.items() if grid else ():
             for column, values in isochrone._asdict().items():
                 add(f"{ssp_name(ssp)}/{column}", values)
+
+
+@lru_cache(maxsize=_SMALL_ARRAYS)
+def _held(run: Run, name: str, key: str) -> list[np.ndarray]:
+    return []
+
+
+def shared_array(run: Run, name: str, key: str) -> np.ndarray:
+    """One that many tasks read. A small one is kept: in sparse sky each task opens dozens of neighbouring tiles."""
+    if held := _held(run, name, key):
+        return held[0]
+    array = run.storage.load_one(name, key)
+    array.flags.writeable = False
+    if array.nbytes <= _SMALL_BYTES:
+        held.append(array)
+    return array
 
 
 @lru_cache(maxsize=2)

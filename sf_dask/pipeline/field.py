@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sf_dask.pipeline.context import Run, SspKey, ssp_name
+from sf_dask.pipeline.context import Run, SspKey, shared_array, ssp_name
 from sf_dask.pipeline.ingest import tile_stars
 from sf_dask.pipeline.sky import TILE_LEVEL, centre_of, enough_tiles, pixels_of, sky_of
 from sf_dask.search.field import log_field_density
@@ -42,10 +42,11 @@ def model_field(run: Run, tile: int) -> None:
 
 def field_stars(run: Run, tile: int, null: SspKey | None = None) -> tuple[np.ndarray, np.ndarray]:
     """A tile's stars, or their stream-free copy for the SSP `null`, and the field's log density at each."""
-    stars, field = tile_stars(run, tile), run.storage.load(f"field/{tile}")
+    stars = tile_stars(run, tile)
+    log_kind, log_place = (shared_array(run, f"field/{tile}", key) for key in ("log_kind", "log_place"))
     donors: slice | np.ndarray = slice(None)
     if null:
         outliers = run.storage.load_one(f"outliers/{tile}", ssp_name(null)) - sky_of(run).rows(TILE_LEVEL, tile).start
         stars, donors = scrambled(stars, pixels_of(stars, _SCRAMBLE_LEVEL), centre_of(TILE_LEVEL, tile))
         stars["pm_b"][np.isin(donors, outliers)] = _UNBOUND_PM  # the filter drops them, and the rows stay as they are
-    return stars, field["log_kind"][donors] + field["log_place"]
+    return stars, log_kind[donors] + log_place

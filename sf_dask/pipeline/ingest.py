@@ -9,7 +9,7 @@ import numpy as np
 from sf_dask.catalogue.dust import load_dust
 from sf_dask.catalogue.sources import Part, read_stars
 from sf_dask.errors import InputError
-from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.context import Run, shared_array
 from sf_dask.pipeline.sky import N_TILES, PIXELS_PER_TILE, TILE_LEVEL, pixels_of
 from sf_dask.search.filter import passes_parallax_cut
 from sf_dask.search.footprint import find_footprint, surface_density
@@ -103,8 +103,8 @@ def map_sky(run: Run, tiles: list[int], name: str) -> None:
 
 
 def unmasked_stars(run: Run, tile: int) -> np.ndarray:
-    return run.storage.load_one(f"tiles/{tile}", "stars")
+    return shared_array(run, f"tiles/{tile}", "stars")
 
 
 def tile_stars(run: Run, tile: int) -> np.ndarray:
-    return unmasked_stars(run, tile)[run.storage.load_one(f"masks/{tile}", "kept")]
+    return unmasked_stars(run, tile)[shared_array(run, f"masks/{tile}", "kept")]

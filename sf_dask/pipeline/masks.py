@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.context import Run, shared_array
 from sf_dask.pipeline.ingest import pixel_counts, unmasked_stars
 from sf_dask.pipeline.sky import TILE_LEVEL, cells_near, pixels_of, sky_of
 from sf_dask.streams.compact import find_compact
@@ -44,6 +44,6 @@ def mask_tile(run: Run, tile: int) -> int:
     if not run.storage.is_sound(name):
         sources = "known_objects", *(f"objects/{other}" for other in _tiles_around(run, tile))
         stars = unmasked_stars(run, tile)
-        kept = ~is_masked(stars, np.concatenate([run.storage.load_one(source, "objects") for source in sources]))
+        kept = ~is_masked(stars, np.concatenate([shared_array(run, source, "objects") for source in sources]))
         run.storage.save(name, kept=kept, counts=pixel_counts(pixels_of(stars)[kept]))
     return int((~run.storage.load_one(name, "kept")).sum())

@@ -24,6 +24,7 @@ LOCKS = "locks"
 PARTIAL = ".partial"
 NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
+_LOCAL = LocalFileSystem()
 _READ_AHEAD_BYTES = 2**18  # a task often wants one small array of a large remote file
 
 
@@ -51,7 +52,7 @@ class Storage:
 
     @property
     def filesystem(self) -> Any:
-        return fsspec.url_to_fs(self.url, use_listings_cache=False)[0]
+        return _LOCAL if self.is_local else fsspec.url_to_fs(self.url, use_listings_cache=False)[0]
 
     def path(self, name: str = "") -> str:
         return f"{self.url}/{name}".rstrip("/")
