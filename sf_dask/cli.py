@@ -54,7 +54,10 @@ def demo(
 
 @app.command()
 def run(
-    catalogue: Annotated[list[str], typer.Argument(metavar="CATALOGUE...", help="CSV, FITS or Parquet files.")],
+    catalogue: Annotated[
+        list[str],
+        typer.Argument(metavar="CATALOGUE...", help="CSV, ECSV, VOTable, FITS or Parquet files; folders, globs, HATS."),
+    ],
     out: Annotated[str, _option("STORE", "The Zarr store to write. The same command resumes it.")],
     config: Annotated[Path | None, _option("F.toml", "Every setting; flags win.")] = None,
     mh: Annotated[str | None, _option("GRID", "[M/H]: a value, a list or low:high:step. [default: -1.5]")] = None,
@@ -71,6 +74,8 @@ def run(
     release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
     mag_limit: Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")] = None,
     dust: Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")] = None,
+    dust_column: Annotated[str | None, _option("NAME", "The catalogue's own E(B-V), in place of a map.")] = None,
+    quality: Annotated[list[str] | None, _option("CUT", "A cut such as 'ruwe<1.4'. Repeatable.")] = None,
     mask: Annotated[list[str] | None, _option("F", "A list of clusters or dwarfs to leave out. Repeatable.")] = None,
     known_tracks: Annotated[list[str] | None, _option("F", "Tracks of known streams, for names. Repeatable.")] = None,
     window_nside: Annotated[int | None, _option("N", "Changes cost, never results. [default: by density]")] = None,

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
@@ -85,6 +86,33 @@ Grid = Annotated[
 ]
 Paths = Annotated[tuple[str, ...], BeforeValidator(_as_paths)]
 Nside = Annotated[int, AfterValidator(_power_of_two)]
+
+
+class NamedColumn(Section):
+    """The catalogue's column for one quantity."""
+
+    name: str
+    unit: str | None = None
+
+
+def _named_column(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
+
+
+def _quality_cut(text: str) -> str:
+    """In one spelling, so that spaces do not make two runs differ."""
+    limit = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|true|false"
+    match = re.fullmatch(rf"\s*([^<>=!\s][^<>=!]*?)\s*([<>=!]=|[<>=])\s*({limit})\s*", text, re.IGNORECASE)
+    if not match:
+        raise ValueError('write each cut as a column, a comparison and a number, such as "ruwe < 1.4"')
+    return f"{match[1]} {'==' if match[2] == '=' else match[2]} {match[3].lower()}"
+
+
+ColumnMap = dict[str, Annotated[NamedColumn, BeforeValidator(_named_column)]]
+QualityCuts = Annotated[
+    tuple[Annotated[str, AfterValidator(_quality_cut)], ...],
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+]
 
 
 class Band(Section):
@@ -294,6 +322,12 @@ class Config(Section):
     """The faintest magnitude searched, after dereddening."""
     dust: str = "sfd"
     """`sfd`, `none`, or a HEALPix FITS map of E(B-V) on SFD's scale."""
+    dust_column: Annotated[str, Field(min_length=1)] | None = None
+    """The catalogue's column of E(B-V) on SFD's scale, to use in place of a map."""
+    quality: QualityCuts = ()
+    """Cuts on any columns of the catalogue that a star must pass, such as `["ruwe < 1.4"]`."""
+    columns: ColumnMap = {}
+    """The catalogue's own names for columns, such as `{ pmra = "mu_a", ra = { name = "alpha", unit = "rad" } }`."""
     mask: Paths = ()
     """Lists of clusters and dwarf galaxies whose stars are left out."""
     known_tracks: Paths = ()

@@ -8,6 +8,7 @@ from sf_dask.catalogue import error_model
 from sf_dask.catalogue.dust import DustMap
 from sf_dask.catalogue.extinction import deredden
 from sf_dask.catalogue.photometry import observed_photometry
+from sf_dask.catalogue.quality import passes
 from sf_dask.catalogue.stars import STAR
 from sf_dask.catalogue.values import Rows
 from sf_dask.dynamics import frames
@@ -29,7 +30,9 @@ def clean(rows: Rows, config: Config, dust: DustMap | None) -> tuple[np.ndarray,
 
     has_position = np.isfinite(fields["l"])
     ebv = np.zeros(len(has_position))
-    if dust:
+    if config.dust_column:
+        ebv = np.maximum(rows["ebv"], 0)
+    elif dust:
         ebv[has_position] = dust.ebv(fields["l"][has_position], fields["b"][has_position])
     fields["magnitude"], fields["colour"] = deredden(photometry.magnitude, photometry.colour, ebv, config)
     fields["colour_error"] = photometry.colour_error
@@ -46,7 +49,8 @@ def clean(rows: Rows, config: Config, dust: DustMap | None) -> tuple[np.ndarray,
         "no photometry": needs_photometry & np.isnan(photometry.magnitude + photometry.colour),
         "bad error": _has_bad_error(stars),
         "no source_id": ~rows.has_identifier,
-        "outside the dust map": np.isnan(ebv) & ~np.isnan(photometry.magnitude),
+        **{f"fails {cut}": ~passes(rows[cut], cut) for cut in config.quality},
+        "no E(B-V)" if config.dust_column else "outside the dust map": np.isnan(ebv) & ~np.isnan(photometry.magnitude),
         "fainter than the limit": stars["magnitude"] > config.mag_limit,
     }
     kept = np.ones(len(stars), bool)

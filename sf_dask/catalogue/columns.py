@@ -1,11 +1,9 @@
-"""The quantities that are read, the names that they go by, and their match to a catalogue's columns."""
+"""The quantities that are read, and what stands in for those that a catalogue lacks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sf_dask.catalogue.error_model import RADIAL_VELOCITY_ERROR_KMS
-from sf_dask.catalogue.units import unit_scale
-from sf_dask.errors import InputError
 from sf_dask.settings import Band, Bands, Config
 
 
@@ -44,7 +42,21 @@ QUANTITIES = {
     "red": MAGNITUDE,
     "blue_error": MAGNITUDE_ERROR,
     "red_error": MAGNITUDE_ERROR,
+    "ebv": Quantity("mag", -0.1, 90),  # noise can take an estimate a little below zero
 }
+# Quantities that can take the place of Gaia's, into which they are turned as they are read.
+SUBSTITUTES = {
+    "l": "ra",
+    "b": "dec",
+    "pm_l_cosb": "pmra",
+    "pm_b": "pmdec",
+    "pm_l_error": "pmra_error",
+    "pm_b_error": "pmdec_error",
+    "pm_corr": "pmra_pmdec_corr",
+    "phot_bp_mean_mag_error": "phot_bp_mean_flux_over_error",
+    "phot_rp_mean_mag_error": "phot_rp_mean_flux_over_error",
+}
+QUANTITIES |= {key: MAGNITUDE_ERROR if "_mag_" in key else QUANTITIES[gaia] for key, gaia in SUBSTITUTES.items()}
 BAND_KEYS = ("blue", "red", "blue_error", "red_error")
 GAIA_COLOUR_KEYS = tuple(key for key in QUANTITIES if "bp_" in key or "rp_" in key)
 
@@ -67,7 +79,7 @@ PAN_STARRS = Bands(blue=_pan_starrs_band("g", 3.172), red=_pan_starrs_band("i", 
 @dataclass(frozen=True)
 class Column:
     key: str
-    """In QUANTITIES."""
+    """In QUANTITIES, or the text of a quality cut."""
     name: str
     """As the catalogue spells it."""
     scale: float
@@ -87,7 +99,7 @@ def uses_gaia_colour(config: Config) -> bool:
 def wanted_names(config: Config) -> dict[str, str]:
     """The column name of each quantity that these settings can use."""
     unused = BAND_KEYS if uses_gaia_colour(config) else BAND_KEYS + GAIA_COLOUR_KEYS
-    names = {key: key for key in QUANTITIES if key not in unused}
+    names = {key: key for key in QUANTITIES if key not in (*unused, *SUBSTITUTES, "ebv")}
     if bands := band_pair(config):
         for key, band in (("blue", bands.blue), ("red", bands.red)):
             names[key] = band.column
@@ -96,56 +108,9 @@ def wanted_names(config: Config) -> dict[str, str]:
     return names
 
 
-def match_columns(names: Sequence[str], units: Mapping[str, str], config: Config) -> tuple[Column, ...]:
-    wanted = wanted_names(config)
-    found = {key: name for key in wanted if (name := _find(wanted[key], names, exact=key in BAND_KEYS))}
-    _refuse_missing(wanted, found, names, config)
-    return tuple(
-        Column(
-            key,
-            name,
-            1.0 if key == "source_id" else unit_scale(name, units.get(name, ""), QUANTITIES[key].unit),
-            f"{name}.mask" if f"{name}.mask" in names else None,
-        )
-        for key, name in found.items()
-    )
-
-
-def _find(wanted: str, names: Sequence[str], exact: bool) -> str | None:
-    """With `exact`, the same letter case wins: Gmag and gmag are different bands."""
-    matches = [name for name in names if name.strip().lower() == wanted.lower()]
-    if exact and wanted in matches:
-        matches = [name for name in matches if name == wanted]
-    if len(matches) > 1:
-        raise InputError(f"it has several columns for {wanted}: {', '.join(matches)}. Keep one.")
-    return matches[0] if matches else None
-
-
-def _refuse_missing(wanted: Mapping[str, str], found: Mapping[str, str], names: Sequence[str], config: Config) -> None:
-    def refuse(keys: Sequence[str], remedy: str) -> None:
-        if missing := [wanted[key] for key in keys if key in wanted and key not in found]:
-            shown = ", ".join(names[:12])[:200] + (", ..." if len(names) > 12 else "")
-            raise InputError(f"it has no column {', '.join(missing)} (it has {shown}). {remedy}")
-
-    refuse(["ra", "dec", "pmra", "pmdec"], "Positions and proper motions are needed, under Gaia's names.")
-    if config.bands:
-        refuse(BAND_KEYS, "Correct the names under [bands] in the settings.")
-    elif config.photometry == "ps1":
-        refuse(["blue", "red"], "Add the Pan-STARRS magnitudes, or choose another --photometry.")
-    elif config.photometry == "gaia":
-        has_both = "phot_bp_mean_mag" in found and "phot_rp_mean_mag" in found
-        has_ps1 = PAN_STARRS.red.column in map(str.lower, names)
-        refuse(
-            ["phot_g_mean_mag"] if has_both else ["phot_g_mean_mag", "bp_rp"],
-            "It has Pan-STARRS magnitudes: use --photometry ps1."
-            if has_ps1
-            else "Add G with bp_rp or with BP and RP, or choose another --photometry.",
-        )
-
-
 def stand_ins(columns: Sequence[Column], config: Config) -> list[str]:
     """What replaces each absent column, as the rest of a sentence that starts with the file's name."""
-    wanted, keys = wanted_names(config), {column.key for column in columns}
+    wanted, keys = wanted_names(config), {SUBSTITUTES.get(column.key, column.key) for column in columns}
     release = config.release.upper()
     if "phot_g_mean_mag" in keys:
         model = f"the {release} model of errors by G"

@@ -61,11 +61,13 @@ def find_file(url: str) -> File:
     try:
         facts = filesystem.info(path)
         if facts["type"] == "directory":
-            raise InputError(_folder_complaint(filesystem, path))
+            raise InputError("this is a folder. Name a file.")
         with filesystem.open(path, "rb") as stream:
             magic = stream.read(2)
     except FileNotFoundError:
         raise InputError("there is no such file. Check the path.") from None
+    except InputError:
+        raise
     except Exception as error:  # each file system has errors of its own
         raise InputError(f"the file cannot be opened: {getattr(error, 'strerror', None) or error}.") from None
     if not magic:
@@ -74,12 +76,6 @@ def find_file(url: str) -> File:
         raise InputError("this is a pipe or a stream of unknown size. Save it as a file first.")
     is_local = isinstance(filesystem, LocalFileSystem)
     return File(path if is_local else url, int(facts["size"]), gzipped=magic == b"\x1f\x8b")
-
-
-def _folder_complaint(filesystem: Any, path: str) -> str:
-    if any(filesystem.exists(f"{path}/{name}") for name in ("hats.properties", "partition_info.csv")):
-        return "this is a HATS catalogue, which is not read as such. Name the Parquet files under dataset/."
-    return "this is a folder. Name the files in it."
 
 
 def fingerprint(file: File) -> dict[str, Any]:
@@ -93,6 +89,16 @@ def fingerprint(file: File) -> dict[str, Any]:
                 stream.seek((file.size - HASH_SAMPLE_BYTES) * sample // (HASH_SAMPLES - 1))
                 digest.update(stream.read(HASH_SAMPLE_BYTES))
     return {"name": short_name(file.url), "size": file.size, "hash": digest.hexdigest()}
+
+
+def hash_of_ends(file: File) -> str:
+    """For files too many to sample. A gzip file ends in a checksum of all of it, and Parquet in its ranges."""
+    digest = hashlib.sha256(str(file.size).encode())
+    with file.open_raw() as stream:
+        for start in 0, max(file.size - HASH_SAMPLE_BYTES, 0):
+            stream.seek(start)
+            digest.update(stream.read(HASH_SAMPLE_BYTES))
+    return digest.hexdigest()
 
 
 def checksum(file: File) -> int:

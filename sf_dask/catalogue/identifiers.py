@@ -1,5 +1,6 @@
 """source_id, with every digit or not at all."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,9 @@ import pyarrow.compute as pc
 
 from sf_dask.errors import InputError
 
-REMEDY = "Fetch the catalogue again and keep source_id as 64-bit integers, or remove the column."
+IGNORING = 'or do without the column: set source_id = "" under [columns] in the settings.'
+REMEDY = f"Fetch the catalogue again and keep source_id as 64-bit integers, {IGNORING}"
+WHOLE = r"^-?[0-9]+$"
 PLACEHOLDERS = [-1, -99, -999, -9999, np.iinfo(np.int64).min]
 
 
@@ -17,7 +20,7 @@ def exact_identifiers(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     if pa.types.is_floating(cells.type):
         cells = _from_floats(cells)
     elif pa.types.is_string(cells.type):
-        _refuse_other_text(cells)
+        cells = _from_text(cells)
     try:
         cells = cells.cast(pa.int64())
     except pa.ArrowInvalid as error:
@@ -33,13 +36,20 @@ def _from_floats(cells: pa.Array) -> pa.Array:
     return pa.array(values, mask=np.isnan(values))
 
 
-def _refuse_other_text(cells: pa.Array) -> None:
-    odd = cells.filter(pc.invert(pc.match_substring_regex(cells, r"^-?[0-9]+$")))
-    if len(odd):
+def _from_text(cells: pa.Array) -> pa.Array:
+    if pc.all(pc.match_substring_regex(cells, WHOLE), min_count=0).as_py():
+        return cells
+    cells = pc.replace_substring_regex(cells, r"^(-?[0-9]{1,15})\.0+$", r"\1")  # short enough to be exact as floats
+    odd = cells.filter(pc.invert(pc.match_substring_regex(cells, WHOLE)))
+    if not len(odd):
+        return cells
+    shown = odd[0].as_py()[:40]
+    if re.fullmatch(r"[-+]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?", shown):
         raise InputError(
-            f"source_id {odd[0].as_py()[:40]!r} is not written as a whole number; "
+            f"source_id {shown!r} is not written as a whole number; "
             f"a spreadsheet or a conversion to floating point does this, and loses digits. {REMEDY}"
         )
+    raise InputError(f"source_id {shown!r} is not a whole number. Mend or remove that row, {IGNORING}")
 
 
 def refuse_rounded(source_id: np.ndarray) -> None:

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sf_dask.catalogue.columns import match_columns
 from sf_dask.catalogue.files import blaming
 from sf_dask.catalogue.identifiers import refuse_rounded
+from sf_dask.catalogue.matching import match_columns
 from sf_dask.catalogue.values import decode, stored_names
 from sf_dask.errors import InputError
 from sf_dask.settings import Config

@@ -1,21 +1,35 @@
 """Inspect catalogues in the client; read their parts on the workers."""
 
+import hashlib
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from sf_dask.catalogue.clean import clean
-from sf_dask.catalogue.columns import Column, match_columns, stand_ins
+from sf_dask.catalogue.columns import Column, stand_ins
 from sf_dask.catalogue.dust import DustMap, load_dust
-from sf_dask.catalogue.files import HASH_WHOLE_BYTES, File, blaming, checksum, find_file, fingerprint, short_name
+from sf_dask.catalogue.files import (
+    HASH_WHOLE_BYTES,
+    File,
+    blaming,
+    checksum,
+    find_file,
+    fingerprint,
+    hash_of_ends,
+    short_name,
+)
+from sf_dask.catalogue.folders import list_files
 from sf_dask.catalogue.forms.detect import FORMS, detect_form
 from sf_dask.catalogue.forms.layout import Span
 from sf_dask.catalogue.identifiers import refuse_rounded
+from sf_dask.catalogue.matching import check_column_map, doubts, match_columns
 from sf_dask.catalogue.memory import table_to_parquet
 from sf_dask.catalogue.values import decode, stored_names
 from sf_dask.errors import InputError
@@ -25,7 +39,13 @@ __all__ = ["Inspection", "Part", "inspect_catalogue", "read_stars", "table_to_pa
 
 CHUNK_ROWS = 100_000
 SAMPLE_ROWS = 1000
+GLANCE_ROWS = 20  # of each file after the first MANY_FILES
+MANY_FILES = 100
 CHECKSUM_BYTES = 4 * 2**30  # of all files; more would keep a run from starting
+THREADS = 8
+MOST_WARNINGS = 20
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -38,6 +58,7 @@ class Part:
     columns: tuple[Column, ...]
     content: str
     """The file's hash. With the span, it names the part wherever and in whatever order the files are given."""
+    seekable: bool = True
 
     @property
     def name(self) -> str:
@@ -49,30 +70,48 @@ class Inspection:
     parts: list[Part]
     warnings: list[str]
     fingerprints: list[dict[str, Any]]
-    """One for each file, in the order given."""
+    """One for each file, in the order given; or one for all of a great many."""
+
+
+class _Source(NamedTuple):
+    path: str
+    """As the user gave it."""
+    is_named: bool
+    file: File
+    form: str
+
+
+class _Inspected(NamedTuple):
+    parts: list[Part]
+    notes: list[str]
+    fingerprint: dict[str, Any]
 
 
 def inspect_catalogue(paths: Sequence[str], config: Config) -> Inspection:
     """Check each file's header and first rows, and the dust map, before any work starts."""
-    if not paths:
+    check_column_map(config)
+    listing = list_files([os.fspath(path) for path in paths])
+    if not listing.paths:
         raise InputError("No catalogue was given. Name at least one file.")
-    parts, fingerprints, files = [], [], []
-    files_by_lack = defaultdict(list)
-    for path in map(os.fspath, paths):
-        with blaming(path):
-            file = find_file(path)
-            files.append(file)
-            fingerprints.append(fingerprint(file))
-            parts += _split(file, fingerprints[-1]["hash"], config)
-        for lack in stand_ins(parts[-1].columns, config):
-            files_by_lack[lack].append(short_name(path))
-    if sum(file.size for file in files) <= CHECKSUM_BYTES:
-        for file, known in zip(files, fingerprints, strict=True):
-            known |= {"checksum": checksum(file)} if file.size > HASH_WHOLE_BYTES else {}
-    warnings = [f"{_some_of(names)} {lack}" for lack, names in files_by_lack.items()]
+    found = _in_threads(_find, listing.paths, listing.paths.values())
+    sources = list({source.file: source for source in found}.values())
+    # Stores know a list of CSV, FITS or Parquet files by the fingerprint of each, however long the list.
+    as_one = len(sources) > MANY_FILES and any(
+        not each.is_named or each.form in ("ecsv", "votable") for each in sources
+    )
+    inspector = _Inspector(config, sum(source.file.size for source in sources) > CHECKSUM_BYTES, as_one)
+    inspected = _in_threads(inspector.inspect, sources, range(len(sources)))
+
+    parts = [part for each in inspected for part in each.parts]
+    if not parts:
+        raise InputError(f"{os.fspath(paths[0])}: its files have column names but no rows. Check the query.")
+    fingerprints = [each.fingerprint for each in inspected]
+    warnings = listing.notes + _warnings(inspected)
+    if len(warnings) > MOST_WARNINGS:
+        warnings[MOST_WARNINGS:] = [f"There are {len(warnings) - MOST_WARNINGS} more warnings about the input."]
     if dust := load_dust(config.dust):
         warnings += dust.warnings
-    return Inspection(parts, warnings, fingerprints)
+    return Inspection(parts, warnings, [_joint_fingerprint(fingerprints)] if as_one else fingerprints)
 
 
 def read_stars(part: Part, config: Config, dust: DustMap | None) -> Iterator[tuple[np.ndarray, Counter[str]]]:
@@ -84,23 +123,79 @@ def read_stars(part: Part, config: Config, dust: DustMap | None) -> Iterator[tup
             yield clean(decode(table, part.columns), config, dust)
 
 
-def _split(file: File, content: str, config: Config) -> list[Part]:
-    form = detect_form(file)
-    layout = FORMS[form].describe(file)
-    columns = match_columns(layout.names, layout.units, config)
-    parts = [Part(file, form, span, columns, content) for span in layout.spans]
-    if not any(_check_first_rows(part) for part in parts):
-        raise InputError("it has column names but no rows. Check the query that made it, or leave it out.")
-    return parts
+def _in_threads(function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
+    """In order. The first failure cancels what has not started."""
+    with ThreadPoolExecutor(THREADS) as pool:
+        return list(pool.map(function, *arguments))
 
 
-def _check_first_rows(part: Part) -> bool:
+def _find(path: str, is_named: bool) -> _Source:
+    with blaming(path):
+        file = find_file(path)
+        return _Source(path, is_named, file, detect_form(file))
+
+
+class _Inspector:
+    def __init__(self, config: Config, is_large: bool, as_one: bool) -> None:
+        self._config, self._is_large, self._as_one = config, is_large, as_one
+        self._match = lru_cache(maxsize=64)(self._match_anew)  # thousands of files share a header
+
+    def inspect(self, source: _Source, number: int) -> _Inspected:
+        with blaming(source.path):
+            layout = FORMS[source.form].describe(source.file, self._pick)
+            columns, notes = self._match(tuple(layout.names), tuple(layout.units.items()))
+            known = self._fingerprint(source.file)
+            parts = [Part(source.file, source.form, s, columns, known["hash"], layout.seekable) for s in layout.spans]
+            if any(_check_first_rows(part, SAMPLE_ROWS if number < MANY_FILES else GLANCE_ROWS) for part in parts):
+                return _Inspected(parts, [*layout.notes, *notes], known)
+            if source.is_named:
+                raise InputError("it has column names but no rows. Check the query that made it, or leave it out.")
+        return _Inspected([], ["has no rows."], known)
+
+    def _pick(self, names: Sequence[str]) -> list[str]:
+        return stored_names(self._match(tuple(names), ())[0])
+
+    def _match_anew(
+        self, names: tuple[str, ...], units: tuple[tuple[str, str], ...]
+    ) -> tuple[tuple[Column, ...], list[str]]:
+        columns = match_columns(names, dict(units), self._config)
+        return columns, stand_ins(columns, self._config) + doubts(names, columns, self._config)
+
+    def _fingerprint(self, file: File) -> dict[str, Any]:
+        if self._is_large and self._as_one:
+            return {"name": short_name(file.url), "size": file.size, "hash": hash_of_ends(file)}
+        is_sampled = file.size > HASH_WHOLE_BYTES
+        return fingerprint(file) | ({"checksum": checksum(file)} if is_sampled and not self._is_large else {})
+
+
+def _check_first_rows(part: Part, rows: int) -> bool:
     """Raise for values that cannot be read. False if there are no rows."""
-    with closing(FORMS[part.form].read(part.file, part.span, stored_names(part.columns), SAMPLE_ROWS)) as tables:
-        table = next(tables, None)
+    with closing(FORMS[part.form].read(part.file, part.span, stored_names(part.columns), rows)) as tables:
+        table = next(filter(len, tables), None)
     if table is not None:
         refuse_rounded(decode(table, part.columns).source_id)
     return table is not None
+
+
+def _joint_fingerprint(files: list[dict[str, Any]]) -> dict[str, Any]:
+    hashes = sorted(f"{file['hash']}{file.get('checksum', '')}" for file in files)
+    return {
+        "name": f"{min(file['name'] for file in files)} and {len(files) - 1:,} more",
+        "size": sum(file["size"] for file in files),
+        "hash": hashlib.sha256(" ".join(hashes).encode()).hexdigest(),
+    }
+
+
+def _warnings(inspected: list[_Inspected]) -> list[str]:
+    files_by_note = defaultdict(list)
+    for each in inspected:
+        for note in each.notes:
+            files_by_note[note].append(each.fingerprint["name"])
+    warnings = [f"{_some_of(names)} {note}" for note, names in files_by_note.items()]
+    kinds = {any(column.key == "source_id" for column in part.columns) for each in inspected for part in each.parts}
+    if len(kinds) > 1:
+        warnings.append("Only some files have a source_id: a star that is in files of both kinds counts twice.")
+    return warnings
 
 
 def _some_of(names: list[str]) -> str:

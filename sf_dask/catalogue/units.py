@@ -1,13 +1,23 @@
 """Units as files spell them."""
 
 import re
+import threading
 import warnings
 from functools import cache
 
 from sf_dask.errors import InputError
 
 UNSTATED = {"", "-", "--", "---", "none", "null", "unknown", "dimensionless"}
-SPELLINGS = {"degrees": "deg", "radians": "rad", "mags": "mag", "magnitudes": "mag", "mag(ab)": "mag"}
+SPELLINGS = {
+    "degrees": "deg",
+    "radians": "rad",
+    "\N{DEGREE SIGN}": "deg",
+    "mas/year": "mas/yr",
+    "mags": "mag",
+    "magnitudes": "mag",
+    "mag(ab)": "mag",
+}
+_ONE_THREAD = threading.Lock()  # catch_warnings changes the filters of the whole process
 
 
 def unit_scale(column: str, stated: str, wanted: str) -> float:
@@ -33,7 +43,7 @@ def _scale(stated: str, wanted: str) -> float | None:
 
     for dialect in ("generic", "cds", "vounit"):
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with _ONE_THREAD, warnings.catch_warnings(action="ignore"):
                 return float(units.Unit(stated, format=dialect).to(wanted))
         except (ValueError, TypeError):
             continue

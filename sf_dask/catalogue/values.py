@@ -1,6 +1,7 @@
 """Columns as stored -> plain arrays in our units, with NaN for every kind of missing value."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow.compute as pc
 
 from sf_dask.catalogue.columns import QUANTITIES, Column
 from sf_dask.catalogue.identifiers import exact_identifiers, hashed_identifiers
+from sf_dask.catalogue.substitutes import as_gaia_quantities
 from sf_dask.errors import InputError
 
 MISSING_WORDS = ["", "null", "nan", "none", "na", "n/a", "#n/a", "<na>", "-", "--", "\\n", "masked"]
@@ -37,7 +39,12 @@ def stored_names(columns: Sequence[Column]) -> list[str]:
 
 def decode(table: pa.Table, columns: Sequence[Column]) -> Rows:
     cells = {column.key: _cells(table, column) for column in columns}
-    values = {c.key: _numbers(cells[c.key], c) for c in columns if c.key != "source_id"}
+    values = {
+        column.key: (_quantity if column.key in QUANTITIES else _judged)(cells[column.key], column)
+        for column in columns
+        if column.key != "source_id"
+    }
+    values = as_gaia_quantities(values)
     values["ra"] = values["ra"] % 360 % 360  # twice: a tiny negative angle first rounds to 360
     if "source_id" in cells:
         return Rows(*exact_identifiers(cells["source_id"]), values)
@@ -53,7 +60,7 @@ def _cells(table: pa.Table, column: Column) -> pa.Array:
     if any(word in str(cells.type).split("<")[0] for word in ("string", "binary", "decimal")):
         cells = pc.utf8_trim_whitespace(cells.cast(pa.string()))
         cells = pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING_WORDS)), None, cells)
-    elif pa.types.is_null(cells.type):
+    elif pa.types.is_null(cells.type) or (pa.types.is_boolean(cells.type) and column.key not in QUANTITIES):
         cells = cells.cast(pa.int64())
     elif not (pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)):
         raise InputError(f"column {column.name} holds {cells.type}. It must hold one number for each star.")
@@ -63,18 +70,38 @@ def _cells(table: pa.Table, column: Column) -> pa.Array:
 
 
 def _numbers(cells: pa.Array, column: Column) -> np.ndarray:
+    with suppress(pa.ArrowInvalid):
+        return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    cells = pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
+    cells = pc.replace_substring_regex(cells, r"^([-+]?\d*\.\d*)[dD]([-+]\d+)$", r"\1e\2")  # Fortran's exponent
     try:
-        stored = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid as error:
+        shown = str(error).removeprefix("Failed to parse string: ").removesuffix(" as a scalar of type double")
         raise InputError(
-            f"column {column.name} holds text that is not a plain number ({str(error)[:120]}). "
-            "Write numbers with a decimal point and no unit, and leave missing ones empty."
+            f"column {column.name} holds text that is not a plain number ({shown[:60]}). "
+            "Write decimal numbers with no unit or grouping, leave missing ones empty, and remove rows of totals."
         ) from None
+
+
+def _judged(cells: pa.Array, column: Column) -> np.ndarray:
+    """A column that a quality cut is made on. Its range is unknown, so few values can be taken for placeholders."""
+    if pa.types.is_string(cells.type):
+        for words, digit in ((["true", "t"], "1"), (["false", "f"], "0")):
+            cells = pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(words)), digit, cells)
+    values = _numbers(cells, column)
+    with np.errstate(over="ignore"):
+        is_real = (np.abs(values) < 9e19) & ~np.isin(-values.astype(np.float32), PLACEHOLDERS)
+    return np.where(is_real, values, np.nan)
+
+
+def _quantity(cells: pa.Array, column: Column) -> np.ndarray:
+    stored = _numbers(cells, column)
     quantity = QUANTITIES[column.key]
     with np.errstate(over="ignore", invalid="ignore"):
         single = stored.astype(np.float32)
         # Single precision makes a star the same whether it was saved as float32, float64 or text.
-        values = (stored if column.key in ("ra", "dec") else single.astype(np.float64)) * column.scale
+        values = (stored if column.key in ("ra", "dec", "l", "b") else single.astype(np.float64)) * column.scale
     is_real = (values >= quantity.low) & (values <= quantity.high)
     if quantity.unit and column.scale == 1:
         is_real &= ~np.isin(np.abs(single), PLACEHOLDERS)

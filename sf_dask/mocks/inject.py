@@ -6,9 +6,9 @@ import healpy as hp
 import numpy as np
 import pandas as pd
 
-from sf_dask.catalogue.files import blaming, find_file
-from sf_dask.catalogue.forms.detect import FORMS, detect_form
-from sf_dask.catalogue.sources import CHUNK_ROWS, inspect_catalogue
+from sf_dask.catalogue.files import blaming
+from sf_dask.catalogue.forms.detect import FORMS
+from sf_dask.catalogue.sources import CHUNK_ROWS, Part, inspect_catalogue
 from sf_dask.catalogue.values import decode, stored_names
 from sf_dask.dynamics.frames import icrs_to_galactic
 from sf_dask.errors import InputError
@@ -26,9 +26,7 @@ DEPTH_QUANTILE = 0.999
 
 class Host:
     def __init__(self, paths: Sequence[str], mag_limit: float, release: str, dust: str, seed: int) -> None:
-        for path in paths:
-            _require_gaia_photometry(path)
-        self.pieces = inspect_catalogue(paths, Config(dust=dust)).parts
+        self.pieces = _gaia_parts(paths, dust)
         self.keys = [column.key for column in self.pieces[0].columns]
         for piece in self.pieces:
             # The search models an absent column of errors, but drops stars for gaps in one that is there.
@@ -83,17 +81,15 @@ class Host:
         return counts, magnitudes, pd.DataFrame() if donors is None else donors
 
 
-def _require_gaia_photometry(path: str) -> None:
-    with blaming(f"--inject {path}"):
-        file = find_file(path)
-        names = {name.strip().lower() for name in FORMS[detect_form(file)].describe(file).names}
-        if "phot_g_mean_mag" not in names or not (
-            "bp_rp" in names or {"phot_bp_mean_mag", "phot_rp_mean_mag"} <= names
-        ):
-            raise InputError(
-                "mock streams are made only in Gaia's bands, which it lacks. "
-                "Add phot_g_mean_mag, with bp_rp or with the BP and RP magnitudes."
-            )
+def _gaia_parts(paths: Sequence[str], dust: str) -> list[Part]:
+    try:
+        return inspect_catalogue(paths, Config(dust=dust)).parts
+    except InputError as error:
+        inspect_catalogue(paths, Config(dust=dust, photometry="none"))  # any other fault speaks for itself
+        raise InputError(
+            f"--inject {str(error).partition(' (it has')[0]}, and mock streams are made only in Gaia's bands. "
+            "Add phot_g_mean_mag, with bp_rp or with the BP and RP magnitudes."
+        ) from None
 
 
 def _interior(covered: np.ndarray) -> np.ndarray:

@@ -61,7 +61,11 @@ def _resolve(config: Config) -> tuple[Config, Galaxy, SspGrid | None]:
     galaxy = load_galaxy(config.potential, config.sun)
     grid = None if config.photometry == "none" else load_grid(config)
     resolved: dict[str, Any] = {"potential": galaxy.name} | ({"mh": grid.mh, "age": grid.age} if grid else {})
-    if config.dust not in ("sfd", "none") and "://" not in config.dust:
+    if config.dust_column:
+        if config.dust not in ("sfd", "none"):
+            raise InputError("Both a dust map and a dust column are given. Leave one out.")
+        resolved["dust"] = "none"
+    elif config.dust not in ("sfd", "none") and "://" not in config.dust:
         resolved["dust"] = str(Path(config.dust).expanduser().absolute())
     return config.model_copy(update=resolved), galaxy, grid
 

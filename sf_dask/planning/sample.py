@@ -53,8 +53,8 @@ def _stretches(parts: Sequence[Part], limits: Limits, rng: np.random.Generator) 
 
     Parquet can be entered only at a row group, which may be a large patch of sky, but it is quick to scan whole.
     """
-    plain = [part for part in parts if part.form != "parquet" and not part.file.gzipped]
-    gzipped = [part for part in parts if part.file.gzipped]
+    plain = [part for part in parts if part.form != "parquet" and part.seekable]
+    gzipped = [part for part in parts if not part.seekable]  # and what else is read only from its start
     yield from ((part, part.span, 1.0) for part in parts if part.form == "parquet")
 
     size = sum(part.file.size for part in gzipped)

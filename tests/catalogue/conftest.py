@@ -54,7 +54,7 @@ def ingest(tmp_path_factory):
             with staged.open("wb") as stream:
                 table_to_parquet(catalogue, config, stream)
             catalogue = staged
-        inspection = inspect_catalogue([str(catalogue)], config)
+        inspection = inspect_catalogue(catalogue if isinstance(catalogue, list) else [catalogue], config)
         dust = load_dust(config.dust)
         chunks = [chunk for part in inspection.parts for chunk in read_stars(part, config, dust)]
         stars = np.concatenate([stars for stars, _ in chunks])

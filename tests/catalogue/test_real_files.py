@@ -13,6 +13,9 @@ from sf_dask.errors import InputError
     [
         "formats/archive_dr3.csv",
         "formats/archive_edr3_crossmatch.fits.gz",
+        "formats/archive_dr2.vot.gz",
+        "formats/archive_dr3.vot",
+        "formats/archive_dr3.ecsv",
         "formats/bulk_dr2.csv",
         "formats/dr3_cone_all_columns.parquet",
         "fields/dr3_cone_ngc1841.fits",
@@ -24,6 +27,11 @@ def test_real_files_agree_with_other_readers(shared, ingest, name):
     if ".fits" in name:
         other = Table.read(path, unit_parse_strict="silent")
         frame = other.to_pandas()
+    elif ".vot" in name:
+        other = Table.read(path, format="votable", use_names_over_ids=True)
+        frame = other.to_pandas()
+    elif ".ecsv" in name:
+        other = frame = pd.read_csv(path, comment="#")
     else:
         other = frame = pd.read_csv(path) if ".csv" in name else pd.read_parquet(path)
     frame = frame.dropna(subset=["pmra", "bp_rp", "phot_g_mean_mag"])
@@ -42,20 +50,34 @@ def test_real_files_agree_with_other_readers(shared, ingest, name):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("formats/archive_dr2.vot.gz", "VOTable"),
-        ("formats/archive_dr3.vot", "VOTable"),
-        ("formats/archive_dr3.ecsv", "ECSV"),
-        ("formats/bulk_dr3_not_sources.ecsv", "ECSV"),
-        ("formats/hats_toy", "HATS"),
-        ("formats/vizier_after_spreadsheet.csv", "semicolons"),
-        ("formats/vizier_semicolons.tsv", "VizieR"),
+        ("formats/bulk_dr3_not_sources.ecsv", "no column pmra, pmdec .* source catalogue"),
+        ("formats/hats_toy", "no column pmra, pmdec .* source catalogue"),
+        ("formats/vizier_after_spreadsheet.csv", "source_id .* spreadsheet"),
         ("fields/gd1_members.csv", "no column ra"),
         ("fields/gd1_dr2_ps1.csv", "--photometry ps1"),
     ],
 )
 def test_unread_forms_are_refused_with_their_cause(shared, ingest, name, cause):
-    with pytest.raises(InputError, match=f"{name}: .*{cause}"):
+    with pytest.raises(InputError, match=f"{name}.*: .*{cause}"):
         ingest(shared / name)
+
+
+def test_vizier_agrees_with_pandas_and_with_its_spreadsheet_copy(shared, ingest):
+    copy = shared / "formats/vizier_after_spreadsheet.csv"
+    path = shared / "formats/vizier_semicolons.tsv"
+    frame = pd.read_csv(path, sep=";", skiprows=[*range(153), 154, 155], nrows=1596, skipinitialspace=True)
+    frame = frame.dropna(subset=["pmRA", "Gmag", "BP-RP"])
+    stars, counts, warnings = ingest(path, mag_limit=30, cuts={"parallax_zero_point_mas": 0})
+    assert stars["source_id"].tolist() == frame["Source"].tolist() and len(stars) + sum(counts.values()) == 1596
+    names = {"ra": "RA_ICRS", "dec": "DE_ICRS", "parallax": "Plx", "parallax_error": "e_Plx", "magnitude": "Gmag"}
+    for ours, theirs in (names | {"colour": "BP-RP", "radial_velocity_error": "e_RVDR2"}).items():
+        assert_allclose(stars[ours], frame[theirs], rtol=1e-7)
+    assert_allclose(stars["colour_error"], np.hypot(frame["e_BPmag"], frame["e_RPmag"]), rtol=1e-6)
+    assert_allclose(
+        np.hypot(stars["pm_l_error"], stars["pm_b_error"]), np.hypot(frame["e_pmRA"], frame["e_pmDE"]), 1e-6
+    )
+    assert len(warnings) == 1 and "another table" in warnings[0]
+    assert ingest(copy, mag_limit=30, columns={"source_id": ""})[0]["pm_b"].tolist() == stars["pm_b"].tolist()
 
 
 def test_gd1_placeholders_count_as_no_photometry(shared, ingest):

@@ -1,4 +1,4 @@
-"""FITS binary tables, plain or gzipped. A span is a range of rows.
+"""FITS tables, binary or ASCII, plain or gzipped. A span is a range of rows.
 
 Astropy parses the headers. It would load a remote or gzipped table whole, so the rows are streamed here.
 """
@@ -6,13 +6,15 @@ Astropy parses the headers. It would load a remote or gzipped table whole, so th
 import math
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sf_dask.catalogue.files import File
-from sf_dask.catalogue.forms.layout import Layout, Span, Tables, even_spans
+from sf_dask.catalogue.forms import layout
+from sf_dask.catalogue.forms.layout import Layout, Picker, Span, Tables
 from sf_dask.errors import InputError
 
 RECORD_BYTES = 2880
@@ -23,27 +25,40 @@ WIDTHS = {"L": 1, "X": 1 / 8, "A": 1, "C": 8, "M": 16, "P": 8, "Q": 16} | {
 }
 
 
-def describe(file: File) -> Layout:
+NO_TABLE = "this FITS file holds no table, or only a tile-compressed one. Give a plain table of stars."
+
+
+class _Table(NamedTuple):
+    header: Any
+    names: list[str]
+
+
+def describe(file: File, pick: Picker) -> Layout:
+    notes = []
     with file.open() as stream:
-        tables = _star_tables(stream)
-        header = next(tables)
+        tables = _tables(stream)
+        header, names = layout.first_fitting(tables, pick, NO_TABLE)
         rows = header["NAXIS2"]
         if not file.gzipped:  # else only `read` gets this far
             if stream.tell() + rows * header["NAXIS1"] > file.size:
                 raise EOFError("its header promises more rows than it holds")
-            _refuse_more(tables)
-    names = _names(header)
+            notes = layout.notes_on_others(tables, pick(names))
     units = {name: str(header.get(f"TUNIT{number}") or "") for number, name in enumerate(names, 1)}
-    return Layout(names, units, [(0, rows)] if file.gzipped else even_spans(0, rows, rows))
+    spans = [(0, rows)] if file.gzipped else layout.even_spans(0, rows, rows)
+    return Layout(names, units, spans, not file.gzipped, notes)
 
 
 def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Tables:
     start, stop = span
     with file.open() as stream:
-        tables = _star_tables(stream)
-        header = next(tables)
-        row = _row_type(header, names)
-        numbers = {name: _names(header).index(name) + 1 for name in names}
+        tables = _tables(stream)
+        header, all_names = layout.first_fitting(tables, layout.having(names), NO_TABLE)
+        if header["NAXIS1"] > layout.MAX_ROW_BYTES:
+            raise layout.too_long("a row", layout.MAX_ROW_BYTES)
+        is_text = header["XTENSION"] == "TABLE"
+        numbers = {name: all_names.index(name) + 1 for name in names}
+        row = _text_row_type(header, numbers) if is_text else _row_type(header, names)
+        convert = _text_to_arrow if is_text else _to_arrow
         step = max(1, min(chunk_rows, MAX_BLOCK_BYTES // row.itemsize))
         stream.seek(stream.tell() + start * row.itemsize)
         for first in range(start, stop, step):
@@ -52,50 +67,49 @@ def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Table
             if len(block) < size:
                 raise EOFError("its header promises more rows than it holds")
             rows = np.frombuffer(block, row)
-            yield pa.table({name: _to_arrow(rows[name], header, numbers[name]) for name in names})
+            yield pa.table({name: convert(rows[name], header, numbers[name]) for name in names})
         if file.gzipped:
-            _refuse_more(tables)
+            layout.notes_on_others(tables, names)
 
 
 def _headers(stream: BinaryIO) -> Iterator[Any]:
     """Each header, with the stream left at the start of its data."""
     from astropy.io import fits
 
-    while (text := stream.read(RECORD_BYTES)).startswith((b"SIMPLE", b"XTENSION")):
+    while (text := bytearray(stream.read(RECORD_BYTES))).startswith((b"SIMPLE", b"XTENSION")):
         while not any(text.startswith(b"END     ", at) for at in range(-RECORD_BYTES, 0, 80)):
             record = stream.read(RECORD_BYTES)
             if len(record) < RECORD_BYTES:
                 raise EOFError("a FITS header has no end")
+            if len(text) >= layout.MAX_HEADER_BYTES:
+                raise layout.too_long("its header", layout.MAX_HEADER_BYTES)
             text += record
         try:
-            header = fits.Header.fromstring(text)
+            header = fits.Header.fromstring(bytes(text))
             end = stream.tell() + header.data_size_padded
+            if end < stream.tell():
+                raise ValueError("its size is negative")
         except (fits.VerifyError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"a FITS header is damaged ({error}). Fetch the file again.") from None
         yield header
         stream.seek(end)
 
 
-def _star_tables(stream: BinaryIO) -> Iterator[Any]:
-    """Binary tables with a column ra. Others may hold a query's text or a survey's notes."""
-    complaint: str | None = "this FITS file holds no table. Give a catalogue, not an image."
+def _tables(stream: BinaryIO) -> Iterator[_Table]:
+    from astropy.io import fits
+
     for header in _headers(stream):
-        kind = header.get("XTENSION")
-        if kind == "BINTABLE" and "ra" in map(str.lower, _names(header)) and not header.get("ZTABLE"):
-            complaint = None
-            yield header
-        elif complaint and (kind == "TABLE" or header.get("ZTABLE")):
-            complaint = "its FITS table is ASCII or tile-compressed. Save it as a plain binary table."
-        elif complaint and kind == "BINTABLE":
-            found = ", ".join(_names(header)[:12])
-            complaint = f"it has no column ra (its columns begin {found}). Use Gaia's column names."
-    if complaint:
-        raise InputError(complaint)
-
-
-def _refuse_more(tables: Iterator[Any]) -> None:
-    if next(tables, None) is not None:
-        raise InputError("it holds several tables of stars. Save each that you want as a file of its own.")
+        try:
+            if header.get("XTENSION") not in ("BINTABLE", "TABLE") or header.get("ZTABLE"):
+                continue
+            # astropy parses a card only when it is asked for.
+            cards = {key: header[key] for key in header if re.fullmatch(r"XTENSION|NAXIS\d|TFIELDS|T[A-Z]+\d+", key)}
+            if not (0 <= cards["TFIELDS"] < 1000 and all(isinstance(cards[f"NAXIS{axis}"], int) for axis in "12")):
+                raise ValueError("its sizes are impossible")
+            table = _Table(cards, _names(cards))
+        except (fits.VerifyError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"a FITS header is damaged ({error}). Fetch the file again.") from None
+        yield table
 
 
 def _names(header: Any) -> list[str]:
@@ -135,3 +149,28 @@ def _to_arrow(stored: np.ndarray, header: Any, number: int) -> pa.Array:
     elif (scale, zero) != (1, 0):
         values = values.astype(np.float64) * scale + zero
     return pa.array(values, mask=missing)
+
+
+def _text_row_type(header: Any, numbers: dict[str, int]) -> np.dtype:
+    formats, offsets = [], []
+    for name, number in numbers.items():
+        width = re.match(r"\s*[AIFED](\d+)", str(header.get(f"TFORM{number}")).upper())
+        first = header.get(f"TBCOL{number}")
+        if not width or not isinstance(first, int) or not 0 < first <= header["NAXIS1"] + 1 - int(width[1]):
+            raise InputError(f"column {name} has no valid FITS format. Write the file again.")
+        formats.append(f"S{width[1]}")
+        offsets.append(first - 1)
+    return np.dtype({"names": list(numbers), "formats": formats, "offsets": offsets, "itemsize": header["NAXIS1"]})
+
+
+def _text_to_arrow(stored: np.ndarray, header: Any, number: int) -> pa.Array:
+    cells = pc.ascii_trim_whitespace(pa.array(stored.tolist(), pa.binary()).cast(pa.string()))
+    cells = pc.if_else(pc.equal(cells, str(header.get(f"TNULL{number}", "")).strip()), None, cells)
+    has_decimals = re.search(r"\.0*[1-9]", header[f"TFORM{number}"])
+    is_implied = has_decimals and pc.any(pc.match_substring_regex(cells, r"^[-+]?0*[1-9]\d*$")).as_py()
+    if is_implied or (header.get(f"TSCAL{number}", 1), header.get(f"TZERO{number}", 0)) != (1, 0):
+        raise InputError(
+            f"column {header[f'TTYPE{number}']} is scaled text, or leaves out its decimal point. "
+            "Save the file as a binary table."
+        )
+    return cells

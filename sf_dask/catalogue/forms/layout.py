@@ -1,20 +1,26 @@
 """What every form of file tells about itself."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import pyarrow as pa
 
 from sf_dask.catalogue.files import File
+from sf_dask.errors import InputError
 
 PART_ROWS = 1_000_000
+MAX_HEADER_BYTES = 2**22
+MAX_ROW_BYTES = 2**24
 
 Span = tuple[int, int]
 """The start and stop of a part of a file, in the form's own measure: bytes, rows or row groups."""
 
 Tables = Generator[pa.Table, None, None]
+
+Picker = Callable[[Sequence[str]], Sequence[str]]
+"""Of a table's column names, those to read. Raises `InputError` for a table that lacks any."""
 
 
 @dataclass(frozen=True)
@@ -24,10 +30,14 @@ class Layout:
     """By column, as the file spells them."""
     spans: list[Span]
     """About PART_ROWS rows each."""
+    seekable: bool = True
+    """Whether reading can start anywhere in a span."""
+    notes: Sequence[str] = ()
+    """Warnings, as the rest of a sentence that starts with the file's name."""
 
 
 class Form(Protocol):
-    def describe(self, file: File) -> Layout: ...
+    def describe(self, file: File, pick: Picker) -> Layout: ...
 
     def read(self, file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Tables:
         """The named columns, about `chunk_rows` rows at a time. What the file marks as missing is null."""
@@ -37,3 +47,52 @@ def even_spans(start: int, stop: int, rows: float) -> list[Span]:
     count = max(1, round(rows / PART_ROWS))
     edges = [start + (stop - start) * index // count for index in range(count + 1)]
     return list(pairwise(edges))
+
+
+def too_long(what: str, limit: int) -> InputError:
+    return InputError(
+        f"{what} is longer than the limit of {limit // 2**20} MiB. Save only the columns that are needed."
+    )
+
+
+def having(wanted: Sequence[str]) -> Picker:
+    """Finds again the table that `describe` chose."""
+
+    def pick(names: Sequence[str]) -> Sequence[str]:
+        if not set(wanted) <= set(names):
+            raise InputError("the file has changed since the run began. Start the run again.")
+        return wanted
+
+    return pick
+
+
+class Named(Protocol):
+    @property
+    def names(self) -> list[str]: ...
+
+
+T = TypeVar("T", bound=Named)
+
+
+def first_fitting(tables: Iterator[T], pick: Picker, if_none: str) -> T:
+    """The first table of stars. If there is none, the complaint is about the widest table."""
+    complaints = [(-1, InputError(if_none))]
+    for table in tables:
+        try:
+            pick(table.names)
+        except InputError as error:
+            complaints.append((len(table.names), error))
+        else:
+            return table
+    raise max(complaints, key=lambda complaint: complaint[0])[1]
+
+
+def notes_on_others(others: Iterable[Named], picked: Sequence[str]) -> list[str]:
+    """Refuse a second table of the same kind, and warn of any other that has proper motions."""
+    notes = []
+    for table in others:
+        if set(map(str.lower, picked)) <= set(map(str.lower, table.names)):
+            raise InputError("it holds several tables of stars. Save each that you want as a file of its own.")
+        if any(name.lower().startswith("pm") for name in table.names):
+            notes.append(f"holds another table, which is not read ({', '.join(table.names[:8])[:100]}).")
+    return notes

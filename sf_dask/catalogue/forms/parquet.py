@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from xml.etree import ElementTree
 
 import pyarrow as pa
@@ -9,11 +10,11 @@ import pyarrow.parquet as pq
 
 from sf_dask.catalogue.files import File
 from sf_dask.catalogue.forms import layout
-from sf_dask.catalogue.forms.layout import Layout, Span, Tables
+from sf_dask.catalogue.forms.layout import Layout, Picker, Span, Tables
 from sf_dask.errors import InputError
 
 
-def describe(file: File) -> Layout:
+def describe(file: File, pick: Picker) -> Layout:
     if file.gzipped:
         raise InputError("this is a gzipped Parquet file, whose footer cannot be reached. Unzip it.")
     with _open(file) as parquet:
@@ -62,6 +63,7 @@ def _units(parquet: pq.ParquetFile) -> dict[str, str]:
     return units
 
 
+@lru_cache(maxsize=4)  # the files of a folder repeat it, and YAML is slow
 def _astropy_units(text: bytes) -> dict[str, str]:
     from astropy.table import meta
 

@@ -1,0 +1,188 @@
+"""VOTable, plain or gzipped. A file is one part.
+
+Astropy would load every column of the whole table, so the XML is streamed here.
+"""
+
+import sys
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, BinaryIO
+from xml.parsers import expat
+
+import pyarrow as pa
+
+from sf_dask.catalogue.files import File
+from sf_dask.catalogue.forms import layout
+from sf_dask.catalogue.forms.layout import Layout, Picker, Span, Tables
+from sf_dask.catalogue.forms.votable_rows import BinaryRows, Field, from_cells
+from sf_dask.errors import InputError
+
+BLOCK_BYTES = 2**18
+SCAN_BYTES = 2**22  # a file up to this size is inspected to its end
+NO_TABLE = "this VOTable holds no table. Check the query that made it."
+
+
+@dataclass
+class _Table:
+    fields: list[Field] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return [each.name for each in self.fields]
+
+
+def describe(file: File, pick: Picker) -> Layout:
+    with file.open() as stream:
+        parser = _Parser(stream, ())
+        tables = parser.tables()
+        table = layout.first_fitting(tables, pick, NO_TABLE)
+        notes = layout.notes_on_others(tables, pick(table.names)) if file.size <= SCAN_BYTES else []
+    if parser.overflowed:
+        notes.append("was cut off at the archive's limit on rows: stars are missing from it.")
+    return Layout(table.names, {each.name: each.unit for each in table.fields}, [(0, sys.maxsize)], False, notes)
+
+
+def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Tables:
+    with file.open() as stream:
+        parser = _Parser(stream, names)
+        held: list[pa.Table] = []
+        n_held = 0
+        while parser.advance():
+            n_held += sum(map(len, parser.rows))
+            held += parser.rows
+            parser.rows.clear()
+            if n_held >= chunk_rows:
+                yield pa.concat_tables(held)
+                held, n_held = [], 0
+        if held:
+            yield pa.concat_tables(held)
+        tables = parser.tables()
+        layout.first_fitting(tables, layout.having(names), NO_TABLE)
+        layout.notes_on_others(tables, names)
+
+
+class _Parser:
+    """Collects the description of every table, and the rows of the first that has the columns `names`."""
+
+    def __init__(self, stream: BinaryIO, names: Sequence[str]) -> None:
+        self.rows: list[pa.Table] = []
+        self.overflowed = False
+        self._stream, self._names = stream, names
+        self._described: deque[_Table] = deque()
+        self._table: _Table | None = None  # while its fields are being read
+        self._fields: list[Field] = []
+        self._places: list[int] = []  # of the wanted columns, while in the data of their table
+        self._binary: BinaryRows | None = None
+        self._cells: list[list[str]] = []
+        self._row: list[str] = []
+        self._text: list[str] = []
+        self._in_field = self._in_data = self._in_stream = self._has_failed = self._has_begun = self._is_over = False
+        self._idle_bytes = 0
+        self._expat = expat.ParserCreate()
+        self._expat.buffer_text = True
+        self._expat.StartElementHandler, self._expat.EndElementHandler = self._start, self._end
+        self._expat.CharacterDataHandler = self._text.append
+        self._expat.EntityDeclHandler = self._refuse_entity
+
+    def tables(self) -> Iterator[_Table]:
+        while self._described or self.advance():
+            while self._described:
+                yield self._described.popleft()
+
+    def advance(self) -> bool:
+        """Parse one more block, if there is one."""
+        if self._is_over:
+            return False
+        block = self._stream.read(BLOCK_BYTES)
+        self._is_over = not block
+        self._idle_bytes += len(block)
+        if not self._has_begun and b"\0" not in block[:4]:
+            block = block.lstrip()
+        self._has_begun = True
+        try:
+            self._expat.Parse(block, self._is_over)
+        except (expat.ExpatError, LookupError, ValueError) as error:
+            if isinstance(error, InputError | pa.ArrowInvalid):
+                raise
+            raise EOFError(f"its XML is not valid: {error}") from None
+        self._flush()
+        limit = layout.MAX_ROW_BYTES if self._in_data else layout.MAX_HEADER_BYTES
+        if self._idle_bytes > limit:
+            raise layout.too_long("a row" if self._in_data else "its header", limit)
+        return True
+
+    def _flush(self) -> None:
+        if self._cells:
+            self.rows.append(from_cells(self._cells, self._fields, self._places))
+            self._cells = []
+        if self._in_stream and self._text:
+            if self._binary and (rows := self._binary.feed("".join(self._text))):
+                self.rows.append(rows)
+            self._text.clear()
+            self._idle_bytes = 0
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        self._text.clear()
+        if tag == "TD":
+            return
+        match tag.rpartition(":")[2]:
+            case "TR":
+                self._row, self._idle_bytes = [], 0
+            case "TABLE":
+                self._table = _Table()
+            case "FIELD" if self._table:
+                name = (attributes.get("name") or attributes.get("ID", "")).strip()
+                unit, datatype, arraysize = (
+                    attributes.get(key, "").strip() for key in ("unit", "datatype", "arraysize")
+                )
+                self._table.fields.append(Field(name, unit, datatype, arraysize))
+                self._in_field = True
+            case "VALUES" if self._table and self._in_field:
+                self._table.fields[-1].null = attributes.get("null")
+            case "DATA" if self._table:
+                self._begin_data(self._table)
+            case "BINARY" | "BINARY2" as kind if self._places:
+                self._binary = BinaryRows(self._fields, self._places, has_flags=kind == "BINARY2")
+            case "FITS" | "CSV" | "PARQUET" as kind if self._places:
+                raise InputError(f"this VOTable wraps its rows as {kind}. Save it as BINARY2 or TABLEDATA.")
+            case "STREAM":
+                if self._places and ("href" in attributes or attributes.get("encoding") != "base64"):
+                    raise InputError("this VOTable's rows are not in it as base64. Save it as BINARY2 or TABLEDATA.")
+                self._in_stream = True
+            case "INFO" if attributes.get("name") == "QUERY_STATUS":
+                self.overflowed |= attributes.get("value") == "OVERFLOW"
+                self._has_failed = attributes.get("value") == "ERROR"
+
+    def _begin_data(self, table: _Table) -> None:
+        self._described.append(table)
+        self._table, self._in_data = None, True
+        if self._names and set(self._names) <= set(table.names):
+            self._fields, self._places = table.fields, [table.names.index(name) for name in self._names]
+            self._names = ()
+
+    def _end(self, tag: str) -> None:
+        match tag if tag == "TD" else tag.rpartition(":")[2]:
+            case "TD" if self._places:
+                self._row.append("".join(self._text))
+            case "TR" if self._places:
+                self._cells.append(self._row)
+            case "FIELD":
+                self._in_field = False
+            case "STREAM":
+                self._flush()
+                self._in_stream = False
+                if self._binary:
+                    self._binary.close()
+            case "DATA":
+                self._flush()
+                self._places, self._binary, self._in_data, self._idle_bytes = [], None, False, 0
+            case "TABLE" if self._table:  # it has no rows
+                self._described.append(self._table)
+                self._table = None
+            case "INFO" if self._has_failed:
+                message = " ".join("".join(self._text).split())[:200]
+                raise InputError(f"the archive reports that the query failed ({message}). Run it again.")
+
+    def _refuse_entity(self, *_: Any) -> None:
+        raise InputError("its XML declares entities, which are never expanded. Save it again without them.")

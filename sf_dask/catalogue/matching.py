@@ -1,0 +1,191 @@
+"""Which of a catalogue's columns holds each quantity."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from sf_dask.catalogue.columns import (
+    BAND_KEYS,
+    PAN_STARRS,
+    QUANTITIES,
+    SUBSTITUTES,
+    Column,
+    uses_gaia_colour,
+    wanted_names,
+)
+from sf_dask.catalogue.quality import column_of
+from sf_dask.catalogue.spellings import GROUPS
+from sf_dask.catalogue.units import unit_scale
+from sf_dask.errors import InputError
+from sf_dask.settings import Config
+
+MAPPABLE = [key for key in QUANTITIES if key not in (*BAND_KEYS, "ebv")]
+WITH_UNIT = re.compile(r"(\w+) ?(?:\[([^\[\]]*)\]|\(([^()]*)\))")  # "pmra [mas/yr]"
+MAP_ADVICE = "name its own columns under [columns] in the settings"
+
+Found = dict[str, str]
+"""The catalogue's name for each key."""
+
+
+class _Names:
+    def __init__(self, names: Sequence[str]) -> None:
+        self.all = names
+        self._plain, self._loose = defaultdict(list), defaultdict(list)
+        for name in names:
+            self._plain[name.strip().lower()].append(name)
+            self._loose[_loosened(name)].append(name)
+
+    def find(self, wanted: str, exact: bool = False) -> str | None:
+        """With `exact`, the same letter case wins: Gmag and gmag are different bands."""
+        return _only(self._plain.get(wanted.strip().lower(), []), wanted, exact)
+
+    def find_loosely(self, wanted: str) -> str | None:
+        name = _only(self._loose.get(_loosened(wanted), []), wanted, exact=wanted != wanted.lower() or wanted == "b")
+        if name and wanted == "Gmag" and not name.strip().startswith("Gmag"):
+            # At VizieR gmag is another survey's g and GMAG is absolute, unless every name has lost its case.
+            joined = "".join(self.all)
+            return name if joined in (joined.lower(), joined.upper()) else None
+        return name
+
+
+def _loosened(name: str) -> str:
+    with_unit = WITH_UNIT.fullmatch(name.strip())
+    return re.sub(r"[\s-]+", "_", (with_unit[1] if with_unit else name.strip()).lower())
+
+
+def _only(matches: list[str], wanted: str, exact: bool) -> str | None:
+    if exact and wanted in matches:
+        matches = [name for name in matches if name == wanted]
+    if len(matches) > 1:
+        raise InputError(f"it has several columns for {wanted}: {', '.join(matches[:5])}. Keep one.")
+    return matches[0] if matches else None
+
+
+def check_column_map(config: Config) -> None:
+    if unknown := [key for key in config.columns if key not in MAPPABLE]:
+        raise InputError(f"[columns] has the unknown key {unknown[0]}. Its keys are {', '.join(MAPPABLE)}.")
+
+
+def match_columns(names: Sequence[str], units: Mapping[str, str], config: Config) -> tuple[Column, ...]:
+    """Other spellings count only where Gaia's names are not enough: beside those, RV or Source may be anything."""
+    check_column_map(config)
+    index = _Names(names)
+    found = _with_map(_by_gaia_names(index, config), index, config)
+    if _lack(found, index, config):
+        found = _with_map(_by_any_names(index, config), index, config)
+    if lack := _lack(found, index, config):
+        raise lack
+    if config.dust_column:
+        found["ebv"] = _required(config.dust_column, index, "Correct the dust column's name, or use a dust map.")
+    for cut in config.quality:
+        found[cut] = _required(column_of(cut), index, f"Add it, or leave out the quality cut {cut}.")
+    return tuple(
+        Column(key, name, _scale(key, name, units, config), f"{name}.mask" if f"{name}.mask" in names else None)
+        for key, name in found.items()
+    )
+
+
+def doubts(names: Sequence[str], columns: Sequence[Column], config: Config) -> list[str]:
+    """Warnings, as the rest of a sentence that starts with the file's name."""
+    taken = {SUBSTITUTES.get(key, key) for key in (*(column.key for column in columns), *config.columns)}
+    notes = [
+        f"has {column.name}: taking it to include cos(b)."
+        for column in columns
+        if _loosened(column.name) == "pml" and column.key not in config.columns
+    ]
+    try:
+        others = _with_map(_by_any_names(_Names(names), config), _Names(names), config)
+    except InputError:  # only columns that are not used are ambiguous
+        return notes
+    if unused := [f'{key} = "{name}"' for key, name in others.items() if SUBSTITUTES.get(key, key) not in taken]:
+        notes.append(f"mixes Gaia's names with others, which are not read unless [columns] has {', '.join(unused)}.")
+    return notes
+
+
+def _by_gaia_names(index: _Names, config: Config) -> Found:
+    wanted = {key: name for key, name in wanted_names(config).items() if key not in config.columns}
+    return {key: name for key in wanted if (name := index.find(wanted[key], exact=key in BAND_KEYS))}
+
+
+def _by_any_names(index: _Names, config: Config) -> Found:
+    wanted = wanted_names(config)
+    found = {key: name for key in BAND_KEYS if key in wanted and (name := index.find(wanted[key], exact=True))}
+    for group in GROUPS:
+        for choice in group:
+            keys = [key for key in choice if key not in config.columns and SUBSTITUTES.get(key, key) in wanted]
+            names = {key: name for key in keys if (name := index.find_loosely(choice[key]))}
+            if len(names) == len(keys):
+                found |= names
+                break
+    # The error must be that of the velocity chosen.
+    velocity = _loosened(found.get("radial_velocity", "radial_velocity"))
+    if error := index.find_loosely(f"{velocity}_error") or index.find_loosely(f"e_{velocity.upper()}"):
+        found["radial_velocity_error"] = error
+    return found
+
+
+def _with_map(found: Found, index: _Names, config: Config) -> Found:
+    """What the settings name wins, also over the same quantity in the other frame."""
+    named = {SUBSTITUTES.get(key, key) for key, column in config.columns.items() if column.name}
+    if named & {"phot_bp_mean_mag", "phot_rp_mean_mag"}:
+        named.add("bp_rp")
+    found = {
+        key: name for key, name in found.items() if key not in config.columns and SUBSTITUTES.get(key, key) not in named
+    }
+    for key, column in config.columns.items():
+        if column.name:
+            found[key] = _required(column.name, index, f"Correct {key} under [columns] in the settings.")
+    # A correlation belongs to the errors of its own frame.
+    found.pop("pmra_pmdec_corr" if "pm_b_error" in found else "pm_corr", None)
+    return found
+
+
+def _required(wanted: str, index: _Names, remedy: str) -> str:
+    if name := index.find(wanted, exact=True):
+        return name
+    raise _no_column([wanted], index, remedy)
+
+
+def _no_column(missing: Sequence[str], index: _Names, remedy: str) -> InputError:
+    shown = ", ".join(index.all[:12])[:200] + (", ..." if len(index.all) > 12 else "")
+    shown = "".join(letter if letter.isprintable() else "?" for letter in shown)
+    return InputError(f"it has no column {', '.join(missing)} (it has {shown}). {remedy}")
+
+
+def _lack(found: Found, index: _Names, config: Config) -> InputError | None:
+    for pair in ("l", "b"), ("pm_l_cosb", "pm_b"), ("pm_l_error", "pm_b_error"):
+        if len(absent := [key for key in pair if key not in found]) == 1:
+            return _no_column(absent, index, f"Name both {' and '.join(pair)} under [columns] in the settings.")
+    wanted, given = wanted_names(config), {SUBSTITUTES.get(key, key) for key in found}
+
+    def lacking(keys: Sequence[str]) -> list[str]:
+        return [wanted[key] for key in keys if key in wanted and key not in given]
+
+    if missing := lacking(["ra", "dec", "pmra", "pmdec"]):
+        missing = [name for name in missing if not index.find(name)] or missing
+        if index.find("pm_l"):
+            return _no_column(missing, index, 'If pm_l includes cos(b), set pm_l_cosb = "pm_l" under [columns].')
+        remedy = f"Give a source catalogue with positions and proper motions, such as gaia_source, or {MAP_ADVICE}."
+        return _no_column(missing, index, remedy)
+    if missing := lacking(BAND_KEYS if config.bands else ["blue", "red"]):
+        if config.bands:
+            return _no_column(missing, index, "Correct the names under [bands] in the settings.")
+        return _no_column(missing, index, "Add the Pan-STARRS magnitudes, or choose another --photometry.")
+    has_both = not lacking(["phot_bp_mean_mag", "phot_rp_mean_mag"])
+    if uses_gaia_colour(config) and (missing := lacking(["phot_g_mean_mag"] + ([] if has_both else ["bp_rp"]))):
+        if index.find(PAN_STARRS.red.column):
+            return _no_column(missing, index, "It has Pan-STARRS magnitudes: use --photometry ps1.")
+        remedy = f"Add G with bp_rp or with BP and RP, choose another --photometry, or {MAP_ADVICE}."
+        return _no_column(missing, index, remedy)
+    return None
+
+
+def _scale(key: str, name: str, units: Mapping[str, str], config: Config) -> float:
+    """The settings' unit wins over the file's, which is how a wrong one is put right."""
+    if key == "source_id" or key not in QUANTITIES:
+        return 1.0
+    unit = config.columns[key].unit if key in config.columns else None
+    if unit is None:
+        in_name = WITH_UNIT.fullmatch(name.strip()) if key not in (*BAND_KEYS, "ebv") else None
+        unit = units.get(name) or (in_name and (in_name[2] or in_name[3])) or ""
+    return unit_scale(name, unit, QUANTITIES[key].unit)
