@@ -20,6 +20,8 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff", "")
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # the full-width forms
 )
+# For the bytes that are not UTF-8. A file that two editors have saved may hold both.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
 _NOT_TEXT = re.compile(r"[\x00-\x08\x0e-\x19]")
 _SNIFFED = 4096
 
@@ -50,7 +52,7 @@ def decode(content: bytes) -> Text:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"it cannot be read as {encoding.upper()} text. Save it again, as UTF-8.") from None
-        text, is_guessed = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+        text, is_guessed = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
     if _NOT_TEXT.search(text, 0, _SNIFFED):
         raise InputError("it cannot be read as text. If it is a spreadsheet or a document, save it as plain text.")
     # Files that were joined have a mark at the start of each, and DOS ends a file with Ctrl-Z.

@@ -93,7 +93,11 @@ def test_a_config_saved_or_typed_another_way_means_the_same(config, encoding, ch
     assert config(text.encode(encoding)) == clean and clean.mask[0].endswith("/new/top.csv")
 
 
-@given(st.integers(0, len(CLEAN)), st.integers(0, 3), st.binary(max_size=3) | st.text(max_size=3).map(str.encode))
+@given(
+    st.integers(0, len(CLEAN)),
+    st.integers(0, 3),
+    st.binary(max_size=3) | st.text("\"'\\[,=#\n“", max_size=3).map(str.encode),
+)
 def test_a_damaged_config_is_read_or_refused_in_one_line(config, place, lost, gained):
     try:
         config(CLEAN.encode()[:place] + gained + CLEAN.encode()[place + lost :])

@@ -4,6 +4,7 @@ import logging
 import re
 from functools import cache
 from importlib.resources import files
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,7 @@ def read_library(path: str, config: Config) -> Library:
     doubts: dict[str, str] = {}
     for name, content in isochrone_files(path):
         try:
-            table = read_table(name, content)
+            table = read_table(name, content, chain(*_band_choices(config)))
         except NoIsochroneError:
             if name == path:
                 raise
@@ -95,14 +96,17 @@ def _models(table: ModelTable) -> tuple[str, pd.DataFrame]:
         return ("MIST", _mist_models(table)) if "EEP" in table.rows else ("PARSEC", _parsec_models(table))
 
 
-def _choose_bands(table: ModelTable, config: Config) -> tuple[str, str, str]:
+def _band_choices(config: Config) -> list[tuple[str, str, str]]:
     if config.bands:
         blue, red = config.bands.blue.isochrone_column, config.bands.red.isochrone_column
-        choices = [(blue, red, blue if config.bands.magnitude == "blue" else red)]
-    elif config.photometry == "ps1":
-        choices = PS1_BANDS
-    else:
-        choices = [*(DR2_BANDS + EDR3_BANDS if config.release == "dr2" else EDR3_BANDS + DR2_BANDS), BASTI_GAIA_BANDS]
+        return [(blue, red, blue if config.bands.magnitude == "blue" else red)]
+    if config.photometry == "ps1":
+        return PS1_BANDS
+    return [*(DR2_BANDS + EDR3_BANDS if config.release == "dr2" else EDR3_BANDS + DR2_BANDS), BASTI_GAIA_BANDS]
+
+
+def _choose_bands(table: ModelTable, config: Config) -> tuple[str, str, str]:
+    choices = _band_choices(config)
     bands = next((names for names in choices if set(names) <= set(table.rows)), None)
     if bands is None:
         wanted = " or ".join("(" + ", ".join(dict.fromkeys(names)) + ")" for names in choices)

@@ -1,6 +1,7 @@
 """The text of an isochrone file as a table, whether its service or a spreadsheet wrote it."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,11 @@ from sf_dask.text import decode, plain, shortened
 REMEDY = "Give a PARSEC (CMD 3), MIST (.iso.cmd) or BaSTI-IAC (.isc) file as the service wrote it."
 BASTI_MASS = "M/Mo(ini)"
 
+_COLUMNS = (
+    *("MH", "logAge", "Mini", "int_IMF", "label"),
+    *("EEP", "[Fe/H]_init", "initial_mass", "phase", "log10_isochrone_age_yr", "isochrone_age_yr"),
+    *(BASTI_MASS, "log(L/Lo)", "logTe"),
+)
 _SEPARATORS = str.maketrans(',;"', "   ")
 _DECIMAL_COMMAS = str.maketrans(',;"', ".  ")
 
@@ -42,12 +48,14 @@ class ModelTable(NamedTuple):
         return shortened(", ".join(self.rows), 600)
 
 
-def read_table(name: str, content: bytes) -> ModelTable:
+def read_table(name: str, content: bytes, bands: Iterable[str]) -> ModelTable:
+    """A header that is all in one case gets back the usual spelling of our own columns, and of `bands`."""
+    spellings = {each.lower(): each for each in (*_COLUMNS, *bands)}
     try:
         lines = [plain(line).strip() for line in decode(content).lines]
     except InputError as error:
         raise NoIsochroneError(f"{name}: {error}") from None
-    headers = {number: names for number, line in enumerate(lines) if (names := _names_in(line))}
+    headers = {number: names for number, line in enumerate(lines) if (names := _names_in(line, spellings))}
     if not headers:
         raise NoIsochroneError(f"{name} has no PARSEC or MIST column names, nor BaSTI's. {REMEDY}")
     if len(set(headers.values())) > 1:
@@ -76,10 +84,12 @@ def _is_quoted(line: str) -> bool:
     return line.startswith('"#')
 
 
-def _names_in(line: str) -> tuple[str, ...]:
-    if "ini" not in line:  # every service's name for the initial mass has it
+def _names_in(line: str, spellings: dict[str, str]) -> tuple[str, ...]:
+    if "ini" not in line and "INI" not in line:  # every service's name for the initial mass has it
         return ()
     names = tuple(line.translate(_SEPARATORS).lstrip("# \t").split())
+    if line.isupper() or line.islower():
+        names = tuple(spellings.get(name.lower(), name) for name in names)
     is_labelled = {"Mini", "initial_mass"} & set(names) and {"label", "phase"} & set(names)
     return names if is_labelled or BASTI_MASS in names else ()
 

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray
 from astropy.io import fits
+from astropy.table import Table
 
 from sf_dask.errors import InputError
 
@@ -36,7 +37,7 @@ def _place(maps: xarray.Dataset, axis: str, value: float | None) -> int:
 def healpix_file(layers: xarray.Dataset) -> fits.HDUList:
     """One column a layer, in the store's own order of cells. Empty cells stay NaN, so they read back equal."""
     layers = layers.compute(scheduler="synchronous")
-    table = fits.BinTableHDU(np.rec.fromarrays([layer.values for layer in layers.values()], names=list(layers)))
+    table = fits.BinTableHDU(Table({str(name): layer.values for name, layer in layers.items()}).as_array())
     for number, (column, layer) in enumerate(zip(table.columns, layers.values(), strict=True), 1):
         if layer.attrs["units"] not in ("1", "dex"):  # FITS has no dex
             column.unit = layer.attrs["units"]

@@ -11,6 +11,7 @@ from sf_dask.catalogue.files import blaming, short_name
 from sf_dask.dynamics.frames import icrs_to_galactic, pm_icrs_to_galactic, sky_basis
 from sf_dask.errors import InputError
 from sf_dask.streams.lists import Listing, read_listing, refuse
+from sf_dask.text import shortened
 
 _SUMMARY = ".summary.ecsv"
 _ZERO_PM = 1e-6  # galstreams' zeros carry the rounding of a change of frame
@@ -102,7 +103,7 @@ def _tracks_of(listing: Listing, file_name: str, name: str) -> list[KnownTrack]:
 def _track(name: str, label: str, points: np.ndarray) -> KnownTrack:
     steps = np.linalg.norm(np.diff(sky_basis(points[0], points[1])[0], axis=0), axis=1)
     if not steps.any():
-        raise InputError(f"the track {label} has only one point. Give at least two, in order along the stream.")
+        raise InputError(f"the track {shortened(label)} has only one point. Give two or more, in order along it.")
     # galstreams has a point every 0.01 deg, far more than matching needs.
     stretch = np.degrees(np.concatenate([[0], np.cumsum(steps)])) // _SPACING_DEG
     kept = np.union1d(np.unique(stretch, return_index=True)[1], [len(steps)])

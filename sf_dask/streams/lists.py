@@ -3,6 +3,7 @@
 import io
 import logging
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,11 +43,14 @@ class Listing:
         """Empty where the value or the column is missing."""
         if not self.has(name):
             return np.full(len(self.rows), "")
-        texts = np.char.strip(self.rows[name].astype(object).where(self.rows[name].notna(), "").to_numpy(str))
+        cells = self.rows[name].astype(object).where(self.rows[name].notna(), "").to_numpy(str)
+        # One name must not become two by the way in which its spaces or accents are stored.
+        distinct, places = np.unique(cells, return_inverse=True)
+        texts = np.array([unicodedata.normalize("NFC", cell).replace("\u00a0", " ").strip() for cell in distinct])
         if self.guessed_in and (odd := next((text for text in texts if not text.isascii()), None)):
             advice = "If that is wrong, save the file as UTF-8."
             logger.warning("%s is not UTF-8: a name is read as '%s'. %s", self.guessed_in, shortened(odd), advice)
-        return texts
+        return texts[places]
 
     def numbers(self, name: str, unit: str) -> np.ndarray:
         """In `unit`, which is assumed where the file states none. NaN where the value or the column is missing."""

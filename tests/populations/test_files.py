@@ -125,6 +125,19 @@ def test_a_bare_g_may_be_of_another_release(tmp_path, system, release, warning, 
     assert warning in caplog.text and bool(caplog.text) == bool(warning)
 
 
+@pytest.mark.parametrize("case", [str.upper, str.lower])
+def test_a_header_in_one_case(tmp_path, case):
+    np.testing.assert_equal(read(tmp_path / "a", case(parsec_text())), read(tmp_path / "b", parsec_text()))
+
+
+def test_an_alpha_enhanced_mist_file_draws_a_warning(shared, tmp_path, caplog):
+    text = (shared / "isochrones/native/mist_ps1.iso.cmd").read_text()
+    read(tmp_path / "a", text, photometry="ps1")
+    assert not caplog.text
+    read(tmp_path / "a", text.replace("-1.35     0.00", "-1.35     0.40"), photometry="ps1")
+    assert "[a/Fe] = 0.40" in caplog.text
+
+
 def test_a_decimal_mark_that_a_spreadsheet_dropped_is_noticed(tmp_path):
     with pytest.raises(InputError, match="impossible mh of -15 in row"):
         read(tmp_path / "a", parsec_text().replace("-1.5 ", "-15 "))

@@ -57,6 +57,11 @@ def test_a_guessed_code_page_draws_a_warning(path, caplog):
     assert "list.csv is not UTF-8: a name is read as 'Fjörm'" in caplog.text
 
 
+def test_one_name_stored_in_three_ways_is_one_track(path):
+    path.write_bytes("stream,ra,dec\nFjörm 1,1,1\nFjo\u0308rm\u00a01,2,2\n".encode() + b"Fj\xf6rm 1,3,3")
+    assert [(track.name, len(track.l)) for track in read_tracks([str(path)])] == [("Fjörm 1", 3)]
+
+
 def test_units_in_the_header_and_a_repeated_header(path):
     text = "RA (deg),Dec [deg],radius (arcsec)\n1,2,360\n"
     assert read(path, text + text)["radius_deg"] == pytest.approx([0.1, 0.1])
