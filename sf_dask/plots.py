@@ -59,7 +59,7 @@ def sky_map(
     values, significance = _read(layer), _read(survey.maps["best_significance"])
     ax, view = _axes(ax), view_of(np.isfinite(significance))
     if quantity in ("mh", "age") and survey.attrs["config"]["photometry"] == "none":
-        return _say(ax, "No photometry was used, so there is no SSP")
+        return _say(ax, "No photometry,\nso no SSP grid")
 
     # A cell smaller than a pixel could be skipped, peak and all. So merge cells, and keep the best of each.
     n_columns, ranks = int(np.clip(0.8 * ax.bbox.width, 200, 2000)), values if is_rank else significance
@@ -91,7 +91,7 @@ def sky_map(
 
 
 def cuts(survey: Survey, *, ax: Axes | None = None) -> Axes:
-    """Draw the stars that each cut removed, in the order of the cuts, and those left to search."""
+    """Draw the stars that each cut removed, and those left to search."""
     ax, (n_read, fates) = _axes(ax), labels.removed_by_cuts(survey)
     places, counts = np.arange(len(fates)), list(fates.values())
     bars = ax.barh(places, counts, color=["0.6"] * (len(counts) - 1) + [_MEASURED])
@@ -156,7 +156,7 @@ def stream_cmd(survey: Survey, stream: int | str, *, ax: Axes | None = None) -> 
     row, members = _stream(survey, stream)
     ax = _axes(ax)
     if np.isnan(float(row["mh"])):
-        return _say(ax, "No photometry was used, so there is\nno colour-magnitude diagram")
+        return _say(ax, "No photometry, so no\ncolour-magnitude diagram")
     colours, magnitudes = members["colour"].values, absolute_magnitudes(members)
     _points(ax, colours, magnitudes, "members")
     if isochrone := isochrone_of(survey, row):
@@ -178,7 +178,7 @@ def stream_scores(survey: Survey, stream: int | str, *, ax: Axes | None = None) 
     """Draw the score of a stream's fit, a log likelihood ratio, over the SSP grid, with the adopted SSP marked."""
     row, ax = row_of(survey, stream), _axes(ax)
     if np.isnan(float(row["mh"])):
-        return _say(ax, "No photometry was used, so there is\nno SSP grid")
+        return _say(ax, "No photometry,\nso no SSP grid")
     mhs, ages = row["mh_grid"].values, row["age_grid"].values
     scores = row["score_by_ssp"].transpose("age_grid", "mh_grid").values
     image = ax.imshow(scores, origin="lower", aspect="auto", interpolation="nearest", cmap=labels.BLUES)
@@ -236,11 +236,11 @@ def _scale(survey: Survey, quantity: str, values: np.ndarray) -> Normalize:
         held = survey.maps[quantity].values
         return Normalize(held.min() - 0.05, held.max() + 0.05)
     shown = values[np.isfinite(values)] if np.isfinite(values).any() else np.array([3.0, 100.0])
-    return LogNorm(shown.min() / 1.3, shown.max() * 1.3)
+    return (LogNorm if shown.max() > 4 * shown.min() else Normalize)(shown.min() / 1.02, shown.max() * 1.02)
 
 
 def _points(ax: Axes, x: np.ndarray, y: np.ndarray, label: str) -> None:
-    size = float(np.clip(40 / np.sqrt(len(x) + 1), 1.5, 4))
+    size = float(np.clip(50 / np.sqrt(len(x) + 1), 2, 4))
     ax.plot(x, y, "o", color=_MEASURED, markersize=size, markeredgewidth=0, label=label, zorder=2)
 
 

@@ -41,7 +41,7 @@ COLUMNS = (
 class Cell(NamedTuple):
     key: str  # the number to sort by, as JavaScript reads it
     text: str
-    error: str
+    with_error: str
 
 
 class Row(NamedTuple):
@@ -54,9 +54,13 @@ def _cell(value: float, error: float, form: str) -> Cell:
     if np.isnan(value):
         return Cell("NaN", "\N{EN DASH}", "")
     if np.isinf(value):
-        return Cell("Infinity", "unbound", "")
-    finer = form if not error or float(format(error, form)) else ".1g"  # so that no error shows as zero
-    return Cell(repr(value), format(value, form), format(error, finer) if 0 < error < 1e6 else "")
+        return Cell("Infinity", "unbound", "unbound")
+    text = format(value, form)
+    if not 0 < error < 1e6:  # greater ones come from unbound draws
+        return Cell(repr(value), text, text)
+    if not float(format(error, form)):
+        form = f".{int(-np.floor(np.log10(error)))}f"
+    return Cell(repr(value), text, f"{value:{form}} ± {error:{form}}")
 
 
 def stream_rows(streams: xarray.Dataset) -> list[Row]:
@@ -105,8 +109,10 @@ def cautions(attrs: dict[str, Any]) -> list[str]:
     return [without_places(note) for note in notes]
 
 
-def citations(config: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def citations(attrs: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    config = attrs["config"]
     yield "STREAMFINDER", "Malhan & Ibata 2018, MNRAS 477, 4063"
+    yield "Software", f"sf_dask {attrs['versions']['sf_dask']}"
     yield "Astrometry", f"Gaia {config['release'].upper()}, as ESA asks for that release, unless the stars are a mock"
     if config["photometry"] == "ps1" and not config.get("bands"):
         yield "Photometry", "Pan-STARRS1, as that survey asks"

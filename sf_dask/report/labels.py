@@ -19,7 +19,7 @@ SEARCHED_GREY = "#e8e8e8"
 
 def significance_range(values: np.ndarray) -> tuple[float, float]:
     """From the typical cell, so that noise is pale, to where a stream is beyond doubt."""
-    low = float(np.clip(np.floor(np.nanmedian(values)), 0, 3)) if np.isfinite(values).any() else 0.0
+    low = float(np.clip(np.floor(np.nanmedian(values)), 1, 3)) if np.isfinite(values).any() else 1.0
     return low, 8.0
 
 

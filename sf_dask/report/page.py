@@ -64,6 +64,7 @@ def _text(survey: Survey, name: str) -> dict[str, Any]:
     return {
         "name": name,
         "n_stars": survey.stars.sizes["star"],
+        "n_ssps": len(attrs["counts"]["by_ssp"]),
         "mhs": survey.maps["mh"].values.tolist(),
         "ages": survey.maps["age"].values.tolist(),
         "has_photometry": attrs["config"]["photometry"] != "none",
@@ -78,7 +79,7 @@ def _text(survey: Survey, name: str) -> dict[str, Any]:
         "n_inputs": len(inputs),
         "versions": attrs["versions"],
         "version": __version__,
-        "citations": list(facts.citations(attrs["config"])),
+        "citations": list(facts.citations(attrs)),
     }
 
 
@@ -86,7 +87,7 @@ def _maps(survey: Survey) -> dict[str, Any]:
     view, streams = view_of(np.isfinite(survey.maps["best_score"].values)), survey.streams
     inches = (14.0, 7.0)
     if isinstance(view, Field):
-        inches = (6.9, 1 + 5.2 * view.half_height / view.half_width)
+        inches = (6.9, 0.8 + 5 * view.half_height / view.half_width)
     mapped = {"distance": "distance"}
     if survey.attrs["config"]["photometry"] != "none":
         mapped["mh"] = "metallicity"

@@ -12,7 +12,7 @@ from matplotlib.patches import Ellipse
 from sf_dask.dynamics.frames import sky_angles, sky_basis
 
 _WIDEST_FIELD_DEG = 70.0
-_GRID_STEPS_DEG = np.array([0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60])
+_GRID_STEPS_DEG = np.array([0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30])
 _MOLLWEIDE = healpy.projector.MollweideProj(flipconv="astro")
 _GRID_STYLE: dict[str, Any] = {"colors": "0.55", "linewidths": 0.4, "zorder": 1}
 
@@ -42,6 +42,8 @@ class Field(NamedTuple):
         edge = np.linspace(-1, 1, 41)
         l, b = self.angles(*np.meshgrid(edge * self.half_width, edge * self.half_height))
         turn, b = (l[np.isfinite(l)] - self.l + 180) % 360 - 180, b[np.isfinite(b)]
+        if np.ptp(turn) > 300:  # about a pole
+            turn = np.array([-180, 179.999])
         meridians, parallels = _round_values(self.l + turn), _round_values(b)
         along_l, along_b = self.l + np.linspace(turn.min(), turn.max(), 181), np.linspace(b.min(), b.max(), 91)
         of_l = {f"{value % 360:g}": np.column_stack(self.project(value, along_b)) for value in meridians}

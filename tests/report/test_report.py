@@ -1,0 +1,253 @@
+"""The report, in a real browser."""
+
+import re
+import shutil
+import zipfile
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
+
+import healpy
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from typer.testing import CliRunner
+
+import sf_dask
+from sf_dask import demo
+from sf_dask.cli import app
+from sf_dask.report import labels, layers, page, pictures
+from sf_dask.report.projection import Field, WholeSky, view_of
+
+HOSTILE = r"""</script><img src="x" onerror="alert(1)">{{ 7*7 }} $\no$ <!--"""
+PLACES = [
+    "/home/secret/stars.csv has no errors",
+    "s3://key:secret@bucket/dust.fits?token=secret is coarse",
+    "https://me:secret@host is slow",
+]
+
+
+@pytest.fixture(scope="module")
+def show(tmp_path_factory):
+    """Opens a report. No page may ask for anything else, log anything or run a dialog."""
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("chromium is not on the PATH")
+    quiet = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+    file, faults = tmp_path_factory.mktemp("report") / "report.html", []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=quiet)
+        tab = browser.new_page(viewport={"width": 1500, "height": 1100}, offline=True)
+        tab.set_default_timeout(60_000)
+        for event in "pageerror", "console", "dialog":
+            tab.on(event, lambda fault: faults.append(fault))
+        tab.on("request", lambda sent: sent.url == file.as_uri() or sent.url.startswith("data:") or faults.append(sent))
+
+        def show(html):
+            file.write_text(html, "utf-8")
+            tab.goto(file.as_uri())
+            tab.wait_for_selector("#sky[data-ssp]")
+            assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 300)") and not faults
+            return tab
+
+        yield show
+        browser.close()
+    assert not faults
+
+
+@pytest.fixture(scope="module")
+def survey(small_survey):
+    return small_survey[1]
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """For tests of other things, as drawing takes most of the time."""
+    blank = pictures.single(lambda ax: ax.set_axis_off(), (4, 1))
+    monkeypatch.setattr(pictures, "single", lambda *_: blank)
+    monkeypatch.setattr(pictures, "stream_panels", lambda *_: blank._replace(uri=blank.uri + " " * 50_000))
+
+
+def on_canvas(view, cells, nside):
+    x, y = view.project(*healpy.pix2ang(nside, cells, nest=True, lonlat=True))
+    scale = min(1400 / view.half_width, 700 / view.half_height) / 2.1 if isinstance(view, Field) else 696 / 180
+    return np.column_stack([700 + scale * x, 350 - scale * y])
+
+
+def share_coloured_rightly(tab, points, sigmas):
+    """Grid lines and labels cover a few points."""
+    seen = tab.evaluate(
+        """points => {
+            const copy = new OffscreenCanvas(1400, 700).getContext("2d");
+            copy.drawImage(document.getElementById("sky"), 0, 0);
+            const { data } = copy.getImageData(0, 0, 1400, 700);
+            return points.map(([x, y]) => [...data.slice(4 * (y * 1400 + x), 4 * (y * 1400 + x) + 3)]);
+        }""",
+        points.astype(int).tolist(),
+    )
+    scale = tab.evaluate("JSON.parse(document.getElementById('data').textContent).overall")
+    shares = (np.floor(4 * sigmas) / 4 + 1 / 8 - scale["low"]) / (scale["high"] - scale["low"])
+    wanted = np.where(np.isnan(sigmas)[:, None], 255, 255 * labels.HEAT(shares)[:, :3])
+    return (np.abs(seen - wanted) < 1).all(axis=1).mean()
+
+
+def reading_at(tab, point):
+    tab.hover("#sky", position={"x": point[0], "y": point[1]})
+    return tab.inner_text("#pointer")
+
+
+def choose(tab, label):
+    (value,) = tab.select_option("#ssp", label=label)
+    tab.wait_for_selector(f"#sky[data-ssp='{value}']")
+
+
+def test_each_ssp_of_a_real_search_shows_its_own_significance(small_survey, survey, show, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert CliRunner().invoke(app, ["report", str(small_survey[0])]).stdout == "The report is small.html\n"
+    html = Path("small.html").read_text("utf-8")
+    assert str(small_survey[0].parent) not in html
+    tab, best = show(html), survey.maps.best_significance.values
+    assert tab.locator("img").count() == 4 and not tab.locator("#left-out").count()
+    assert "default-src 'none'" in tab.get_attribute("meta[http-equiv=Content-Security-Policy]", "content")
+    expect(tab.locator("#cite")).to_contain_text(re.compile("Malhan.*PARSEC.*Dehnen"))
+    tab.uncheck("#tracks")
+    cells = np.flatnonzero(np.isfinite(best))
+    points = on_canvas(view_of(np.isfinite(best)), cells, 128)
+    assert share_coloured_rightly(tab, points, best[cells]) > 0.93
+    for mh in -2, -1.5:
+        choose(tab, f"[M/H] = {mh}, 10 Gyr")
+        sigmas = survey.maps.significance.sel(mh=mh, age=10).values[cells]
+        assert share_coloured_rightly(tab, points, sigmas) > 0.93 > share_coloured_rightly(tab, points, best[cells])
+        low = np.floor(4 * np.nanmax(sigmas)) / 4
+        assert reading_at(tab, points[np.nanargmax(sigmas)]).endswith(
+            f"{labels.SIGNIFICANCE} {low:g} to {low + 0.25:g}"
+        )
+
+
+def noisy_sky(survey, nside):
+    sigmas = np.random.default_rng(0).uniform(0, 8, (2, 3, 12 * nside**2)).astype(np.float32)
+    maps = survey.maps.drop_dims(["cell", "age"]).assign_coords(age=[10.0, 11.0, 12.0])
+    best = {f"best_{name}": ("cell", sigmas.max(axis=(0, 1))) for name in ("score", "significance")}
+    maps = maps.assign(significance=(("mh", "age", "cell"), sigmas), **best).chunk(cell=nside**2)
+    return replace(survey, maps=maps), sigmas
+
+
+@pytest.mark.parametrize(("limit", "value"), [("_BY_SSP_BYTES", 40_000), ("_MOST_CODES", 20_000)])
+def test_a_whole_sky_over_its_budget_keeps_the_highest_of_merged_cells(
+    survey, show, blank_pictures, monkeypatch, limit, value
+):
+    monkeypatch.setattr(layers, limit, value)
+    sky, sigmas = noisy_sky(survey, 32)
+    tab = show(page.render(sky, "sky"))
+    choose(tab, "[M/H] = -2, 12 Gyr")
+    expect(tab.locator("#scale")).to_contain_text("cells of 3.7°")
+    cells, merged = np.arange(12 * 16**2), sigmas[0, 2].reshape(-1, 4).max(axis=1)
+    l, b = healpy.pix2ang(16, cells, nest=True, lonlat=True)
+    off_grid = (np.abs((l + 15) % 30 - 15) > 1) & (b != 0) & (np.abs(np.abs(b) - 30) > 0.5)
+    for part in b > 75, b < -75, np.abs(l - 180) < 8, np.abs(l - 180) > 172, np.abs(b) < 75:
+        part = part & off_grid
+        assert share_coloured_rightly(tab, on_canvas(WholeSky(), cells[part], 16), merged[part]) > 0.85
+    tab.click("#sky", position={"x": 700, "y": 6})  # by the pole
+    l, b = map(float, re.findall(r"= (\S+)°", reading_at(tab, (700, 350))))
+    zoomed, near = (
+        Field(l, b, 1400 / 2.1 / (2.5 * 696 / 180), 1),
+        np.flatnonzero(healpy.pix2vec(16, cells, True)[2] > 0.9),
+    )
+    assert b > 80 and share_coloured_rightly(tab, on_canvas(zoomed, near, 16), merged[near]) > 0.85
+
+
+def four_streams(survey):
+    streams = survey.streams.isel(stream=[0] * 4).assign_coords(stream=np.arange(4))
+    columns = {
+        "name": ["S 10", HOSTILE, "S 9", "GD-1"],
+        "distance": [9.5, 100.0, 10.0, 2.0],
+        "false_alarm": [2e-30, 1e-3, 9e-5, 0.0],
+        "mh": [-1.5, np.nan, -2.0, -0.5],
+        "apocentre": [np.inf, 30.0, np.inf, 200.0],
+    }
+    return replace(survey, streams=streams.assign({name: ("stream", values) for name, values in columns.items()}))
+
+
+def test_the_table_sorts_numbers_as_numbers(survey, show, blank_pictures):
+    tab = show(page.render(four_streams(survey), "four"))
+    for title, order in [
+        ("Distance", "3021"),
+        ("Distance", "1203"),
+        ("False alarm", "3021"),
+        ("[M/H]", "2031"),
+        ("[M/H]", "3021"),
+        ("Apocentre", "1302"),
+        ("Name", "1320"),
+    ]:
+        tab.locator("#table th", has_text=title).click()
+        assert "".join(tab.locator("#table td:first-child").all_inner_texts()) == order, title
+
+
+def test_names_stay_text_and_places_stay_private(survey, show, blank_pictures):
+    attrs = deepcopy(survey.attrs) | {"warnings": [HOSTILE, *PLACES]}
+    attrs["config"] |= {"isochrones": "/home/secret folder/mine.dat", "potential": HOSTILE}
+    html = page.render(replace(four_streams(survey), attrs=attrs), HOSTILE)
+    tab = show(html)
+    assert tab.title() == f"Streams in {HOSTILE}" and not tab.locator("img[src=x]").count()
+    for place in "h1", "#table tbody tr:nth-child(2)", "#stream-1 h3", "#run li >> nth=0", "#settings", "#cite":
+        assert HOSTILE in tab.text_content(place)
+    assert "secret" not in html and "dust.fits is coarse" in html and "mine.dat" in html
+
+
+def test_the_weakest_streams_lose_their_panels_to_the_limit(survey, show, blank_pictures, monkeypatch):
+    streams = four_streams(survey)
+    monkeypatch.setattr(page, "MOST_BYTES", len(page.render(streams, "four").encode()) - 60_000)
+    html = page.render(streams, "four")
+    tab = show(html)
+    assert len(html.encode()) <= page.MOST_BYTES and tab.locator("#table tbody tr").count() == 4
+    expect(tab.locator("article h3")).to_have_text(["0. S 10", f"1. {HOSTILE}"])
+    expect(tab.locator("#left-out")).to_contain_text("only the 2 most significant of the 4 streams")
+
+
+def test_a_released_store_shows_scores_as_scores(show, blank_pictures, tmp_path):
+    with zipfile.ZipFile(Path(__file__).parents[1] / "pipeline/format_1.zip") as archive:
+        archive.extractall(tmp_path)
+    with pytest.raises(sf_dask.InputError, match="unfinished"):
+        page.write_report(tmp_path / "unfinished", tmp_path / "a.html", False)
+    old = sf_dask.open_survey(tmp_path / "finished")
+    tab = show(page.render(old, "old"))
+    expect(tab.locator("#scale")).to_contain_text("significance")
+    choose(tab, "[M/H] = -2, 10 Gyr")
+    scores, nside = old.maps.score.values[0, 0], healpy.npix2nside(old.maps.sizes["cell"])
+    (point,) = on_canvas(view_of(np.isfinite(old.maps.best_score.values)), [np.nanargmax(scores)], nside)
+    low, high = re.search(r"score \(not calibrated\) (\d+) to (\d+)", reading_at(tab, point)).groups()
+    assert int(low) <= np.nanmax(scores) < int(high)
+    expect(tab.locator("#scale")).not_to_contain_text("significance")
+
+
+def test_without_photometry_or_streams(survey, show):
+    attrs, nan = deepcopy(survey.attrs), [np.nan]
+    attrs["config"]["photometry"] = "none"
+    attrs["counts"]["by_ssp"].popitem()
+    streams = survey.streams.isel(mh_grid=[0]).assign(mh=("stream", nan), age=("stream", nan))
+    bare = replace(survey, maps=survey.maps.isel(mh=[0]).assign_coords(mh=nan, age=nan), streams=streams, attrs=attrs)
+    tab = show(page.render(bare, "bare"))
+    assert tab.locator("img").count() == 3 and not tab.locator("#ssp").count()
+    assert not re.search(r"\bnan\b|PARSEC", tab.inner_text("body"), re.IGNORECASE)
+    quiet = bare.maps.assign(best_significance=bare.maps.best_significance.clip(max=2))
+    tab = show(page.render(replace(bare, maps=quiet, streams=streams.isel(stream=[])), "empty"))
+    expect(tab.locator("#streams")).to_contain_text("No stream was found")
+
+
+def test_nothing_is_overwritten_unasked(small_survey, blank_pictures, tmp_path):
+    file = tmp_path / "mine.html"
+    file.write_text("mine")
+    arguments = ["report", str(small_survey[0]), "--out", str(file)]
+    assert "add --overwrite" in str(CliRunner().invoke(app, arguments).exception) and file.read_text() == "mine"
+    assert CliRunner().invoke(app, [*arguments, "--overwrite"]).exit_code == 0
+    assert file.read_text("utf-8").startswith("<!DOCTYPE html>")
+    with pytest.raises(sf_dask.InputError, match=r"ends in \.html"):
+        page.write_report(small_survey[0], tmp_path / "stars.csv", True)
+
+
+def test_the_demo_ends_by_replacing_its_own_report(small_survey, blank_pictures, tmp_path, monkeypatch):
+    (tmp_path / "demo.zarr").symlink_to(small_survey[0])
+    (tmp_path / "demo.html").write_text("of an earlier demo")
+    monkeypatch.setattr(demo, "run", lambda *_: small_survey[1])
+    monkeypatch.setattr(demo, "_draw", lambda *_: None)
+    assert demo.run_demo(tmp_path, None).endswith(f"demo.png\nThe report is {tmp_path / 'demo.html'}")
+    assert 'id="stream-0"' in (tmp_path / "demo.html").read_text("utf-8")
