@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import io
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from typing import Any, BinaryIO, cast
 import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
+from fsspec.spec import AbstractBufferedFile
 
 from sf_dask.errors import InputError
 from sf_dask.extras import filesystem_of
@@ -18,6 +20,7 @@ from sf_dask.extras import filesystem_of
 HASH_WHOLE_BYTES = 32 * 2**20
 HASH_SAMPLES = 32
 HASH_SAMPLE_BYTES = 2**17
+READ_AHEAD_BYTES = 2**20  # S3's own 50 MiB would be fetched for each glance at a header
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,9 @@ class File:
     @contextmanager
     def open_raw(self) -> Iterator[BinaryIO]:
         filesystem, path = fsspec.url_to_fs(self.url)
-        with filesystem.open(path, "rb") as stream:
-            yield stream
+        with filesystem.open(path, "rb", block_size=READ_AHEAD_BYTES) as stream:
+            # A remote file's own readline takes no limit.
+            yield io.BufferedReader(stream) if isinstance(stream, AbstractBufferedFile) else stream
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
@@ -54,6 +58,10 @@ def blaming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
     except (EOFError, zlib.error, gzip.BadGzipFile, pa.ArrowInvalid) as error:
         raise InputError(f"{name}: the file is damaged or cut short ({error}). Fetch it again.") from None
+    except ValueError as error:
+        if "range requests" not in str(error):  # fsspec has no class for it
+            raise
+        raise InputError(f"{name}: its server does not send parts of files. Download the file first.") from None
 
 
 def find_file(url: str) -> File:
@@ -62,7 +70,7 @@ def find_file(url: str) -> File:
         facts = filesystem.info(path)
         if facts["type"] == "directory":
             raise InputError("this is a folder. Name a file.")
-        with filesystem.open(path, "rb") as stream:
+        with filesystem.open(path, "rb", block_size=HASH_SAMPLE_BYTES) as stream:
             magic = stream.read(2)
     except FileNotFoundError:
         raise InputError("there is no such file. Check the path.") from None

@@ -45,6 +45,8 @@ def list_files(paths: Sequence[str]) -> Listing:
                 found = search.files()
             except InputError:
                 raise
+            except FileNotFoundError:
+                raise InputError("there is no such folder, or it cannot be listed. Check the path.") from None
             except Exception as error:  # each file system has errors of its own
                 raise InputError(f"it cannot be listed: {error}. Check the path and its permissions.") from None
         if found is not None:

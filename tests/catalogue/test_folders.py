@@ -1,4 +1,7 @@
 import shutil
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import fsspec
 import pytest
@@ -42,6 +45,16 @@ def test_folders_and_globs_give_each_file_once(table, folder, ingest, names, rem
     stars, _, warnings = ingest([f"{root}/{name}" for name in names])
     assert sorted(stars["source_id"]) == sorted(table["source_id"])
     assert warnings == ["none.csv has no rows."]
+
+
+def test_a_folder_on_the_web(table, folder, ingest):
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder)) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            stars = ingest(f"http://127.0.0.1:{server.server_port}/")[0]
+        finally:
+            server.shutdown()
+    assert stars["source_id"].tolist() == table["source_id"].tolist()
 
 
 def test_links_are_followed_once_and_a_store_is_passed_over(table, folder, ingest, tmp_path):
