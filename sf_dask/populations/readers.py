@@ -32,6 +32,7 @@ MIST_STAGES = {0: 1, 2: 2, 3: 4, 4: 5}
 MIST_GIANT_EEP = 485  # MIST gives subgiants and giants one phase.
 MIST_HORIZONTAL_BRANCH_EEP = 631
 HELIUM_FLASH_MASS = 2.3
+NO_MAGNITUDE = 99.99, 99.999, 999.99, 999.999
 POSSIBLE = {"mh": (-10, 2), "age": (1e-7, 100), "mass": (0, 1e4), "magnitude": (-90, 90), "colour": (-90, 90)}
 
 
@@ -173,8 +174,10 @@ def kroupa_count(mass: np.ndarray) -> np.ndarray:
 
 
 def _split(models: pd.DataFrame, table: ModelTable, bands: tuple[str, str, str]) -> Library:
-    """One isochrone for each metallicity and age. A model without a stage is one that we drop."""
-    blue, red, magnitude = map(table.column, bands)
+    """One isochrone for each metallicity and age. A model without a stage or a magnitude is one that we drop."""
+    blue, red, magnitude = (
+        np.where(np.isin(values, NO_MAGNITUDE), np.nan, values) for values in map(table.column, bands)
+    )
     models = models.assign(colour=blue - red, magnitude=magnitude).dropna()
     for name, (low, high) in POSSIBLE.items():
         if len(absurd := models[name][~models[name].between(low, high)]):

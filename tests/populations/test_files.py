@@ -138,6 +138,13 @@ def test_an_alpha_enhanced_mist_file_draws_a_warning(shared, tmp_path, caplog):
     assert "[a/Fe] = 0.40" in caplog.text
 
 
+def test_a_model_with_a_placeholder_for_its_magnitude_is_left_out(tmp_path):
+    lines = parsec_text().splitlines(keepends=True)
+    without = read(tmp_path / "a", "".join(lines[:20] + lines[21:]))
+    lines[20] = lines[20].rsplit(" ", 1)[0] + " 999.999\n"
+    np.testing.assert_equal(read(tmp_path / "b", "".join(lines)), without)
+
+
 def test_a_decimal_mark_that_a_spreadsheet_dropped_is_noticed(tmp_path):
     with pytest.raises(InputError, match="impossible mh of -15 in row"):
         read(tmp_path / "a", parsec_text().replace("-1.5 ", "-15 "))
