@@ -110,6 +110,7 @@ def test_units_in_a_row_or_a_name_are_honoured(make_table, sample, read, ingest,
         (lambda text: text.split("\n")[1] + "\n" + text, "first row holds numbers"),
         (lambda text: text[:-40], "does not fit the header"),
         (lambda text: re.sub(r"\n(?=\d)", "\n7,", text), "does not fit the header"),
+        (lambda text: re.sub(r"\n(?=\d)", "\n7,", text).replace("x\n", "\n"), "does not fit the header"),
         (lambda text: text.replace(",x", ',"x', 1), "quote"),
         (lambda text: text.replace("pmdec,", "PMRA,"), "several columns for pmra"),
         (lambda text: "Title\n" + text.replace("pmdec,", "pm_dec,"), "no column pmdec"),
@@ -148,6 +149,7 @@ def test_the_table_of_stars_is_found_among_those_of_a_vizier_file(sample, read):
     start, other = "#\n#   VizieR Astronomical Server\n\n", vizier_table("JD,a,b,c,d\n1,2,3,4,5\n\n")
     stars, counts, _ = read(start + other + vizier_table(sample[0]) + "\n" + other + "#END#\n")
     assert (stars.tobytes(), counts) == (sample[1], {})
+    assert "stars are missing" in read(start + vizier_table(sample[0]) + "#INFO\ttruncated result (maxtup=12)\n")[2][0]
     with pytest.raises(InputError, match="several tables"):
         read(start + vizier_table(sample[0]) * 2)
     with pytest.raises(InputError, match="pmra has the unit 'km/s'"):

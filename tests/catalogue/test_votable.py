@@ -85,6 +85,16 @@ def test_faults_are_named(table, read, serialisation, pattern, replacement, caus
         read(re.sub(pattern, replacement, written(table, serialisation), count=1, flags=re.DOTALL))
 
 
+def test_a_lesser_table_is_warned_of_or_else_refused(table, read, monkeypatch):
+    other = re.search(r"<TABLE.*</TABLE>", written(table["ra", "dec", "pmra", "pmdec"]), re.DOTALL)[0]
+    text = written(table).replace("</TABLE>", "</TABLE>" + other)
+    stars, _, warnings = read(text)
+    assert len(stars) == len(table) and "another table" in warnings[0]
+    monkeypatch.setattr(reader, "SCAN_BYTES", 0)
+    with pytest.raises(InputError, match="several tables"):
+        read(text)
+
+
 def test_a_result_cut_off_by_the_archive_is_warned_of(table, read):
     text = written(table).replace("</TABLE>", '</TABLE><INFO name="QUERY_STATUS" value="OVERFLOW"/>')
     assert "stars are missing" in read(text)[2][0]

@@ -76,8 +76,14 @@ def _first_header(stream: BinaryIO, pick: Picker) -> Header:
 def _find_table(stream: BinaryIO, pick: Picker) -> tuple[Header, int, list[str]]:
     """The header of the table of stars, where its rows stop, and warnings."""
     header = _first_header(stream, pick)
-    later = list(_sections(stream, header.start)) if header.is_vizier else []
-    return header, later[0].start if later else sys.maxsize, layout.notes_on_others(later, pick(header.names))
+    if not header.is_vizier:
+        return header, sys.maxsize, []
+    later = list(_sections(stream, header.start))
+    notes = layout.notes_on_others(later, pick(header.names))
+    stream.seek(header.start)
+    if any(b"truncated result" in line for line in iter(lambda: stream.readline(layout.MAX_ROW_BYTES), b"")):
+        notes.append(layout.CUT_OFF)
+    return header, later[0].start if later else sys.maxsize, notes
 
 
 def _sections(stream: BinaryIO, position: int) -> Iterator[_Section]:
@@ -123,7 +129,11 @@ def _tidy_cells(block: bytes, header: Header, names: Sequence[str]) -> pa.Table 
     ]
     if not lines:
         return None
-    if all(line.count(separator) == width and line.rstrip(b" ").endswith(separator) for line in lines):
+    # R and pandas can number the rows in a column without a name, and the last cell may merely be empty.
+    is_numbered = all(re.match(rb'"?\d{1,9}"?' + re.escape(separator), line) for line in lines)
+    if not is_numbered and all(
+        line.count(separator) == width and line.rstrip(b" ").endswith(separator) for line in lines
+    ):
         width += 1
     elif not header.names[-1] and all(line.count(separator) == width - 2 for line in lines):
         width -= 1

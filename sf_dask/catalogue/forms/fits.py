@@ -25,6 +25,7 @@ WIDTHS = {"L": 1, "X": 1 / 8, "A": 1, "C": 8, "M": 16, "P": 8, "Q": 16} | {
 }
 
 
+CARDS = re.compile(r"XTENSION|NAXIS\d|TFIELDS|T(TYPE|FORM|UNIT|NULL|SCAL|ZERO|BCOL)\d+")
 NO_TABLE = "this FITS file holds no table, or only a tile-compressed one. Give a plain table of stars."
 
 
@@ -69,7 +70,7 @@ def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Table
             rows = np.frombuffer(block, row)
             yield pa.table({name: convert(rows[name], header, numbers[name]) for name in names})
         if file.gzipped:
-            layout.notes_on_others(tables, names)
+            layout.refuse_others(tables, names)
 
 
 def _headers(stream: BinaryIO) -> Iterator[Any]:
@@ -103,7 +104,7 @@ def _tables(stream: BinaryIO) -> Iterator[_Table]:
             if header.get("XTENSION") not in ("BINTABLE", "TABLE") or header.get("ZTABLE"):
                 continue
             # astropy parses a card only when it is asked for.
-            cards = {key: header[key] for key in header if re.fullmatch(r"XTENSION|NAXIS\d|TFIELDS|T[A-Z]+\d+", key)}
+            cards = {key: header[key] for key in header if CARDS.fullmatch(key)}
             if not (0 <= cards["TFIELDS"] < 1000 and all(isinstance(cards[f"NAXIS{axis}"], int) for axis in "12")):
                 raise ValueError("its sizes are impossible")
             table = _Table(cards, _names(cards))

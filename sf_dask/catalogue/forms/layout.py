@@ -13,6 +13,8 @@ from sf_dask.errors import InputError
 PART_ROWS = 1_000_000
 MAX_HEADER_BYTES = 2**22
 MAX_ROW_BYTES = 2**24
+CUT_OFF = "was cut off at the archive's limit on rows: stars are missing from it."
+SEVERAL_TABLES = "it holds several tables of stars. Save each that you want as a file of its own."
 
 Span = tuple[int, int]
 """The start and stop of a part of a file, in the form's own measure: bytes, rows or row groups."""
@@ -92,7 +94,13 @@ def notes_on_others(others: Iterable[Named], picked: Sequence[str]) -> list[str]
     notes = []
     for table in others:
         if set(map(str.lower, picked)) <= set(map(str.lower, table.names)):
-            raise InputError("it holds several tables of stars. Save each that you want as a file of its own.")
+            raise InputError(SEVERAL_TABLES)
         if any(name.lower().startswith("pm") for name in table.names):
             notes.append(f"holds another table, which is not read ({', '.join(table.names[:8])[:100]}).")
     return notes
+
+
+def refuse_others(others: Iterable[Named], picked: Sequence[str]) -> None:
+    """For tables that only a worker reaches, when it is too late to warn."""
+    if notes_on_others(others, picked):
+        raise InputError(SEVERAL_TABLES)

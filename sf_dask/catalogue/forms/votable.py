@@ -39,7 +39,7 @@ def describe(file: File, pick: Picker) -> Layout:
         table = layout.first_fitting(tables, pick, NO_TABLE)
         notes = layout.notes_on_others(tables, pick(table.names)) if file.size <= SCAN_BYTES else []
     if parser.overflowed:
-        notes.append("was cut off at the archive's limit on rows: stars are missing from it.")
+        notes.append(layout.CUT_OFF)
     return Layout(table.names, {each.name: each.unit for each in table.fields}, [(0, sys.maxsize)], False, notes)
 
 
@@ -57,9 +57,10 @@ def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Table
                 held, n_held = [], 0
         if held:
             yield pa.concat_tables(held)
-        tables = parser.tables()
-        layout.first_fitting(tables, layout.having(names), NO_TABLE)
-        layout.notes_on_others(tables, names)
+        if file.size > SCAN_BYTES:
+            tables = parser.tables()
+            layout.first_fitting(tables, layout.having(names), NO_TABLE)
+            layout.refuse_others(tables, names)
 
 
 class _Parser:
