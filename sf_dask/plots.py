@@ -164,9 +164,10 @@ def stream_cmd(survey: Survey, stream: int | str, *, ax: Axes | None = None) -> 
         ax.plot(*isochrone, color=_MODEL, linewidth=1, label=label, zorder=3)
     else:
         ax.plot([], [], " ", label="the store lacks the isochrone")
-    if len(colours):
-        ax.set_xlim(colours.min() - 0.2, colours.max() + 0.2)
-        ax.set_ylim(magnitudes.max() + 0.7, magnitudes.min() - 0.7)
+    ax.yaxis.set_inverted(True)
+    if np.isfinite(colours + magnitudes).any():
+        ax.set_xlim(np.nanmin(colours) - 0.2, np.nanmax(colours) + 0.2)
+        ax.set_ylim(np.nanmax(magnitudes) + 0.7, np.nanmin(magnitudes) - 0.7)
     band, colour = labels.band_names(survey)
     ax.set_xlabel(f"{colour}, dereddened (mag)", **_AS_TEXT)
     ax.set_ylabel(f"absolute {band} on the track (mag)", **_AS_TEXT)
@@ -186,7 +187,7 @@ def stream_scores(survey: Survey, stream: int | str, *, ax: Axes | None = None) 
     label = "adopted" if scores.size > 1 else f"the only SSP searched: score {scores.item():.0f}"
     ax.plot(*place, "*", color=_MODEL, markeredgecolor="white", markersize=12, label=label)
     for set_ticks, values in (ax.set_xticks, mhs), (ax.set_yticks, ages):
-        shown = np.arange(0, len(values), -(-len(values) // 6))
+        shown = np.arange(0, len(values), -(-len(values) // 5))
         set_ticks(shown, [f"{value:.3g}" for value in values[shown]])
     ax.set(xlabel="[M/H] (dex)", ylabel="age (Gyr)")
     if scores.size > 1:

@@ -121,6 +121,11 @@ def test_each_ssp_of_a_real_search_shows_its_own_significance(small_survey, surv
         assert reading_at(tab, points[np.nanargmax(sigmas)]).endswith(
             f"{labels.SIGNIFICANCE} {low:g} to {low + 0.25:g}"
         )
+    tab.click("#whole")
+    tab.click("#stream-0 button")
+    centre = [float(angle) for angle in re.findall(r"= (\S+)°", reading_at(tab, (700, 350)))]
+    middle = [survey.streams[name].values[0, 50] for name in ("track_l", "track_b")]
+    assert np.degrees(healpy.rotator.angdist(centre, middle, lonlat=True)) < 1
 
 
 def noisy_sky(survey, nside):

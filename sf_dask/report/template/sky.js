@@ -90,6 +90,7 @@ const cellSize = (level) => 58.63 / 2 ** level;
 let view = data.field ? fitted(data.field) : wholeSky;
 let chosen; // a layer, and the codes of one of its maps
 let shown; // those codes, at the level that is drawn
+let picked; // the track that was asked for from its panels
 let underPixels = {}; // the cell under each pixel, kept while only the SSP changes
 
 // A cell smaller than a pixel could be skipped, peak and all. So merge cells, and keep the highest of each.
@@ -135,9 +136,10 @@ function stroke(context, points, colour, lineWidth) {
 }
 
 function write(context, text, [x, y], colour) {
-  Object.assign(context, { font: "13px sans-serif", textAlign: "center", textBaseline: "middle", lineJoin: "round" });
-  Object.assign(context, { strokeStyle: "#fff", lineWidth: 3, fillStyle: colour });
-  context.strokeText(text, x, y);
+  Object.assign(context, { font: "13px sans-serif", textAlign: "center", textBaseline: "middle", fillStyle: "#fff" });
+  const half = context.measureText(text).width / 2 + 1;
+  context.fillRect(x - half, y - 7, 2 * half, 13); // or a line behind the text reads as a minus sign
+  context.fillStyle = colour;
   context.fillText(text, x, y);
 }
 
@@ -174,10 +176,10 @@ function drawGrid(context) {
   }
 }
 
-function drawTracks(context) {
-  for (const { stream, l, b } of data.tracks) {
+function drawTracks(context, tracks, colour, lineWidth) {
+  for (const { stream, l, b } of tracks) {
     const points = l.map((each, i) => view.point(each, b[i]));
-    stroke(context, points, "#1e9be9", 1.5);
+    stroke(context, points, colour, lineWidth);
     write(context, stream, [points[0][0], points[0][1] - 12], "#0060a0");
   }
 }
@@ -208,7 +210,8 @@ function draw() {
   shown = resolved(chosen);
   drawCells(context);
   drawGrid(context);
-  if (element("tracks").checked) drawTracks(context);
+  if (element("tracks").checked) drawTracks(context, data.tracks, "#1e9be9", 1.5);
+  if (picked) drawTracks(context, [picked], "#00c853", 3);
   drawScale();
   element("out").disabled = element("whole").disabled = view === wholeSky;
 }
@@ -256,11 +259,15 @@ element("out").addEventListener("click", () => {
 element("whole").addEventListener("click", () => look(wholeSky));
 element("field").addEventListener("click", () => look(fitted(data.field)));
 element("field").hidden = !data.field;
-element("tracks").addEventListener("change", () => look(view));
+element("tracks").addEventListener("change", () => {
+  picked = undefined;
+  look(view);
+});
 element("ssp")?.addEventListener("change", choose);
 for (const button of document.querySelectorAll("button[data-stream]")) {
   button.addEventListener("click", () => {
-    look(fitted(data.tracks.find(({ stream }) => stream === Number(button.dataset.stream)).view));
+    picked = data.tracks.find(({ stream }) => stream === Number(button.dataset.stream));
+    look(fitted(picked.view));
     element("significance").scrollIntoView();
   });
 }
