@@ -1,8 +1,10 @@
 """Refuse a worker that runs other code than the client: its numbers would be mixed with ours unnoticed."""
 
+import hashlib
 import pickle
 import socket
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from distributed import Client
@@ -13,7 +15,10 @@ from sf_dask.errors import ClusterError
 
 @cache
 def code_version() -> str:
-    return __version__
+    """Two checkouts of one version may differ, so the source counts too."""
+    source = sorted(Path(__file__).parents[1].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes().replace(b"\r", b"") for path in source))
+    return f"{__version__} (source {digest.hexdigest()[:8]})"
 
 
 def _refuse(worker: str, theirs: str, ours: str) -> ClusterError:
