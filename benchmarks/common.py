@@ -76,6 +76,17 @@ def _watch(command: list[str], environment: dict[str, str]) -> tuple[float, floa
     return time.monotonic() - started, sum(seconds.values()), client, max(peaks.values(), default=0)
 
 
+def show(title: str, used: Usage) -> None:
+    busy = sum(used.task_seconds.values())
+    shares = sorted(used.task_seconds.items(), key=lambda item: -item[1])
+    print(
+        f"{title}: {used.wall_seconds:.0f} s, {used.processor_seconds:.0f} core-seconds, {used.worker_gb:.2f} GB a "
+        f"worker, {used.client_gb:.2f} GB in the client\n  "
+        + ", ".join(f"{name} {seconds / busy:.0%}" for name, seconds in shares),
+        flush=True,
+    )
+
+
 def star_table(survey: sf_dask.Survey) -> pd.DataFrame:
     names = [name for name, variable in survey.stars.variables.items() if variable.dims == ("star",)]
     return pd.DataFrame({name: survey.stars[name].values for name in names}).set_index("source_id")

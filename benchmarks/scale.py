@@ -1,4 +1,4 @@
-"""An all-sky mock against a tenth of its area, two workers against one, and where the workers' time goes.
+"""An all-sky mock against a tenth of its area.
 
 python benchmarks/scale.py [DENSITY]     0.04 gives 5 million stars
 """
@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 import healpy
 import numpy as np
 import pandas as pd
-from common import CACHE, Usage, measure
+from common import CACHE, measure, show
 
 import sf_dask
 from sf_dask.dynamics.frames import icrs_to_galactic
@@ -39,29 +39,14 @@ def write_tenth(files: list[Path], path: Path) -> tuple[int, int]:
     return len(stars), int(inside.sum())
 
 
-def show(title: str, used: Usage) -> None:
-    busy = sum(used.task_seconds.values())
-    shares = sorted(used.task_seconds.items(), key=lambda item: -item[1])
-    print(
-        f"{title}: {used.wall_seconds:.0f} s, {used.processor_seconds:.0f} core-seconds, {used.worker_gb:.2f} GB a "
-        f"worker, {used.client_gb:.2f} GB in the client\n  "
-        + ", ".join(f"{name} {seconds / busy:.0%}" for name, seconds in shares),
-        flush=True,
-    )
-
-
 def main(density: float) -> None:
     files = mock_sky(density)
     with TemporaryDirectory() as scratch:
         folder = Path(scratch)
         n_all, n_tenth = write_tenth(files, folder / "tenth.parquet")
         measure("demo", "--out", folder)  # compiles the kernels, as the first run on a machine does
-        one, two = (
-            measure("run", folder / "tenth.parquet", "--out", folder / f"{n}.zarr", "--workers", n) for n in (1, 2)
-        )
-        show(f"A tenth ({n_tenth:,} stars), one worker", one)
-        show("A tenth, two workers", two)
-        print(f"Two workers are {one.wall_seconds / two.wall_seconds:.2f} times as fast as one.", flush=True)
+        two = measure("run", folder / "tenth.parquet", "--out", folder / "tenth.zarr", "--workers", 2)
+        show(f"A tenth ({n_tenth:,} stars), two workers", two)
         whole = measure("run", *files, "--out", folder / "sky.zarr", "--workers", 2)
         show(f"The whole sky ({n_all:,} stars), two workers", whole)
         print(

@@ -1,6 +1,6 @@
 """The search of the real job, 80 million stars by 108 SSPs, on a real scheduler with tasks that do nothing.
 
-python benchmarks/scheduler.py [SECONDS]     stops after that long; by default it runs to the end
+python benchmarks/scheduler.py [SECONDS]     how long to keep it going; 120 by default, and inf to the end
 """
 
 import json
@@ -68,7 +68,7 @@ class Idle(Executor):
 class Watch:
     def __init__(self, scheduler: psutil.Process, limit: float):
         self.scheduler, self.limit, self.searching = scheduler, limit, False
-        self.first, self.n_jobs, self.n_ended, self.peak = None, 0, 0, 0
+        self.first, self.n_jobs, self.n_ended, self.gigabytes = None, 0, 0, []
 
     def begin(self, meter, jobs):
         self.searching, self.n_jobs, self.estimate = meter.stage == "search", len(jobs), meter.total
@@ -81,7 +81,7 @@ class Watch:
             self.first, self.n_ended = self.first or time.monotonic(), self.n_ended + 1
 
     def tick(self):
-        self.peak = max(self.peak, self.scheduler.memory_info().rss)
+        self.gigabytes.append(self.scheduler.memory_info().rss / 1e9)
         if self.first and time.monotonic() - self.first > self.limit:
             self.limit = np.inf
             raise KeyboardInterrupt
@@ -117,11 +117,12 @@ def main(limit: float) -> None:
         f"{watch.n_jobs:,} batches of {batch_seconds:.0f} s, as estimated. The first ended after "
         f"{watch.first - started:.0f} s.\n{watch.n_ended:,} batches ({sum(executor.counts.values()):,} tasks) took "
         f"{seconds:.0f} s, of which the scheduler was busy for {busy:.0f}: {rate:.0f} batches a second.\n"
-        f"The scheduler's peak was {watch.peak / 1e9:.2f} GB, and the client holds "
+        f"The scheduler's peak was {max(watch.gigabytes[: len(watch.gigabytes) // 2]):.3f} GB in the first half and "
+        f"{max(watch.gigabytes):.3f} GB in all. The client holds "
         f"{psutil.Process().memory_info().rss / 1e9:.2f} GB.\n"
         f"That rate feeds {rate * batch_seconds:,.0f} workers."
     )
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else np.inf)
+    main(float(sys.argv[1]) if sys.argv[1:] else 120)
