@@ -12,29 +12,16 @@ import sf_dask
 from sf_dask.config import load_config
 from sf_dask.pipeline import graph
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.executor import Executor
 from sf_dask.pipeline.field import model_field
 from sf_dask.pipeline.manifest import finish
 from sf_dask.pipeline.request import make_request, stage
 from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.storage import Storage
 from sf_dask.pipeline.window import scene_of, stars_in, window_of_cells
+from sf_dask.planning.scratch import Stopwatch
 from sf_dask.search.index import COARSEST_LEVEL
 from sf_dask.search.layout import STAR
 from sf_dask.search.orbits import find_orbits, judge_orbits
-
-
-class Inline(Executor):
-    n_threads = 1
-
-    def __init__(self) -> None:
-        pass
-
-    def submit(self, name: str, function: Any, *arguments: Any) -> Any:
-        return function(*arguments)
-
-    def run(self, stage: str, jobs: Any) -> list[Any]:
-        return [job.submit() for job in jobs]
 
 
 class Field:
@@ -58,7 +45,7 @@ class Field:
 def prepared(catalogue: Any, settings: dict[str, Any]) -> Iterator[Field]:
     with TemporaryDirectory() as folder:
         run, parts = stage(make_request(catalogue, load_config(settings)), Storage.at(folder))
-        graph.run_ingest(Inline(), run, parts, "the catalogue")
+        graph.run_ingest(Stopwatch(), run, parts, "the catalogue")
         for tile in sky_of(run).occupied(TILE_LEVEL):
             model_field(run, tile)
         yield Field(run)
@@ -68,5 +55,5 @@ def searched(catalogue: Any, settings: dict[str, Any], folder: Any) -> tuple[sf_
     """A finished store in `folder`, whose checkpoints are kept, so that an interrupted benchmark resumes."""
     request = make_request(catalogue, load_config(settings))
     run, parts = stage(request, Storage.at(folder))
-    finish(run.storage, request.manifest | graph.run_graph(Inline(), run, parts, request))
+    finish(run.storage, request.manifest | graph.run_graph(Stopwatch(), run, parts, request))
     return sf_dask.open_survey(folder), run
