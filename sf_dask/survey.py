@@ -33,6 +33,8 @@ def open_survey(store: str | os.PathLike[str]) -> Survey:
         raise InputError(f"{storage.url}: there is no store here. Check the path.")
     if not manifest["complete"]:
         raise InputError(f"{storage.url} is unfinished. The command that began it resumes it.")
+    if missing := [group for group in GROUPS if not storage.exists(f"{group}/zarr.json")]:
+        raise InputError(f"{storage.url} is marked as finished, but lacks its {missing[0]}. Copy it again, whole.")
     groups = {group: xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in GROUPS}
     groups["streams"] = groups["streams"].compute(scheduler="synchronous")
     for name in "units", "long_name":  # older stores have them, and xdggs refuses what it does not know

@@ -11,6 +11,7 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.graph import run_graph
 from sf_dask.pipeline.manifest import finish
 from sf_dask.pipeline.request import Request
+from sf_dask.pipeline.schema import GROUPS
 from sf_dask.pipeline.sky import PIXELS_PER_TILE, TILE_LEVEL, pixels_of
 from sf_dask.pipeline.storage import WORK
 from sf_dask.pipeline.writing import map_level
@@ -56,7 +57,8 @@ def _kind_of(path: Path) -> str:
         return "parts" if name == "parts" else f"tile {path.stem}" if path.stem.isdigit() else "fixed work"
     if path.name == "zarr.json" or group == "streams" or name in ("cell_ids", "mh", "age", "mh_grid", "age_grid"):
         return "fixed store"
-    return f"{group} by SSP" if f"{group}/{name}" in ("stars/score_by_ssp", "maps/score", "maps/n_stars") else group
+    variable = GROUPS.get(group, {}).get(name)
+    return f"{group} by SSP" if variable and variable.dimensions else group
 
 
 def _bytes_by_kind(run: Run) -> Counter[str]:

@@ -1,3 +1,4 @@
+import shutil
 import warnings
 
 import astropy.units as u
@@ -39,6 +40,12 @@ def test_the_root_says_how_it_was_made_and_every_row_is_accounted_for(small_surv
     for tally in survey.attrs["counts"]["by_ssp"].values():
         assert sum(dropped.values()) + sum(tally.values()) == len(small_field)
     assert not (store / "work").exists()
+
+
+def test_a_store_that_was_copied_in_part_is_refused(small_survey, tmp_path):
+    shutil.copytree(small_survey[0], tmp_path / "copy", ignore=shutil.ignore_patterns("maps"))
+    with pytest.raises(sf_dask.InputError, match="lacks its maps"):
+        sf_dask.open_survey(tmp_path / "copy")
 
 
 def test_each_star_has_its_best_ssp_and_members_their_true_orbit(small_survey, small_field):
