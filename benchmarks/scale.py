@@ -3,6 +3,7 @@
 python benchmarks/scale.py [DENSITY]     0.04 gives 5 million stars
 """
 
+import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -47,6 +48,7 @@ def main(density: float) -> None:
         measure("demo", "--out", folder)  # compiles the kernels, as the first run on a machine does
         two = measure("run", folder / "tenth.parquet", "--out", folder / "tenth.zarr", "--workers", 2)
         show(f"A tenth ({n_tenth:,} stars), two workers", two)
+        subprocess.run([sys.executable, "-m", "sf_dask", "plan", *files, "--workers", "2"], check=True)
         whole = measure("run", *files, "--out", folder / "sky.zarr", "--workers", 2)
         show(f"The whole sky ({n_all:,} stars), two workers", whole)
         print(

@@ -210,11 +210,13 @@ def _interrupt(*_: Any) -> None:
 
 
 def main() -> None:
-    usual = signal.signal(signal.SIGTERM, _interrupt)  # as from scancel or Kubernetes: free the workers and the lock
+    # SIGTERM comes from scancel or Kubernetes. SIGINT starts out ignored if a script put us in the background.
+    usual = {sign: signal.signal(sign, _interrupt) for sign in (signal.SIGINT, signal.SIGTERM)}
     try:
         app(prog_name="sf-dask")
     except (InputError, RunError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
-        signal.signal(signal.SIGTERM, usual)
+        for sign, handler in usual.items():
+            signal.signal(sign, handler)

@@ -11,6 +11,7 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+from distributed.utils import silence_logging_cmgr
 
 from sf_dask.cluster.uninterrupted import open_client
 from sf_dask.errors import InputError
@@ -77,6 +78,12 @@ def _client_of(address: str) -> Client:
         raise InputError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
 
 
+def _close_quietly(client: Client) -> None:
+    """One that has lost its scheduler would log its attempts to reconnect, as tracebacks."""
+    with silence_logging_cmgr(logging.CRITICAL):
+        client.close()
+
+
 def _true_link(config: Config) -> AbstractContextManager[Any]:
     """Dask's link names the scheduler's host, even where the dashboard listens on loopback alone."""
     host, link = config.cluster.dashboard_address.rpartition(":")[0], dask.config.get("distributed.dashboard.link")
@@ -89,7 +96,8 @@ def _true_link(config: Config) -> AbstractContextManager[Any]:
 def connected(config: Config, client: Client | None) -> Iterator[Client]:
     with ExitStack() as stack:
         if client is None and config.scheduler:
-            client = stack.enter_context(_client_of(config.scheduler))
+            client = _client_of(config.scheduler)
+            stack.callback(_close_quietly, client)
         elif client is None:
             if config.cluster.kind in ("slurm", "allocation"):
                 stack.enter_context(_true_link(config))
