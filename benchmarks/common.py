@@ -19,6 +19,8 @@ CACHE = Path(__file__).with_name(".cache")
 PAL5_FIELD = SHARED / "fields/mock_pal5_field.parquet"
 PAL5_SETTINGS = {"mh": -1.5, "age": 10, "dust": "none"}
 PAL5_FLAGS = ["--mh=-1.5", "--age", "10", "--dust", "none"]
+GRID_SETTINGS = {"mh": "-2.2:-0.5:0.1", "age": "8:13:1"}
+GRID_FLAGS = [f"--{name}={values}" for name, values in GRID_SETTINGS.items()]
 
 
 @dataclass

@@ -11,7 +11,7 @@ import pandas as pd
 import sf_dask
 from sf_dask.config import load_config
 from sf_dask.pipeline import graph
-from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.context import Run, SspKey
 from sf_dask.pipeline.field import model_field
 from sf_dask.pipeline.manifest import finish
 from sf_dask.pipeline.request import make_request, stage
@@ -25,13 +25,13 @@ from sf_dask.search.orbits import find_orbits, judge_orbits
 
 
 class Field:
-    """A whole catalogue as one window, for its first SSP."""
+    """A whole catalogue as one window, for one SSP."""
 
-    def __init__(self, run: Run) -> None:
-        cells = np.array(sky_of(run).occupied(COARSEST_LEVEL))
-        window = window_of_cells(run, run.ssps[0], cells, range(sky_of(run).n_stars))
-        self.stars = np.concatenate([stars for _, stars, _ in stars_in(run, cells)])
-        self.scene, self.seeds = scene_of(run, run.ssps[0], window), window.seeds
+    def __init__(self, run: Run, ssp: SspKey) -> None:
+        self.cells = np.array(sky_of(run).occupied(COARSEST_LEVEL))
+        window = window_of_cells(run, ssp, self.cells, range(sky_of(run).n_stars))
+        self.stars = np.concatenate([part.stars for part in stars_in(run, self.cells)])
+        self.scene, self.seeds = scene_of(run, ssp, window), window.seeds
 
     def ids_of(self, seeds: np.ndarray) -> np.ndarray:
         return self.stars["source_id"][seeds[:, STAR].astype(int)]
@@ -41,14 +41,19 @@ class Field:
         return pd.Series(judge_orbits(self.scene, orbits)["score"], self.ids_of(orbits.seeds))
 
 
+def ingested(catalogue: Any, settings: dict[str, Any], folder: str) -> Run:
+    run, parts = stage(make_request(catalogue, load_config(settings)), Storage.at(folder))
+    graph.run_ingest(Stopwatch(), run, parts, "the catalogue")
+    for tile in sky_of(run).occupied(TILE_LEVEL):
+        model_field(run, tile)
+    return run
+
+
 @contextmanager
 def prepared(catalogue: Any, settings: dict[str, Any]) -> Iterator[Field]:
     with TemporaryDirectory() as folder:
-        run, parts = stage(make_request(catalogue, load_config(settings)), Storage.at(folder))
-        graph.run_ingest(Stopwatch(), run, parts, "the catalogue")
-        for tile in sky_of(run).occupied(TILE_LEVEL):
-            model_field(run, tile)
-        yield Field(run)
+        run = ingested(catalogue, settings, folder)
+        yield Field(run, run.ssps[0])
 
 
 def searched(catalogue: Any, settings: dict[str, Any], folder: Any) -> tuple[sf_dask.Survey, Run]:

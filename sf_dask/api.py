@@ -1,6 +1,7 @@
 """`sf_dask.run`."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 from distributed import Client
@@ -16,7 +17,7 @@ from sf_dask.pipeline.lock import locked
 from sf_dask.pipeline.manifest import Manifest, abandon, finish
 from sf_dask.pipeline.progress import say
 from sf_dask.pipeline.request import Request, make_request, stage
-from sf_dask.pipeline.resuming import accepted, begin, clear_work
+from sf_dask.pipeline.resuming import accepted, begin, clear_work, inherited
 from sf_dask.pipeline.storage import WORK, Storage, plain_storage_errors
 from sf_dask.pipeline.versions import check_workers
 from sf_dask.survey import Survey, open_survey
@@ -54,6 +55,7 @@ def _is_done(existing: Manifest | None, request: Request) -> bool:
 
 
 def _search(request: Request, storage: Storage, existing: Manifest | None, client: Client | None) -> Manifest:
+    request = replace(request, manifest=request.manifest | inherited(existing))
     for warning in request.manifest["warnings"]:
         say(f"Warning: {warning}")
     with connected(request.config, client) as client:

@@ -224,6 +224,10 @@ class Trials(Section):
     """`fast`: a star that scores more than this gets further rounds of refinement."""
     polish_above: float = 20.0
     """`fast`: a star that scores more than this is also polished on the full score."""
+    share_orbits: bool = True
+    """`fast` with `ratio`: in a grid of over 16 SSPs, neighbouring ones try each star's orbits together."""
+    search_each_above: float = 8.0
+    """A star whose shared orbit has a higher likelihood ratio in any of them is searched again in each."""
 
 
 class Score(Section):

@@ -1,5 +1,6 @@
 """Cut the work that is left into batches of about equal cost."""
 
+import zlib
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -17,6 +18,7 @@ _FIXED_SECONDS = 6e-5
 _SECONDS_PER_NEIGHBOUR = 2.5e-8
 _EXHAUSTIVE_FACTOR = 100
 _NO_PHOTOMETRY_FACTOR = 8
+_SCREENING_COST, _SCREENED_COST = 1.7, 0.1  # in searches of one SSP
 _COST_LEVEL = 4
 _BATCHES_PER_THREAD = 8  # at least, so that a small job ends evenly
 _SHORTEST_SECONDS = 1.0
@@ -29,10 +31,23 @@ class Search(NamedTuple):
 
     ssp: SspKey
     null: bool = False
+    family: tuple[SspKey, ...] = ()  # with which the SSP shares its trial orbits
+    screens: bool = False  # whether this is the whole family's pass, which comes first
 
     @property
     def name(self) -> str:
-        return ssp_name(self.ssp) + ("_scrambled" if self.null else "")
+        name = ssp_name(self.ssp)
+        if self.screens:  # another grid may give the same leader another family
+            name = f"{name}_family{zlib.crc32(repr(self.family).encode()):08x}"
+        return name + ("_scrambled" if self.null else "")
+
+    @property
+    def screening(self) -> "Search":
+        return Search(self.family[0], self.null, self.family, screens=True)
+
+    @property
+    def relative_cost(self) -> float:
+        return _SCREENING_COST if self.screens else _SCREENED_COST if self.family else 1.0
 
 
 class Batch(NamedTuple):
@@ -84,12 +99,14 @@ def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
 def plan_batches(sky: Sky, config: Config, done: dict[Search, list[range]], n_threads: int) -> list[Batch]:
     """Window by window, so that batches which share a halo run together."""
     level, costs = window_level(sky, config), [cumulative_cost(sky, config, null) for null in (False, True)]
-    even_share = sum(costs[search.null][1][-1] for search in done) / (_BATCHES_PER_THREAD * n_threads)
+    even_share = sum(costs[search.null][1][-1] * search.relative_cost for search in done) / (
+        _BATCHES_PER_THREAD * n_threads
+    )
     longest = min(config.batch_seconds, max(even_share, _SHORTEST_SECONDS))
     batches = []
     for window in sky.occupied(level):
         for search, finished in done.items():
-            edges, cost = costs[search.null]
+            edges, cost = costs[search.null][0], costs[search.null][1] * search.relative_cost
             for rows in gaps(sky.rows(level, window), finished):
                 first, last = np.interp([rows.start, rows.stop], edges, cost)
                 n_batches = min(int(np.ceil((last - first) / longest)), len(rows))

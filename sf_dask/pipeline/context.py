@@ -32,6 +32,7 @@ class Run:
     mh: tuple[float, ...] = field(compare=False)
     age: tuple[float, ...] = field(compare=False)
     ssps: tuple[SspKey, ...] = field(compare=False)
+    searched_alone: tuple[str, ...] = field(default=(), compare=False)  # the names of SSPs that must join no family
 
     @property
     def has_photometry(self) -> bool:

@@ -24,7 +24,7 @@ def sources_of(run: Run, members: np.ndarray = _NO_STARS.rows) -> Sources:
 
     @lru_cache(maxsize=_CACHED_TILES)
     def searched(tile: int) -> tuple[Stars, np.ndarray]:
-        rows, (stars, log_field) = run.storage.load_one(f"stitched/{tile}", "row"), field_stars(run, tile)
+        rows, (_, _, stars, log_field, _) = run.storage.load_one(f"stitched/{tile}", "row"), field_stars(run, tile)
         share = np.isin(np.concatenate(list(teaching_rows(run, tile).values())), members).mean() if len(members) else 0
         if _TELLING_SHARE < share < 0.9:
             log_field = (

@@ -1,5 +1,7 @@
 """The `field` task: the density of field stars at each star of a tile."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sf_dask.pipeline.context import Run, SspKey, shared_array, ssp_name
@@ -8,7 +10,6 @@ from sf_dask.pipeline.sky import TILE_LEVEL, centre_of, enough_tiles, pixels_of,
 from sf_dask.search.field import log_field_density
 from sf_dask.streams.scramble import scrambled
 
-_UNBOUND_PM = 1e5
 _SCRAMBLE_LEVEL = 4  # wide enough to smear a stream, and narrow enough to keep the Galaxy's gradients
 
 # A tile learns from its own stars if it has this many; otherwise from ever wider surroundings.
@@ -40,13 +41,28 @@ def model_field(run: Run, tile: int) -> None:
         run.storage.save(name, log_kind=log_kind(run, tile, np.zeros(0, int)), log_place=log_place)
 
 
-def field_stars(run: Run, tile: int, null: SspKey | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """A tile's stars, or their stream-free copy for the SSP `null`, and the field's log density at each."""
-    stars = tile_stars(run, tile)
+class TileStars(NamedTuple):
+    tile: int
+    rows: np.ndarray
+    stars: np.ndarray
+    log_field: np.ndarray  # the field's log density at each
+    donors: np.ndarray  # the row whose motion and photometry each has: its own, unless the sky is scrambled
+
+    def where(self, chosen: np.ndarray) -> "TileStars":
+        return TileStars(self.tile, *(values[chosen] for values in self[1:]))
+
+
+def field_stars(run: Run, tile: int, null: bool = False) -> TileStars:
+    """A tile's stars, or their scrambled copy."""
+    stars, span = tile_stars(run, tile), sky_of(run).rows(TILE_LEVEL, tile)
     log_kind, log_place = (shared_array(run, f"field/{tile}", key) for key in ("log_kind", "log_place"))
-    donors: slice | np.ndarray = slice(None)
+    rows = np.arange(span.start, span.stop)
+    donors = np.arange(len(stars))
     if null:
-        outliers = run.storage.load_one(f"outliers/{tile}", ssp_name(null)) - sky_of(run).rows(TILE_LEVEL, tile).start
         stars, donors = scrambled(stars, pixels_of(stars, _SCRAMBLE_LEVEL), centre_of(TILE_LEVEL, tile))
-        stars["pm_b"][np.isin(donors, outliers)] = _UNBOUND_PM  # the filter drops them, and the rows stay as they are
-    return stars, log_kind[donors] + log_place
+    return TileStars(tile, rows, stars, log_kind[donors] + log_place, rows[donors])
+
+
+def left_out_of_null(run: Run, tile: int, ssp: SspKey, donors: np.ndarray) -> np.ndarray:
+    """Which scrambled stars were plain members of streams."""
+    return np.isin(donors, shared_array(run, f"outliers/{tile}", ssp_name(ssp)))

@@ -10,10 +10,11 @@ from distributed import Future
 from sf_dask.catalogue.clean import ROWS_READ
 from sf_dask.catalogue.sources import Part
 from sf_dask.errors import InputError
-from sf_dask.pipeline import calibration, candidates, catalogue, growth, ingest, masks, scoring, writing
-from sf_dask.pipeline.batches import Batch, Search, plan_batches
+from sf_dask.pipeline import calibration, candidates, catalogue, growth, ingest, masks, scoring, screening, writing
+from sf_dask.pipeline.batches import Batch, Search, gaps, plan_batches
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.executor import Executor
+from sf_dask.pipeline.families import searches_of
 from sf_dask.pipeline.field import model_field
 from sf_dask.pipeline.jobs import Job
 from sf_dask.pipeline.manifest import unfinish
@@ -92,21 +93,26 @@ class _Chains:
         self._filtered: dict[Any, Future] = {}
 
     def submit(self, batch: Batch) -> Future:
-        submit, run, key = (
-            self._executor.submit,
-            self._run,
-            (batch.search.ssp, batch.level, batch.window, batch.search.null),
-        )
+        submit, run, search = self._executor.submit, self._run, batch.search
+        key = search, batch.level, batch.window
+        if search.screens:
+            steps: tuple[Any, ...] = screening.search_family, screening.score_family
+            filtering = partial(screening.filter_family, run, *key)
+        else:
+            steps = scoring.search_batch, scoring.score_batch
+            filtering = partial(filter_window, run, search.ssp, batch.level, batch.window, search.null)
         if key not in self._filtered or self._filtered[key].status in ("error", "cancelled"):
-            self._filtered = {key: submit("filter", partial(filter_window, run, *key))}
-        orbits = submit("orbit", partial(scoring.search_batch, run, batch), self._filtered[key])
-        return submit("score", partial(scoring.score_batch, run, batch), self._filtered[key], orbits)
+            self._filtered = {key: submit("filter", filtering)}
+        orbits = submit("orbit", partial(steps[0], run, batch), self._filtered[key])
+        return submit("score", partial(steps[1], run, batch), self._filtered[key], orbits)
 
 
-def run_search(executor: Executor, run: Run, null: bool = False) -> None:
-    searches = [Search(ssp, null) for ssp in run.ssps]
+def _saved(executor: Executor, run: Run, searches: list[Search]) -> dict[Search, list[range]]:
     jobs = [executor.job("score", f"SSP {search.name}", scoring.sound_ranges, run, search) for search in searches]
-    done = dict(zip(searches, executor.run("checkpoints", jobs), strict=True))
+    return dict(zip(searches, executor.run("checkpoints", jobs), strict=True))
+
+
+def _run_batches(executor: Executor, run: Run, stage: str, done: dict[Search, list[range]]) -> None:
     chains = _Chains(executor, run)
     jobs = [
         Job(
@@ -114,11 +120,20 @@ def run_search(executor: Executor, run: Run, null: bool = False) -> None:
             partial(chains.submit, batch),
             batch.seconds,
             (batch.level, batch.window),
-            len(batch.rows),
+            len(batch.rows) * (len(batch.search.family) if batch.search.screens else 1),
         )
         for batch in plan_batches(sky_of(run), run.config, done, executor.n_threads)
     ]
-    executor.run("null search" if null else "search", jobs)
+    executor.run(stage, jobs)
+
+
+def run_search(executor: Executor, run: Run, null: bool = False) -> None:
+    prefix, everything = "null " if null else "", range(sky_of(run).n_stars)
+    done = _saved(executor, run, searches_of(run, null))
+    unfinished = (search for search, ranges in done.items() if any(gaps(everything, ranges)))
+    if screenings := list(dict.fromkeys(search.screening for search in unfinished if search.family)):
+        _run_batches(executor, run, f"{prefix}screen", _saved(executor, run, screenings))
+    _run_batches(executor, run, f"{prefix}search", done)
 
 
 def run_streams(

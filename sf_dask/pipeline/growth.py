@@ -57,7 +57,7 @@ def _recall_stars(run: Run, tile: int, places: dict[SspKey, tuple[int, int]], st
     """Only a star's best orbit was kept. No other can become its best, so the score is all that they need."""
     names = "source_id", "mh", "age", "score_by_ssp", *(RESULT.names or ())
     old = {name: open_array(run.storage, f"stars/{name}")[stored] for name in names}
-    stars, log_field = field_stars(run, tile)
+    _, _, stars, log_field, _ = field_stars(run, tile)
     for ssp, place in places.items():
         reached = filter_stars(stars, log_field, population_of(run, ssp), run.config, setup_of(run)).reached
         scores = old["score_by_ssp"][:, *place]

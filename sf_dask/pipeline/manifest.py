@@ -46,6 +46,7 @@ def new_manifest(config: Config, fingerprints: dict[str, Any], notes: list[str])
         "fingerprints": fingerprints,
         "versions": {_PRODUCT: __version__} | {name: version(name) for name in _LIBRARIES},
         "warnings": notes,
+        "searched_alone": [],
     }
 
 

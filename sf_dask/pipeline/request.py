@@ -118,4 +118,4 @@ def stage(request: Request, storage: Storage) -> tuple[Run, list[Part]]:
             stream.write(request.table)
         parts = [replace(part, file=replace(part.file, url=storage.path(f"{WORK}/{_TABLE}"))) for part in parts]
     axes = (grid.mh, grid.age, tuple(grid.isochrones)) if grid else ((math.nan,), (math.nan,), ((math.nan, math.nan),))
-    return Run(storage, uuid.uuid4().hex, request.config, *axes), parts
+    return Run(storage, uuid.uuid4().hex, request.config, *axes, tuple(request.manifest["searched_alone"])), parts

@@ -20,6 +20,15 @@ def accepted(storage: Storage, wanted: Manifest) -> Manifest | None:
     raise InputError(f"{storage.url} holds another search: {'; '.join(changes)}. {remedy}")
 
 
+def inherited(existing: Manifest | None) -> Manifest:
+    """sf_dask 0.1 searched each SSP alone. What calibrates an SSP's scores has to be searched as they were."""
+    return (
+        {"searched_alone": existing.get("searched_alone", list(existing["fingerprints"]["isochrones"]))}
+        if existing
+        else {}
+    )
+
+
 def begin(storage: Storage, existing: Manifest | None, wanted: Manifest) -> Earlier | None:
     """A store that grows stays as it is, finished and readable, until its new arrays are due."""
     if existing is None or not existing["complete"]:

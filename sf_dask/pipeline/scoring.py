@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from sf_dask.pipeline.batches import Batch, Search
-from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.context import Run, ssp_name
 from sf_dask.pipeline.null import in_null_sample
 from sf_dask.pipeline.sky import sky_of
 from sf_dask.pipeline.storage import WORK, DamagedFileError
@@ -24,13 +24,14 @@ _TERMS = {
     "width_pc": "width_pc",
 }
 RESULT = np.dtype([(name, "f4") for name in (*_TERMS.values(), "distance", "pm_l_cosb", "pm_b", "radial_velocity")])
+SCREENED_ORBITS = "orbits"
 
 
 def _folder(search: Search) -> str:
     return f"scores/{search.name}"
 
 
-def _checkpoint(search: Search, rows: range) -> str:
+def checkpoint_of(search: Search, rows: range) -> str:
     return f"{_folder(search)}/{rows.start}-{rows.stop}"
 
 
@@ -38,32 +39,58 @@ def _is_searched(run: Run, search: Search, rows: np.ndarray) -> np.ndarray:
     return in_null_sample(sky_of(run), run.config, rows) if search.null else np.ones(len(rows), bool)
 
 
-def search_batch(run: Run, batch: Batch, window: Window) -> BestOrbits:
+def as_results(columns: dict[str, np.ndarray]) -> np.ndarray:
+    """Records under the store's names, of those fields of verdicts and orbits that it keeps."""
+    kept = {_TERMS.get(field, field): values for field, values in columns.items()}
+    names = [name for name in RESULT.names or () if name in kept]
+    return np.rec.fromarrays([kept[name] for name in names], [(name, "f4") for name in names]).view(np.ndarray)
+
+
+def wanted_seeds(run: Run, batch: Batch, window: Window) -> np.ndarray:
     rows = window.rows_of(window.seeds)
-    wanted = (rows >= batch.rows.start) & (rows < batch.rows.stop) & _is_searched(run, batch.search, rows)
-    return find_orbits(scene_of(run, batch.search.ssp, window), window.seeds[wanted], run.config.search == "exhaustive")
+    return window.seeds[(rows >= batch.rows.start) & (rows < batch.rows.stop) & _is_searched(run, batch.search, rows)]
+
+
+def _screened(run: Run, batch: Batch) -> np.ndarray:
+    """For each row, the result that its family's pass settled. NaN where the SSP has to search for itself."""
+    results, rows, own = np.full(len(batch.rows), np.nan, RESULT), batch.rows, ssp_name(batch.search.ssp)
+    for saved in saved_ranges(run, batch.search.screening) if batch.search.family else ():
+        if saved.start < rows.stop and saved.stop > rows.start:
+            arrays = run.storage.load(
+                checkpoint_of(batch.search.screening, saved), {"rows", SCREENED_ORBITS, own}.__contains__
+            )
+            places = arrays.pop("rows") - rows.start
+            wanted = (places >= 0) & (places < len(rows))
+            for records in arrays.values():
+                results[list(records.dtype.names or ())][places[wanted]] = records[wanted]
+    return results
+
+
+def search_batch(run: Run, batch: Batch, window: Window) -> BestOrbits:
+    seeds = wanted_seeds(run, batch, window)
+    seeds = seeds[np.isnan(_screened(run, batch)["score"][window.rows_of(seeds) - batch.rows.start])]
+    return find_orbits(scene_of(run, batch.search.ssp, window), seeds, run.config.search == "exhaustive")
 
 
 def score_batch(run: Run, batch: Batch, window: Window, orbits: BestOrbits) -> float:
     """Returns the batch's highest score."""
-    own = window.rows_of(orbits.seeds) - window.first_row
-    verdicts = judge_orbits(scene_of(run, batch.search.ssp, window), orbits)
-    columns = {name: verdicts[field] for field, name in _TERMS.items()}
-    columns |= observed_orbits(orbits, *window.positions[own].T)
-    results = np.zeros(len(own), RESULT)
-    for name, values in columns.items():
-        if not np.isfinite(values).all():
-            raise FloatingPointError(f"the search gave a {name} that is not a number")
-        results[name] = values
+    rows, results = window.rows_of(orbits.seeds), _screened(run, batch)
+    columns = judge_orbits(scene_of(run, batch.search.ssp, window), orbits)
+    columns |= observed_orbits(orbits, *window.positions[rows - window.first_row].T)
+    results[rows - batch.rows.start] = as_results(columns)
     reached = window.reached[batch.rows.start - window.first_row : batch.rows.stop - window.first_row]
     reached = reached * _is_searched(run, batch.search, np.arange(batch.rows.start, batch.rows.stop))
+    results = results[reached == len(SSP_CUTS)]
+    for name in RESULT.names or ():
+        if not np.isfinite(results[name]).all():
+            raise FloatingPointError(f"the search gave a {name} that is not a number")
     save_results(run, batch.search, batch.rows, results, reached)
     return float(results["score"].max(initial=-np.inf))
 
 
 def save_results(run: Run, search: Search, rows: range, results: np.ndarray, reached: np.ndarray) -> None:
     """`results` are those of the rows that passed every cut."""
-    run.storage.save(_checkpoint(search, rows), results=results, reached=reached)
+    run.storage.save(checkpoint_of(search, rows), results=results, reached=reached)
 
 
 def saved_ranges(run: Run, search: Search) -> list[range]:
@@ -77,10 +104,10 @@ def sound_ranges(run: Run, search: Search) -> list[range]:
     """The ranges that need not be searched again. A damaged checkpoint is removed."""
     sound = []
     for rows in saved_ranges(run, search):
-        if run.storage.is_sound(_checkpoint(search, rows)):
+        if run.storage.is_sound(checkpoint_of(search, rows)):
             sound.append(rows)
         else:
-            run.storage.remove(f"{WORK}/{_checkpoint(search, rows)}.npz")
+            run.storage.remove(f"{WORK}/{checkpoint_of(search, rows)}.npz")
     return sound
 
 
@@ -89,7 +116,7 @@ def load_results(run: Run, search: Search, rows: range) -> tuple[np.ndarray, np.
     results, reached = np.full(len(rows), np.nan, RESULT), np.full(len(rows), -1, np.int8)
     for saved in saved_ranges(run, search):
         if saved.start < rows.stop and saved.stop > rows.start:
-            arrays = run.storage.load(_checkpoint(search, saved))
+            arrays = run.storage.load(checkpoint_of(search, saved))
             places = np.arange(saved.start, saved.stop) - rows.start
             wanted, searched = (places >= 0) & (places < len(rows)), arrays["reached"] == len(SSP_CUTS)
             reached[places[wanted]] = arrays["reached"][wanted]

@@ -1,22 +1,25 @@
 """The `filter` task: the stars of a window and its halo, as an index of distance solutions for one SSP."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from sf_dask.errors import RunError
 from sf_dask.pipeline.context import Run, SspKey, galaxy_of, population_of, setup_of
-from sf_dask.pipeline.field import field_stars
+from sf_dask.pipeline.field import TileStars, field_stars, left_out_of_null
 from sf_dask.pipeline.sky import TILE_LEVEL, halo_cells, pixels_of, sky_of
 from sf_dask.populations.luminosity import LuminosityFunction
-from sf_dask.search.filter import filter_stars
+from sf_dask.search.filter import Filtered, astrometry, filter_rows
 from sf_dask.search.index import COARSEST_LEVEL, FINEST_LEVEL, Index, build_index
 from sf_dask.search.layout import ENTRY_ROWS, STAR, halo_radius
 from sf_dask.search.orbits import compile_kernels
 from sf_dask.search.scene import Scene
 
-_MOST_STARS = 2**24  # kernels number the stars in float32
+Piece = tuple[TileStars, Filtered]
+
+MOST_STARS = 2**24  # kernels number the stars in float32
+TOO_MANY = "a window and its halo hold over 16 million stars. Raise --window-nside, or lower --mag-limit"
 _NO_LUMINOSITY = LuminosityFunction(0.0, 1.0, np.ones(2))
 
 
@@ -37,18 +40,18 @@ class Window:
         return sum(array.nbytes for array in (*self.index, self.seeds, self.positions))
 
 
-def stars_in(
-    run: Run, cells: np.ndarray, null: SspKey | None = None
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Tile by tile, the rows, stars and log field densities of sorted index cells; or their stream-free copy."""
+def stars_in(run: Run, cells: np.ndarray, null: bool = False) -> Iterator[TileStars]:
+    """Tile by tile, the stars of sorted index cells; or their scrambled copy."""
     sky, tiles = sky_of(run), cells >> 2 * (COARSEST_LEVEL - TILE_LEVEL)
     for tile in np.unique(tiles).tolist():
         spans = [sky.rows(COARSEST_LEVEL, cell) for cell in cells[tiles == tile]]
         rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
         if len(rows):
-            local = rows - sky.rows(TILE_LEVEL, tile).start
-            stars, log_field = field_stars(run, tile, null)
-            yield rows, stars[local], log_field[local]
+            yield field_stars(run, tile, null).where(rows - sky.rows(TILE_LEVEL, tile).start)
+
+
+def finest_pixels(stars: np.ndarray) -> np.ndarray:
+    return pixels_of(stars, FINEST_LEVEL)
 
 
 def filter_window(run: Run, ssp: SspKey, level: int, window: int, null: bool = False) -> Window:
@@ -57,16 +60,21 @@ def filter_window(run: Run, ssp: SspKey, level: int, window: int, null: bool = F
 
 
 def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range, null: bool = False) -> Window:
-    setup = setup_of(run)
+    def filtered(part: TileStars) -> Piece:
+        absent = left_out_of_null(run, part.tile, ssp, part.donors) if null else None
+        given = astrometry(part.stars), part.stars, part.log_field
+        return part, filter_rows(*given, population_of(run, ssp), run.config, setup_of(run), absent)
+
+    return assemble(map(filtered, stars_in(run, cells, null)), own)
+
+
+def assemble(pieces: Iterable[Piece], own: range) -> Window:
     entries, pixels, seeds, positions, reached, all_rows, n_stars = [], [], [], [], [], [], 0
-    for rows, stars, log_field in stars_in(run, cells, ssp if null else None):
-        if n_stars + len(stars) > _MOST_STARS:
-            raise RunError(
-                "a window and its halo hold over 16 million stars. Raise --window-nside, or lower --mag-limit"
-            )
-        found = filter_stars(stars, log_field, population_of(run, ssp), run.config, setup)
+    for (_, rows, stars, _, _), found in pieces:
+        if n_stars + len(stars) > MOST_STARS:
+            raise RunError(TOO_MANY)
         is_own = (rows >= own.start) & (rows < own.stop)
-        pixels.append(pixels_of(stars, FINEST_LEVEL)[found.entries[:, STAR].astype(np.intp)])
+        pixels.append(finest_pixels(stars)[found.entries[:, STAR].astype(np.intp)])
         entries.append(found.entries)
         seeds.append(found.seeds[is_own[found.seeds[:, STAR].astype(np.intp)]])
         entries[-1][:, STAR] += n_stars
@@ -82,9 +90,9 @@ def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range, null: 
     return Window(index, join(all_rows), join(seeds), own.start, join(positions), join(reached))
 
 
-def scene_of(run: Run, ssp: SspKey, window: Window) -> Scene:
+def scene_of(run: Run, ssp: SspKey, window: Window, index: Index | None = None) -> Scene:
     # An array from another worker may be read-only, for which numba would compile everything afresh.
-    index = Index(*(np.require(array, requirements=["C", "A", "W"]) for array in window.index))
+    index = Index(*(np.require(array, requirements=["C", "A", "W"]) for array in index or window.index))
     population = population_of(run, ssp)
     luminosity = population.luminosity if population else _NO_LUMINOSITY
     footprint, forces = sky_of(run).footprint, galaxy_of(run).forces

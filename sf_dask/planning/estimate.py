@@ -12,8 +12,9 @@ import psutil
 from dask.system import CPU_COUNT
 
 from sf_dask.catalogue.clean import ROWS_READ
-from sf_dask.pipeline.batches import Search, cumulative_cost, plan_batches, window_level
+from sf_dask.pipeline.batches import cumulative_cost, plan_batches, window_level
 from sf_dask.pipeline.context import Run, population_of, setup_of
+from sf_dask.pipeline.families import families_of, searches_of
 from sf_dask.pipeline.graph import _nothing_left
 from sf_dask.pipeline.null import null_ranges
 from sf_dask.pipeline.request import make_request
@@ -31,6 +32,8 @@ from sf_dask.search.filter import SSP_CUTS, filter_stars
 from sf_dask.settings import Config
 
 _TRIED_STARS = 5000
+_FAMILY_FILTER = 0.6  # of the cost of filtering an SSP alone
+_FAMILY_WINDOW = 5  # times the memory of one SSP's
 _WINDOW_COPIES = 3  # one is searched while the next is built from its entries
 # Dask's own costs cannot be measured without a cluster. These are round figures.
 _DASK_SECONDS_A_TASK = 0.01
@@ -70,11 +73,6 @@ class Plan:
         return sum(stage.seconds for stage in self.stages.values())
 
 
-def grid_seconds(one_ssp_seconds: float, n_ssps: int) -> float:
-    """The filter and search of a grid, from those of its mean SSP. SSPs share no work."""
-    return one_ssp_seconds * n_ssps
-
-
 def _searched_stars(run: Run, stars: np.ndarray, names: str, counts: dict[str, int]) -> np.ndarray:
     """Some stars that pass the cuts of an SSP. If there are none, the run would fail, and so does this."""
     for tried, ssps in (stars[:: len(stars) // _TRIED_STARS + 1], tried_ssps(run.ssps)), (stars, run.ssps[::-1]):
@@ -90,10 +88,15 @@ def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
     halos = halo_stars(run, window_level(sky, config))
     filtering = np.mean(timings.filter_seconds) * halos.sum()
     for null in (False, True) if config.streams.calibration == "scrambled" else (False,):
-        batches = plan_batches(sky, config, {Search(ssp, null): [] for ssp in run.ssps}, workers)
-        searching = np.mean(timings.search) * cumulative_cost(sky, config, null)[1][-1]
-        tasks = len(run.ssps) * (1 + len(halos)) + 2 * len(batches)  # a look for checkpoints; filter; orbit and score
-        stages["null search" if null else "search"] = Stage(tasks, grid_seconds(filtering + searching, len(run.ssps)))
+        searching, each = np.mean(timings.search) * cumulative_cost(sky, config, null)[1][-1], searches_of(run, null)
+        screenings = list({search.screening for search in each if search.family})
+        for name, searches in ("screen", screenings), ("search", each):
+            if searches:
+                batches = plan_batches(sky, config, {search: [] for search in searches}, workers)
+                tasks = len(searches) * (1 + len(halos)) + 2 * len(batches)  # checkpoints; filter; orbit and score
+                filters = sum(_FAMILY_FILTER * len(search.family) if search.screens else 1 for search in searches)
+                seconds = filtering * filters + searching * sum(search.relative_cost for search in searches)
+                stages[f"null {name}" if null else name] = Stage(tasks, seconds)
     return stages
 
 
@@ -125,7 +128,10 @@ def _disk(run: Run, small: Miniature) -> tuple[float, float]:
     null_share = _null_stars(run) / sky.n_stars
     store += stars * null_share * grid * sizes[NULL_GROUP]
     work = sizes["fixed work"] + small.tile_bytes.total(sky.sizes(TILE_LEVEL)[sky.occupied(TILE_LEVEL)])
-    work += stars * (sizes["parts"] + grid * (sizes["scores"] + null_share * sizes["null scores"]))
+    copies = 1 + 0.7 * sum(map(len, families_of(run))) / len(
+        run.ssps
+    )  # a screened score is kept twice, but not its orbit
+    work += stars * (sizes["parts"] + copies * grid * (sizes["scores"] + null_share * sizes["null scores"]))
     return work + store, store
 
 
@@ -134,6 +140,7 @@ def _task_bytes(run: Run, timings: Timings) -> float:
     sky = sky_of(run)
     level = window_level(sky, run.config)
     windows = halo_stars(run, level) * np.mean(timings.halo_bytes)
+    windows *= _FAMILY_WINDOW if families_of(run) else 1
     windows += sky.sizes(level)[sky.occupied(level)] * np.mean(timings.own_bytes)
     row_bytes = max(sum(np.dtype(variable.dtype).itemsize for variable in STARS.values()), 4 * len(run.ssps))
     return max(_WINDOW_COPIES * windows.max(), 2 * row_bytes * min(sky.n_stars, chunk_stars(run)))

@@ -50,7 +50,7 @@ def _best_of_grid(scene: Scene, work: Workspace, seed: np.ndarray, grid: np.ndar
         n_lanes = min(WIDTH, len(grid) - start)
         for lane in range(n_lanes):
             set_trial(trials, lane, grid[start + lane])
-        size = shoot_and_collect(scene, work, seed, (1 << n_lanes) - 1, -setup.log_search_density)
+        size = shoot_and_collect(scene, work, seed, (1 << n_lanes) - 1, -setup.log_search_density, 0.0)
         for lane in range(n_lanes):
             n = find_matches(work, take_path(work.bundle, lane, work.path), size, setup, 1) if size else 0
             value = hinge_sum(work.matches, n, setup.log_search_density) + own_term(seed, trials[:, lane], setup)

@@ -86,7 +86,7 @@ def _converge(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, bes
     _copy(best, candidate)
     for _ in range(_MAX_ROUNDS):
         set_nudged(work.bundle.trials, 0, candidate)
-        size = shoot_and_collect(scene, work, seed, 1, scene.setup.lowest_term)
+        size = shoot_and_collect(scene, work, seed, 1, scene.setup.lowest_term, 0.0)
         verdict = judge(scene, work, seed, 0, size)
         if verdict.kinematics <= highest:
             break
@@ -111,7 +111,7 @@ def _polish(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, best:
                 step[column] = best[column] + radius * step[column]
             confine(step, seed, tools.fitter.limits, scene.setup)
             set_trial(trials, lane, step)
-        size, highest = shoot_and_collect(scene, work, seed, (1 << WIDTH) - 1, scene.setup.lowest_term), -math.inf
+        size, highest = shoot_and_collect(scene, work, seed, (1 << WIDTH) - 1, scene.setup.lowest_term, 0.0), -math.inf
         for lane in range(WIDTH):
             verdict = judge(scene, work, seed, lane, size)
             score = verdict.score - verdict.membership  # or the orbit would bend to flatter its own star

@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.dynamics.frames import K, sky_basis
-from sf_dask.errors import InputError
 from sf_dask.populations.distances import SolutionTable, solve
 from sf_dask.populations.luminosity import LuminosityFunction, count_brighter
 from sf_dask.search import layout as row
 from sf_dask.search.layout import DEGREES, DM_PER_LN, NO_DM_VARIANCE, NO_RV_VARIANCE, Setup
 from sf_dask.settings import Config, Cuts
 
-_MOST_STARS = 2**24  # an entry holds its star's number as a float32
 _NOMINAL_DM = 17.0  # any value will do, beside NO_DM_VARIANCE
 
 
@@ -167,12 +165,20 @@ def _ceiling(rows: np.ndarray, setup: Setup) -> np.ndarray:
 
 def filter_stars(stars: np.ndarray, log_field: np.ndarray, ssp: Ssp | None, config: Config, setup: Setup) -> Filtered:
     """`log_field` is the field's density at each star, for each square degree too. No SSP: no photometry."""
-    if len(stars) > _MOST_STARS:
-        raise InputError(
-            f"A window and its halo hold {len(stars):,} stars, and the search takes {_MOST_STARS:,}. "
-            "Lower mag_limit or tube.half_length_deg, or raise window_nside."
-        )
-    rows, log_peak = astrometry(stars), None
+    return filter_rows(astrometry(stars), stars, log_field, ssp, config, setup)
+
+
+def filter_rows(
+    rows: np.ndarray,
+    stars: np.ndarray,
+    log_field: np.ndarray,
+    ssp: Ssp | None,
+    config: Config,
+    setup: Setup,
+    absent: np.ndarray | None = None,
+) -> Filtered:
+    """From the stars' `astrometry`, which SSPs can share. Stars that are `absent` fail the last cut."""
+    log_peak = None
     if ssp is None:
         rows = _sampled(rows, config)
     else:
@@ -182,6 +188,8 @@ def filter_stars(stars: np.ndarray, log_field: np.ndarray, ssp: Ssp | None, conf
     rows[:, row.CEILING] = _ceiling(rows, setup)
     in_range = _apply_distance_limits(rows, config, setup)
     kept = in_range & _is_bound(rows, setup)
+    if absent is not None:
+        kept &= ~absent[star]
     reached = np.zeros(len(stars), np.int8)
     for passed, chosen in enumerate([star, star[in_range], star[kept]], start=1):
         reached[chosen] = passed

@@ -22,6 +22,12 @@ ENTRY_ROWS = 20
 SEED_DM, SEED_SIGMA, SEED_LOW, SEED_HIGH = range(20, 24)
 SEED_ROWS = 24
 
+# The entry of a family's slot stands for a solution in each SSP, of which these rows are kept. It has no amplitude of
+# its own, and holds the slot's number there. Its chi-squared exceeds that of none of them by more than SLOT_SLACK.
+SOLUTION = DM, VAR_DM, AMPLITUDE
+SLOT, SLOT_SLACK = AMPLITUDE, 2.0
+ABSENT = -1e5  # the amplitude in an SSP that has no such solution
+
 # A missing measurement is one with so large a variance that it constrains nothing.
 NO_RV_VARIANCE = 1e10
 NO_DM_VARIANCE = 1e6

@@ -8,6 +8,8 @@ import numpy as np
 from sf_dask.dynamics.frames import sky_basis
 from sf_dask.search import layout as row
 from sf_dask.search.exhaustive import try_every_orbit
+from sf_dask.search.family import Family
+from sf_dask.search.family_score import make_scratch, score_in_family
 from sf_dask.search.fast import guess_orbits, improve_orbits, make_tools
 from sf_dask.search.filter import distance_of
 from sf_dask.search.index import similar_together
@@ -57,6 +59,14 @@ def judge_orbits(scene: Scene, orbits: BestOrbits) -> dict[str, np.ndarray]:
     verdicts = np.zeros((len(orbits.seeds), len(Verdict._fields)))
     _for_each(score_orbits, (scene, make_workspace(scene)), orbits.seeds, orbits.trials, verdicts)
     return dict(zip(Verdict._fields, verdicts.T, strict=True))
+
+
+def judge_in_family(scene: Scene, family: Family, orbits: BestOrbits) -> dict[str, np.ndarray]:
+    """Likewise, with a column for each SSP; NaN where it cut the star."""
+    verdicts = np.full((len(orbits.seeds), len(family.first_mag), len(Verdict._fields)), np.nan, np.float32)
+    fixed = scene, make_workspace(scene), family, make_scratch(scene)
+    _for_each(score_in_family, fixed, orbits.seeds, orbits.trials, verdicts)
+    return dict(zip(Verdict._fields, np.moveaxis(verdicts, -1, 0), strict=True))
 
 
 def compile_kernels(scene: Scene, exhaustive: bool) -> None:

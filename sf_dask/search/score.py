@@ -52,11 +52,11 @@ def find_matches(work: Workspace, n_nodes: int, size: int, setup: Setup, n_scale
         store(staging, (MATCH_NEARNESS, 0), found.nearness)
         store(staging, (MATCH_MAGNITUDE, 0), load(pool, (MAGNITUDE, at)))
         n_entries = append(staging, 0, inside, matches, n_entries)
-    return _keep_best_solutions(matches, n_entries, work.slots, n_scales)
+    return keep_best_solutions(matches, n_entries, work.slots, n_scales)
 
 
 @hot_inline
-def _keep_best_solutions(matches: np.ndarray, n_entries: int, slots: np.ndarray, n_scales: int) -> int:
+def keep_best_solutions(matches: np.ndarray, n_entries: int, slots: np.ndarray, n_scales: int) -> int:
     n_stars = 0
     for entry in range(n_entries):
         star = matches[MATCH_STAR, entry]
@@ -115,19 +115,28 @@ def _count_brighter(luminosity: Any, absolute_mag: float) -> float:
 
 
 @hot_inline
-def _luminosity_rank(scene: Scene, magnitude: float, dm: float) -> float:
+def _luminosity_rank(luminosity: Any, mag_limit: float, magnitude: float, dm: float) -> float:
     """The share of the stars visible at this distance that are brighter."""
-    visible = _count_brighter(scene.luminosity, scene.mag_limit - dm)
-    return _count_brighter(scene.luminosity, magnitude - dm) / max(visible, 1e-30)
+    visible = _count_brighter(luminosity, mag_limit - dm)
+    return _count_brighter(luminosity, magnitude - dm) / max(visible, 1e-30)
 
 
 @hot
 def judge(scene: Scene, work: Workspace, seed: np.ndarray, lane: int, size: int) -> Verdict:
     """Eq. 5 for one lane of the bundle, against the `size` entries of the pool."""
-    setup, matches, trial = scene.setup, work.matches, work.bundle.trials[:, lane]
+    setup = scene.setup
     n_nodes = take_path(work.bundle, lane, work.path)
     n = find_matches(work, n_nodes, size, setup, setup.n_scales)
     length = covered_length(scene.footprint, work.path, n_nodes, setup, work.running)
+    return weigh_matches(scene, scene.luminosity, work, seed, work.bundle.trials[:, lane], n, n_nodes, length)
+
+
+@hot
+def weigh_matches(
+    scene: Scene, function: Any, work: Workspace, seed: np.ndarray, trial: Any, n: int, n_nodes: int, length: float
+) -> Verdict:
+    """Eq. 5 from the first `n` of `work.matches`, the SSP's luminosity function, and the length in the footprint."""
+    setup, matches = scene.setup, work.matches
     best_scale, member_term = 0, 0.0
     if setup.ratio:
         kinematics, member_term = 0.0, math.inf
@@ -146,13 +155,13 @@ def judge(scene: Scene, work: Workspace, seed: np.ndarray, lane: int, size: int)
 
     ranks, places, n_members = work.uniforms[0], work.uniforms[1], 1
     ranks[0], places[0] = (
-        _luminosity_rank(scene, seed[MAGNITUDE], trial[0]),
+        _luminosity_rank(function, scene.mag_limit, seed[MAGNITUDE], trial[0]),
         covered_share(work.running, n_nodes, 0.0),
     )
     for star in range(n):
         if matches[best_scale, star] > member_term:
             dm = 10 - DM_PER_LN * math.log(matches[MATCH_NEARNESS, star])
-            ranks[n_members] = _luminosity_rank(scene, matches[MATCH_MAGNITUDE, star], dm)
+            ranks[n_members] = _luminosity_rank(function, scene.mag_limit, matches[MATCH_MAGNITUDE, star], dm)
             places[n_members] = covered_share(work.running, n_nodes, matches[MATCH_ARC, star])
             n_members += 1
     luminosity = log_p_uniform(ranks, n_members) if setup.luminosity_test else 0.0
@@ -179,13 +188,15 @@ def set_trial(trials: np.ndarray, first_lane: int, trial: Any) -> None:
 
 
 @hot
-def shoot_and_collect(scene: Scene, work: Workspace, seed: np.ndarray, chosen: int, lowest_term: float) -> int:
-    """Integrate the bundle, and pool every entry that can match the chosen lanes."""
+def shoot_and_collect(
+    scene: Scene, work: Workspace, seed: np.ndarray, chosen: int, lowest_term: float, more_chi2: float
+) -> int:
+    """Integrate the bundle, and pool every entry that can match the chosen lanes, or miss by `more_chi2`."""
     setup = scene.setup
     shoot(work.bundle, seed, scene.forces, setup, setup.half_length, False)
     open_envelope(work.envelope, seed, work.bundle.trials[:, 0], setup)
     enclose(work.envelope, work.bundle, chosen, setup)
-    limits = setup.max_chi2 * 1.001, lowest_term
+    limits = setup.max_chi2 * 1.001 + more_chi2, lowest_term
     return collect(scene.index, work.envelope, setup, limits, (0.0, 0.0), np.float64(seed[STAR]), work.pool)
 
 
@@ -195,7 +206,7 @@ def score_orbits(scene: Scene, work: Workspace, seeds: np.ndarray, trials: np.nd
     for row in range(len(seeds)):
         set_trial(work.bundle.trials, 0, trials[row])
         verdict = judge(
-            scene, work, seeds[row], 0, shoot_and_collect(scene, work, seeds[row], 1, scene.setup.lowest_term)
+            scene, work, seeds[row], 0, shoot_and_collect(scene, work, seeds[row], 1, scene.setup.lowest_term, 0.0)
         )
         for column in range(len(verdict)):
             verdicts[row, column] = verdict[column]

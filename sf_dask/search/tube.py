@@ -150,13 +150,18 @@ def peak_term(pool: np.ndarray, at: int, precision: Any) -> Lanes:
 
 
 @hot_inline
+def is_in_reach(found: Match, setup: Setup, scale: float) -> Mask:
+    reach = minimum(found.nearness * (setup.width * scale * setup.reach_widths), setup.max_reach)
+    return found.beside & (abs(found.residuals[0]) <= reach)
+
+
+@hot_inline
 def terms(found: Match, pool: np.ndarray, at: int, setup: Setup, scale: float) -> Any:
     """Eq. 3 in a tube of `scale` times the full width, and which entries lie inside that tube."""
     width = setup.width * scale
     precision = precisions(pool, at, found.nearness, width, setup.dispersion * math.sqrt(scale))
     chi2 = chi_squared(found.residuals, precision)
-    reach = minimum(found.nearness * (width * setup.reach_widths), setup.max_reach)
-    inside = found.beside & (abs(found.residuals[0]) <= reach) & (chi2 <= setup.max_chi2)
+    inside = is_in_reach(found, setup, scale) & (chi2 <= setup.max_chi2)
     return peak_term(pool, at, precision) - 0.5 * chi2, inside
 
 

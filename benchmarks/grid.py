@@ -1,0 +1,41 @@
+"""The paper's grid of 108 SSPs against one of them, on the Pal 5 mock: the cost, and what sharing orbits changes."""
+
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from common import GRID_FLAGS, PAL5_FIELD, PAL5_FLAGS, PAL5_SETTINGS, measure, pal5_members, show, star_table
+from scipy.stats import norm
+
+import sf_dask
+
+
+def compare(one: sf_dask.Survey, grid: sf_dask.Survey) -> None:
+    place = [list(grid.maps[name].values).index(PAL5_SETTINGS[name]) for name in ("mh", "age")]
+    shared, alone = grid.stars.score_by_ssp.values[:, *place], one.stars.score.values
+    shared = shared[np.isfinite(shared)]
+    print(f"{np.mean(shared == alone):.1%} of the stars have the very score that the SSP gives them alone.")
+    for least in 8, 12, 16, 20:
+        print(f"  Above {least}: {np.sum((shared == alone)[alone > least])} of {np.sum(alone > least)}")
+    for survey in one, grid:
+        stars = star_table(survey)
+        is_member = stars.index.isin(pal5_members().index)
+        listed = stars.stream.values >= 0
+        print(f"{survey}: {(listed & is_member).sum()} of the {listed.sum()} listed members are true.")
+        print(survey.streams[["significance", "mh", "age", "distance"]].to_pandas())
+        shares = (f"{np.mean(stars.significance[~is_member] > k) / norm.sf(k):.2f}" for k in (1, 2, 3))
+        print(f"Field stars over 1, 2 and 3 sigma, against a Gaussian: {', '.join(shares)}")
+
+
+def main(folder: Path) -> None:
+    measure("demo", "--out", folder)  # compiles the kernels, as the first run on a machine does
+    show("One SSP", one := measure("run", PAL5_FIELD, "--out", folder / "one.zarr", *PAL5_FLAGS))
+    show("108 SSPs", grid := measure("run", PAL5_FIELD, "--out", folder / "grid.zarr", *PAL5_FLAGS, *GRID_FLAGS))
+    print(f"The grid costs {grid.processor_seconds / one.processor_seconds:.1f} times as much.")
+    compare(sf_dask.open_survey(folder / "one.zarr"), sf_dask.open_survey(folder / "grid.zarr"))
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as scratch:
+        main(Path(sys.argv[1] if sys.argv[1:] else scratch))

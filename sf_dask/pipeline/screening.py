@@ -1,0 +1,91 @@
+"""The `filter`, `orbit` and `score` tasks of a family of SSPs.
+
+Each star's best orbit is found once, and scored in every SSP. That score stands unless it shows promise in any of
+them; then each SSP searches the star for itself.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sf_dask.errors import RunError
+from sf_dask.pipeline.batches import Batch, Search
+from sf_dask.pipeline.context import Run, SspKey, population_of, setup_of, ssp_name
+from sf_dask.pipeline.field import left_out_of_null
+from sf_dask.pipeline.scoring import SCREENED_ORBITS, as_results, checkpoint_of, wanted_seeds
+from sf_dask.pipeline.sky import halo_cells, sky_of
+from sf_dask.pipeline.window import MOST_STARS, TOO_MANY, Piece, Window, assemble, finest_pixels, scene_of, stars_in
+from sf_dask.search.family import Family, Slots, join_slots, leading, slots_of
+from sf_dask.search.filter import astrometry, filter_rows
+from sf_dask.search.index import Index, build_index
+from sf_dask.search.layout import halo_radius
+from sf_dask.search.orbits import BestOrbits, find_orbits, judge_in_family, observed_orbits
+
+
+@dataclass(frozen=True)
+class FamilyWindow:
+    lead: Window  # for the search
+    index: Index  # of the family's slots, for the scores
+    family: Family
+
+    def __sizeof__(self) -> int:
+        return self.lead.__sizeof__() + sum(array.nbytes for array in (*self.index, *self.family))
+
+
+def filter_family(run: Run, search: Search, level: int, window: int) -> FamilyWindow:
+    cells = halo_cells(level, window, halo_radius(setup_of(run)))
+    return family_window(run, search, cells, sky_of(run).rows(level, window))
+
+
+def family_window(run: Run, search: Search, cells: np.ndarray, own: range) -> FamilyWindow:
+    populations = [population for ssp in search.family if (population := population_of(run, ssp))]
+    slots: list[Slots] = []
+    pixels = []
+
+    def pieces() -> Iterator[Piece]:
+        for part in stars_in(run, cells, search.null):
+            rows, members = astrometry(part.stars), []
+            for ssp, population in zip(search.family, populations, strict=True):
+                absent = left_out_of_null(run, part.tile, ssp, part.donors) if search.null else None
+                members.append(
+                    filter_rows(rows, part.stars, part.log_field, population, run.config, setup_of(run), absent)
+                )
+            lead = leading(members)
+            slots.append(slots_of(members, lead))
+            pixels.append(np.repeat(finest_pixels(part.stars), slots[-1].counts))
+            yield part, lead
+
+    lead = assemble(pieces(), own)
+    entries, family = join_slots(slots, [population.luminosity for population in populations])
+    slots.clear()
+    if len(entries) > MOST_STARS:
+        raise RunError(TOO_MANY)
+    return FamilyWindow(lead, build_index(entries, np.concatenate(pixels)), family)
+
+
+def shared_orbits(run: Run, lead: SspKey, window: FamilyWindow, seeds: np.ndarray) -> BestOrbits:
+    scene = scene_of(run, lead, window.lead)
+    unpolished = scene._replace(setup=scene.setup._replace(polish_above=np.inf))  # such stars are searched again
+    return find_orbits(unpolished, seeds, False)
+
+
+def search_family(run: Run, batch: Batch, window: FamilyWindow) -> BestOrbits:
+    return shared_orbits(run, batch.search.ssp, window, wanted_seeds(run, batch, window.lead))
+
+
+def verdicts_of(run: Run, lead: SspKey, window: FamilyWindow, orbits: BestOrbits) -> dict[str, np.ndarray]:
+    family = Family(*(np.require(array, requirements=["C", "A", "W"]) for array in window.family))
+    return judge_in_family(scene_of(run, lead, window.lead, window.index), family, orbits)
+
+
+def score_family(run: Run, batch: Batch, window: FamilyWindow, orbits: BestOrbits) -> None:
+    verdicts = verdicts_of(run, batch.search.ssp, window, orbits)
+    settled = ~(verdicts["kinematics"] > run.config.trials.search_each_above).any(axis=1)
+    rows = window.lead.rows_of(orbits.seeds)
+    observed = observed_orbits(orbits, *window.lead.positions[rows - window.lead.first_row].T)
+    with run.storage.saving(checkpoint_of(batch.search, batch.rows)) as add:
+        add("rows", rows[settled])
+        add(SCREENED_ORBITS, as_results(observed)[settled])
+        for lane, ssp in enumerate(batch.search.family):
+            add(ssp_name(ssp), as_results({name: values[:, lane] for name, values in verdicts.items()})[settled])
