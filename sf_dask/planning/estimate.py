@@ -128,9 +128,8 @@ def _disk(run: Run, small: Miniature) -> tuple[float, float]:
     null_share = _null_stars(run) / sky.n_stars
     store += stars * null_share * grid * sizes[NULL_GROUP]
     work = sizes["fixed work"] + small.tile_bytes.total(sky.sizes(TILE_LEVEL)[sky.occupied(TILE_LEVEL)])
-    copies = 1 + 0.7 * sum(map(len, families_of(run))) / len(
-        run.ssps
-    )  # a screened score is kept twice, but not its orbit
+    # A screened score is kept twice, but its orbit only once.
+    copies = 1 + 0.7 * sum(map(len, families_of(run))) / len(run.ssps)
     work += stars * (sizes["parts"] + copies * grid * (sizes["scores"] + null_share * sizes["null scores"]))
     return work + store, store
 

@@ -25,8 +25,8 @@ def match(path, n_nodes, pool, size, result):
 
 
 @kernel
-def collect(scene, work, seed, chosen, lowest_term):
-    return score.shoot_and_collect(scene, work, seed, chosen, lowest_term)
+def collect(scene, work, seed, chosen, lowest_term, 0.0):
+    return score.shoot_and_collect(scene, work, seed, chosen, lowest_term, 0.0)
 
 
 @kernel
