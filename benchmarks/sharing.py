@@ -15,8 +15,7 @@ from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.mocks.orbit_stream import smeared_orbit
 from sf_dask.pipeline.batches import Search
 from sf_dask.pipeline.families import families_of
-from sf_dask.pipeline.screening import family_window, shared_orbits, verdicts_of
-from sf_dask.pipeline.sky import sky_of
+from sf_dask.pipeline.screening import filter_family, shared_orbits, verdicts_of
 
 CORNERS = (-2.2, 8.0), (-1.8, 13.0), (-1.7, 11.0), (-1.3, 10.0), (-0.9, 8.0), (-0.5, 13.0)
 DISTANCES_KPC = 7, 10, 14, 20
@@ -45,7 +44,7 @@ def main() -> None:
         for ssp, members in streams.groupby(["mh", "age"]):
             (family,) = (each for each in families_of(run) if ssp in each)
             alone = Field(run, ssp)
-            window = family_window(run, Search(ssp, family=family).screening, alone.cells, range(sky_of(run).n_stars))
+            window = filter_family(run, Search(ssp, family=family).screening, None)
             seeds = window.lead.seeds[np.isin(alone.ids_of(window.lead.seeds), members.source_id)]
             orbits = shared_orbits(run, family[0], window, seeds)
             promise = np.nanmax(verdicts_of(run, family[0], window, orbits)["kinematics"], axis=1)

@@ -20,10 +20,10 @@ _EXHAUSTIVE_FACTOR = 100
 _NO_PHOTOMETRY_FACTOR = 8
 _SCREENING_COST, _SCREENED_COST = 1.7, 0.1  # in searches of one SSP
 _COST_LEVEL = 4
-_BATCHES_PER_THREAD = 8  # at least, so that a small job ends evenly
+_BATCHES_PER_THREAD = 16  # at least, so that a small job ends evenly
 _SHORTEST_SECONDS = 1.0
 _WINDOW_STARS = 150_000
-_HALO_STARS = 1_500_000
+_WHOLE_STARS = 500_000
 
 
 class Search(NamedTuple):
@@ -74,11 +74,16 @@ def cumulative_cost(sky: Sky, config: Config, null: bool = False) -> tuple[np.nd
     return edges, np.concatenate([[0], np.cumsum(counts * seconds)])
 
 
+def is_filtered_whole(sky: Sky, config: Config) -> bool:
+    """A small catalogue's windows share one `filter`, as each halo would hold most of it."""
+    return not config.window_nside and sky.n_stars <= _WHOLE_STARS
+
+
 def window_level(sky: Sky, config: Config) -> int:
     """By default the largest windows whose halos stay small in memory: small ones re-read their halos more."""
     if config.window_nside:
         return config.window_nside.bit_length() - 1
-    if sky.n_stars <= _HALO_STARS / 3:
+    if is_filtered_whole(sky, config):
         return 0
     return next((level for level in range(3) if sky.sizes(level).max() <= _WINDOW_STARS * (1 + level)), 3)
 
@@ -97,7 +102,7 @@ def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
 
 
 def plan_batches(sky: Sky, config: Config, done: dict[Search, list[range]], n_threads: int) -> list[Batch]:
-    """Window by window, so that batches which share a halo run together."""
+    """Window by window, and so that batches which share a `filter` run together."""
     level, costs = window_level(sky, config), [cumulative_cost(sky, config, null) for null in (False, True)]
     even_share = sum(costs[search.null][1][-1] * search.relative_cost for search in done) / (
         _BATCHES_PER_THREAD * n_threads
@@ -114,4 +119,5 @@ def plan_batches(sky: Sky, config: Config, done: dict[Search, list[range]], n_th
                 cuts = sorted({rows.start, *inner.clip(rows.start, rows.stop).tolist(), rows.stop})
                 seconds = float(last - first) / (len(cuts) - 1)
                 batches += [Batch(search, level, window, range(*pair), seconds) for pair in pairwise(cuts)]
-    return batches
+    order = {search: place for place, search in enumerate(done)}
+    return sorted(batches, key=lambda batch: order[batch.search]) if is_filtered_whole(sky, config) else batches

@@ -30,7 +30,7 @@ class _Seeds:
 
     def __init__(self, run: Run, tile: int, n_stars: int) -> None:
         self._run, self._n_stars, self.calibration = run, n_stars, calibration_of(run, tile)
-        self._window = lru_cache(maxsize=1)(lambda ssp: filter_window(run, run.ssps[ssp], TILE_LEVEL, tile))
+        self._window = lru_cache(maxsize=1)(lambda ssp: filter_window(run, run.ssps[ssp], (TILE_LEVEL, tile)))
         columns = run.storage.load(f"stitched/{tile}", {"row", "score", "mh", "age", "width_pc", *_ORBIT}.__contains__)
         columns["surprise"] = run.storage.load_one(f"calibrated/{tile}", "surprise")
         self.table = {name: values[is_listed(run, columns["surprise"], n_stars)] for name, values in columns.items()}

@@ -48,16 +48,14 @@ class TileStars(NamedTuple):
     log_field: np.ndarray  # the field's log density at each
     donors: np.ndarray  # the row whose motion and photometry each has: its own, unless the sky is scrambled
 
-    def where(self, chosen: np.ndarray) -> "TileStars":
-        return TileStars(self.tile, *(values[chosen] for values in self[1:]))
 
-
-def field_stars(run: Run, tile: int, null: bool = False) -> TileStars:
-    """A tile's stars, or their scrambled copy."""
-    stars, span = tile_stars(run, tile), sky_of(run).rows(TILE_LEVEL, tile)
-    log_kind, log_place = (shared_array(run, f"field/{tile}", key) for key in ("log_kind", "log_place"))
-    rows = np.arange(span.start, span.stop)
-    donors = np.arange(len(stars))
+def field_stars(run: Run, tile: int, null: bool = False, rows: np.ndarray | None = None) -> TileStars:
+    """A tile's stars, or their scrambled copy. Any `rows` are those of whole cells of the index."""
+    span = sky_of(run).rows(TILE_LEVEL, tile)
+    rows = np.arange(span.start, span.stop) if rows is None else rows
+    local = rows - span.start
+    stars, donors = tile_stars(run, tile, local), np.arange(len(rows))
+    log_kind, log_place = (shared_array(run, f"field/{tile}", key)[local] for key in ("log_kind", "log_place"))
     if null:
         stars, donors = scrambled(stars, pixels_of(stars, _SCRAMBLE_LEVEL), centre_of(TILE_LEVEL, tile))
     return TileStars(tile, rows, stars, log_kind[donors] + log_place, rows[donors])

@@ -11,7 +11,7 @@ from sf_dask.catalogue.clean import ROWS_READ
 from sf_dask.catalogue.sources import Part
 from sf_dask.errors import InputError
 from sf_dask.pipeline import calibration, candidates, catalogue, growth, ingest, masks, scoring, screening, writing
-from sf_dask.pipeline.batches import Batch, Search, gaps, plan_batches
+from sf_dask.pipeline.batches import Batch, Search, gaps, is_filtered_whole, plan_batches
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.executor import Executor
 from sf_dask.pipeline.families import searches_of
@@ -94,13 +94,13 @@ class _Chains:
 
     def submit(self, batch: Batch) -> Future:
         submit, run, search = self._executor.submit, self._run, batch.search
-        key = search, batch.level, batch.window
+        key = search, None if is_filtered_whole(sky_of(run), run.config) else (batch.level, batch.window)
         if search.screens:
             steps: tuple[Any, ...] = screening.search_family, screening.score_family
-            filtering = partial(screening.filter_family, run, *key)
+            filtering: Any = partial(screening.filter_family, run, *key)
         else:
             steps = scoring.search_batch, scoring.score_batch
-            filtering = partial(filter_window, run, search.ssp, batch.level, batch.window, search.null)
+            filtering = partial(filter_window, run, search.ssp, key[1], search.null)
         if key not in self._filtered or self._filtered[key].status in ("error", "cancelled"):
             self._filtered = {key: submit("filter", filtering)}
         orbits = submit("orbit", partial(steps[0], run, batch), self._filtered[key])

@@ -106,5 +106,5 @@ def unmasked_stars(run: Run, tile: int) -> np.ndarray:
     return shared_array(run, f"tiles/{tile}", "stars")
 
 
-def tile_stars(run: Run, tile: int) -> np.ndarray:
-    return unmasked_stars(run, tile)[shared_array(run, f"masks/{tile}", "kept")]
+def tile_stars(run: Run, tile: int, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+    return unmasked_stars(run, tile).take(np.flatnonzero(shared_array(run, f"masks/{tile}", "kept"))[chosen])

@@ -14,12 +14,20 @@ from sf_dask.pipeline.batches import Batch, Search
 from sf_dask.pipeline.context import Run, SspKey, population_of, setup_of, ssp_name
 from sf_dask.pipeline.field import left_out_of_null
 from sf_dask.pipeline.scoring import SCREENED_ORBITS, as_results, checkpoint_of, wanted_seeds
-from sf_dask.pipeline.sky import halo_cells, sky_of
-from sf_dask.pipeline.window import MOST_STARS, TOO_MANY, Piece, Window, assemble, finest_pixels, scene_of, stars_in
+from sf_dask.pipeline.window import (
+    MOST_STARS,
+    TOO_MANY,
+    Piece,
+    Window,
+    assemble,
+    extent_of,
+    finest_pixels,
+    scene_of,
+    stars_in,
+)
 from sf_dask.search.family import Family, Slots, join_slots, leading, slots_of
 from sf_dask.search.filter import astrometry, filter_rows
 from sf_dask.search.index import Index, build_index
-from sf_dask.search.layout import halo_radius
 from sf_dask.search.orbits import BestOrbits, find_orbits, judge_in_family, observed_orbits
 
 
@@ -33,12 +41,8 @@ class FamilyWindow:
         return self.lead.__sizeof__() + sum(array.nbytes for array in (*self.index, *self.family))
 
 
-def filter_family(run: Run, search: Search, level: int, window: int) -> FamilyWindow:
-    cells = halo_cells(level, window, halo_radius(setup_of(run)))
-    return family_window(run, search, cells, sky_of(run).rows(level, window))
-
-
-def family_window(run: Run, search: Search, cells: np.ndarray, own: range) -> FamilyWindow:
+def filter_family(run: Run, search: Search, window: tuple[int, int] | None) -> FamilyWindow:
+    cells, own = extent_of(run, window)
     populations = [population for ssp in search.family if (population := population_of(run, ssp))]
     slots: list[Slots] = []
     pixels = []

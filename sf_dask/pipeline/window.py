@@ -47,16 +47,23 @@ def stars_in(run: Run, cells: np.ndarray, null: bool = False) -> Iterator[TileSt
         spans = [sky.rows(COARSEST_LEVEL, cell) for cell in cells[tiles == tile]]
         rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
         if len(rows):
-            yield field_stars(run, tile, null).where(rows - sky.rows(TILE_LEVEL, tile).start)
+            yield field_stars(run, tile, null, rows)
 
 
 def finest_pixels(stars: np.ndarray) -> np.ndarray:
     return pixels_of(stars, FINEST_LEVEL)
 
 
-def filter_window(run: Run, ssp: SspKey, level: int, window: int, null: bool = False) -> Window:
-    cells = halo_cells(level, window, halo_radius(setup_of(run)))
-    return window_of_cells(run, ssp, cells, sky_of(run).rows(level, window), null)
+def extent_of(run: Run, window: tuple[int, int] | None) -> tuple[np.ndarray, range]:
+    """The index cells of a window with its halo, and the window's own rows. None stands for all the stars."""
+    sky = sky_of(run)
+    if window is None:
+        return np.array(sky.occupied(COARSEST_LEVEL)), range(sky.n_stars)
+    return halo_cells(*window, halo_radius(setup_of(run))), sky.rows(*window)
+
+
+def filter_window(run: Run, ssp: SspKey, window: tuple[int, int] | None, null: bool = False) -> Window:
+    return window_of_cells(run, ssp, *extent_of(run, window), null)
 
 
 def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range, null: bool = False) -> Window:

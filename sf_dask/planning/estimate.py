@@ -86,9 +86,9 @@ def _searched_stars(run: Run, stars: np.ndarray, names: str, counts: dict[str, i
 def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
     sky, config, stages = sky_of(run), run.config, {}
     halos = halo_stars(run, window_level(sky, config))
-    filtering = np.mean(timings.filter_seconds) * halos.sum()
     for null in (False, True) if config.streams.calibration == "scrambled" else (False,):
         searching, each = np.mean(timings.search) * cumulative_cost(sky, config, null)[1][-1], searches_of(run, null)
+        filtering = (np.mean(timings.filter_seconds) + null * np.mean(timings.scramble_seconds)) * halos.sum()
         screenings = list({search.screening for search in each if search.family})
         for name, searches in ("screen", screenings), ("search", each):
             if searches:
@@ -140,7 +140,7 @@ def _task_bytes(run: Run, timings: Timings) -> float:
     level = window_level(sky, run.config)
     windows = halo_stars(run, level) * np.mean(timings.halo_bytes)
     windows *= _FAMILY_WINDOW if families_of(run) else 1
-    windows += sky.sizes(level)[sky.occupied(level)] * np.mean(timings.own_bytes)
+    windows += (sky.sizes(level)[sky.occupied(level)] if windows[1:].size else sky.n_stars) * np.mean(timings.own_bytes)
     row_bytes = max(sum(np.dtype(variable.dtype).itemsize for variable in STARS.values()), 4 * len(run.ssps))
     return max(_WINDOW_COPIES * windows.max(), 2 * row_bytes * min(sky.n_stars, chunk_stars(run)))
 

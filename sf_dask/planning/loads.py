@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sf_dask.pipeline.batches import is_filtered_whole
 from sf_dask.pipeline.context import Run, setup_of
 from sf_dask.pipeline.field import teaching_rows
 from sf_dask.pipeline.sky import TILE_LEVEL, cells_near, halo_cells, sky_of
@@ -19,6 +20,8 @@ def halo_of(run: Run, level: int, window: int) -> np.ndarray:
 def halo_stars(run: Run, level: int) -> np.ndarray:
     """The stars that `filter` reads for each window."""
     sky = sky_of(run)
+    if is_filtered_whole(sky, run.config):
+        return np.array([sky.n_stars])
     sizes = sky.sizes(COARSEST_LEVEL)
     return np.array([sizes[halo_of(run, level, window)].sum() for window in sky.occupied(level)])
 

@@ -16,7 +16,7 @@ from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.scoring import score_batch, search_batch
 from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.storage import WORK
-from sf_dask.pipeline.window import Window, window_of_cells
+from sf_dask.pipeline.window import Window, stars_in, window_of_cells
 from sf_dask.planning.census import Census
 from sf_dask.planning.loads import cluster_load, field_load, halo_of
 from sf_dask.planning.miniature import Line
@@ -43,6 +43,7 @@ class Timings:
     search: list[float] = field(default_factory=list)  # at each spot, over what `cumulative_cost` guesses
     population_seconds: list[float] = field(default_factory=list)  # each worker prepares each SSP once
     filter_seconds: list[float] = field(default_factory=list)  # for each star of a halo
+    scramble_seconds: list[float] = field(default_factory=list)  # likewise, and more for the null search
     halo_bytes: list[float] = field(default_factory=list)  # likewise
     own_bytes: list[float] = field(default_factory=list)  # for each star of the window itself
     tiles: dict[str, list[tuple[float, float]]] = field(default_factory=lambda: defaultdict(list))  # load, seconds
@@ -125,6 +126,8 @@ def _time_site(request: Request, whole: Run, census: Census, site: _Site, share:
 
         own = range(sky.n_stars) if middles[1:] else sky.rows(COARSEST_LEVEL, _cell_of(run, middles[0]))
         seconds = np.zeros(len(middles))
+        plain, scrambled = (seconds_of(list, stars_in(run, site.cells, null)) for null in (False, True))
+        timings.scramble_seconds.append(max(scrambled - plain, 0) / sky.n_stars)
         for number, ssp in enumerate(site.ssps):
             timings.population_seconds.append(seconds_of(population_of, run, ssp))
             started = time.process_time()

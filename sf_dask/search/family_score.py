@@ -135,7 +135,8 @@ def _take_own_solution(family: Family, lane: int, seed: np.ndarray, trial: Any, 
     for slot in range(family.first_slot[star], family.first_slot[star + 1]):
         for place, row in enumerate(SOLUTION):
             own[1, row] = family.solutions[slot, place, lane]
-        if own[1, AMPLITUDE] > ABSENT and (chi2 := own_fit(own[1], trial, setup, 1.0)[1]) < least:
+        _, chi2 = own_fit(own[1], trial, setup, 1.0)
+        if own[1, AMPLITUDE] > ABSENT and chi2 < least:
             least = chi2
             for row in range(SEED_ROWS):
                 own[0, row] = own[1, row]

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.dynamics.frames import K, sky_basis
-from sf_dask.populations.distances import SolutionTable, solve
+from sf_dask.populations.distances import Solutions, SolutionTable, solve
 from sf_dask.populations.luminosity import LuminosityFunction, count_brighter
 from sf_dask.search import layout as row
 from sf_dask.search.layout import DEGREES, DM_PER_LN, NO_DM_VARIANCE, NO_RV_VARIANCE, Setup
 from sf_dask.settings import Config, Cuts
 
+_STARS_AT_ONCE = 8192  # so that their many temporary arrays stay in the cache
 _NOMINAL_DM = 17.0  # any value will do, beside NO_DM_VARIANCE
 
 
@@ -43,7 +44,7 @@ def distance_of(dm: np.ndarray | float) -> np.ndarray:
 
 def astrometry(stars: np.ndarray) -> np.ndarray:
     """The rows of an entry that no SSP changes, with proper motions on the axes of their error ellipse."""
-    rows = np.zeros((len(stars), row.SEED_ROWS), np.float32)
+    rows = np.zeros((len(stars), row.SEED_ROWS), np.float32, order="F")
     towards, east, north = sky_basis(stars["l"], stars["b"])
     error_l, error_b = stars["pm_l_error"].astype(float), stars["pm_b_error"].astype(float)
     mean, excess, covariance = (
@@ -67,19 +68,28 @@ def astrometry(stars: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _photometric(rows: np.ndarray, stars: np.ndarray, ssp: Ssp, config: Config) -> tuple[np.ndarray, np.ndarray]:
-    """A row for each solution, and its peak density in colour and magnitude among the SSP's visible stars."""
-    found = solve(ssp.solutions, stars["colour"], stars["colour_error"])
-    rows = rows[found.star]
+def _taken(rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Stored column by column, as all that follows works on columns."""
+    return rows.T.take(chosen, axis=1).T
+
+
+def _photometric(rows: np.ndarray, found: Solutions, config: Config) -> np.ndarray:
+    """A row for each solution."""
+    rows = _taken(rows, found.star)
     dm = rows[:, row.MAGNITUDE] - found.absolute_mag
     rows[:, row.DM], rows[:, row.VAR_DM] = dm, found.error**2
     rows[:, row.SEED_DM], rows[:, row.SEED_SIGMA] = dm, found.error
     rows[:, row.SEED_LOW], rows[:, row.SEED_HIGH] = (
         dm + way * config.trials.span_sigma * found.error for way in (-1, 1)
     )
+    return rows
+
+
+def _log_peak(dm: np.ndarray, found: Solutions, ssp: Ssp, config: Config) -> np.ndarray:
+    """Each solution's peak density in colour and magnitude, among the SSP's visible stars."""
     # A solution's own spread bounds how few stars can be visible, where the limit cuts the top of the giants.
     visible = count_brighter(ssp.luminosity, np.maximum(config.mag_limit - dm, found.absolute_mag + found.error))
-    return rows, found.log_density - np.log(np.maximum(visible, 1e-30))
+    return found.log_density - np.log(np.maximum(visible, 1e-30))
 
 
 def _sampled(rows: np.ndarray, config: Config) -> np.ndarray:
@@ -87,7 +97,7 @@ def _sampled(rows: np.ndarray, config: Config) -> np.ndarray:
     near, far = modulus(config.cuts.min_distance_kpc), modulus(config.cuts.max_distance_kpc)
     edges = np.linspace(near, far, int(np.ceil((far - near) / config.trials.distance_step_mag)) + 1)
     step, middles = edges[1] - edges[0], np.tile((edges[1:] + edges[:-1]) / 2, len(rows))
-    rows = np.repeat(rows, len(edges) - 1, axis=0)
+    rows = _taken(rows, np.repeat(np.arange(len(rows)), len(edges) - 1))
     rows[:, row.DM], rows[:, row.VAR_DM] = _NOMINAL_DM, NO_DM_VARIANCE
     rows[:, row.SEED_DM], rows[:, row.SEED_SIGMA] = middles, step / 4
     rows[:, row.SEED_LOW], rows[:, row.SEED_HIGH] = middles - step, middles + step
@@ -178,21 +188,23 @@ def filter_rows(
     absent: np.ndarray | None = None,
 ) -> Filtered:
     """From the stars' `astrometry`, which SSPs can share. Stars that are `absent` fail the last cut."""
-    log_peak = None
-    if ssp is None:
-        rows = _sampled(rows, config)
-    else:
-        rows, log_peak = _photometric(rows, stars, ssp, config)
-    star = rows[:, row.STAR].astype(np.intp)
-    rows[:, row.AMPLITUDE] = _amplitude(rows, log_peak, log_field[star], config, setup)
-    rows[:, row.CEILING] = _ceiling(rows, setup)
-    in_range = _apply_distance_limits(rows, config, setup)
-    kept = in_range & _is_bound(rows, setup)
-    if absent is not None:
-        kept &= ~absent[star]
-    reached = np.zeros(len(stars), np.int8)
-    for passed, chosen in enumerate([star, star[in_range], star[kept]], start=1):
-        reached[chosen] = passed
-    seeds = rows[kept]
-    entries = seeds[np.unique(star[kept], return_index=True)[1]] if ssp is None else seeds
+    pieces, reached = [], np.zeros(len(stars), np.int8)
+    for start in range(0, max(len(stars), 1), _STARS_AT_ONCE):
+        part = slice(start, start + _STARS_AT_ONCE)
+        found = solve(ssp.solutions, stars["colour"][part], stars["colour_error"][part]) if ssp else None
+        tried = _photometric(rows[part], found, config) if found else _sampled(rows[part], config)
+        star = tried[:, row.STAR].astype(np.intp)
+        in_range = np.flatnonzero(_apply_distance_limits(tried, config, setup))
+        kept = in_range[_is_bound(_taken(tried, in_range), setup)]
+        kept = kept if absent is None else kept[~absent[star[kept]]]
+        for passed, chosen in enumerate([star, star[in_range], star[kept]], start=1):
+            reached[chosen] = passed
+        seeds, log_peak = _taken(tried, kept), None
+        if ssp and found:
+            log_peak = _log_peak(seeds[:, row.DM], Solutions(*(values[kept] for values in found)), ssp, config)
+        seeds[:, row.AMPLITUDE] = _amplitude(seeds, log_peak, log_field[star[kept]], config, setup)
+        seeds[:, row.CEILING] = _ceiling(seeds, setup)
+        pieces.append(np.ascontiguousarray(seeds))
+    seeds = np.concatenate(pieces)
+    entries = seeds[np.unique(seeds[:, row.STAR], return_index=True)[1]] if ssp is None else seeds
     return Filtered(np.ascontiguousarray(entries[:, : row.ENTRY_ROWS]), seeds, reached)

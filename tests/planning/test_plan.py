@@ -62,7 +62,7 @@ def test_tasks_and_peak_disk_match_the_graph(plan, catalogue, tmp_path):
     request = make_request(catalogue, load_config(CONFIG, streams={"max_false_alarm": 1e-300}))
     run_graph(Counting(), *stage(request, Storage.at(tmp_path)), request)
     assert plan.n_tasks == pytest.approx(len(names), abs=2)
-    assert plan.n_windows * plan.n_ssps * 2 == names.count("filter")
+    assert plan.n_ssps * 2 == names.count("filter")  # the windows of a small field share theirs
     assert 0.9 < plan.peak_disk_bytes / bytes_in(tmp_path) < 1.1
 
 

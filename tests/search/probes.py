@@ -25,7 +25,7 @@ def match(path, n_nodes, pool, size, result):
 
 
 @kernel
-def collect(scene, work, seed, chosen, lowest_term, 0.0):
+def collect(scene, work, seed, chosen, lowest_term):
     return score.shoot_and_collect(scene, work, seed, chosen, lowest_term, 0.0)
 
 
