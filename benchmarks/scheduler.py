@@ -20,9 +20,9 @@ import psutil
 from distributed import Client
 
 from sf_dask.cluster.watching import observers
-from sf_dask.pipeline import graph
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.executor import Executor
+from sf_dask.pipeline.searching import run_search
 from sf_dask.pipeline.sky import PIXEL_LEVEL
 from sf_dask.pipeline.storage import Storage
 from sf_dask.search.footprint import surface_density
@@ -88,7 +88,7 @@ class Watch:
 
 
 def main(limit: float) -> None:
-    config = Config(mh="-2.2:-0.5:0.1", age="8:13:1")
+    config = Config(mh="-2.2:-0.5:0.1", age="8:13:1", trials={"share_orbits": False})  # which has more tasks
     with TemporaryDirectory() as folder:
         storage, place = Storage.at(Path(folder, "store")), Path(folder, "scheduler.json")
         save_sky(storage)
@@ -107,7 +107,7 @@ def main(limit: float) -> None:
                 executor = Idle(client, "token", THREADS, [*observers(client, storage), watch])
                 run = Run(storage, "token", config, config.mh, config.age, tuple(product(config.mh, config.age)))
                 with suppress(KeyboardInterrupt):
-                    graph.run_search(executor, run)
+                    run_search(executor, run)
                 seconds, busy = time.monotonic() - watch.first, sum(scheduler.cpu_times()[:2])
         finally:
             for process in worker, scheduler:

@@ -9,12 +9,14 @@ from common import PAL5_FIELD, PAL5_FLAGS, measure, show
 def main() -> None:
     with TemporaryDirectory() as folder:
         measure("demo", "--out", folder)  # compiles the kernels, as the first run on a machine does
-        seconds = []
-        for n in 1, 2:
-            options = "--out", Path(folder, f"{n}.zarr"), *PAL5_FLAGS, "--mh=-1.7,-1.5", "--workers", n
-            show(f"{n} worker(s), two SSPs", used := measure("run", PAL5_FIELD, *options))
-            seconds.append(used.wall_seconds)
-    print(f"Two workers are {seconds[0] / seconds[1]:.2f} times as fast as one.")
+        one, two = (
+            measure("run", PAL5_FIELD, "--out", Path(folder, f"{n}.zarr"), *PAL5_FLAGS, "--workers", n) for n in (1, 2)
+        )
+    show("One worker", one)
+    show("Two workers", two)
+    slowing = two.task_seconds["orbit"] / one.task_seconds["orbit"]
+    print(f"Two workers are {one.wall_seconds / two.wall_seconds:.2f} times as fast as one.")
+    print(f"The same orbits take {slowing:.2f} times as long with both cores busy, which allows {2 / slowing:.2f}.")
 
 
 if __name__ == "__main__":

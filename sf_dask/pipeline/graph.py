@@ -5,24 +5,21 @@ from functools import partial
 from statistics import median
 from typing import Any
 
-from distributed import Future
-
 from sf_dask.catalogue.clean import ROWS_READ
 from sf_dask.catalogue.sources import Part
 from sf_dask.errors import InputError
-from sf_dask.pipeline import calibration, candidates, catalogue, growth, ingest, masks, scoring, screening, writing
-from sf_dask.pipeline.batches import Batch, Search, gaps, is_filtered_whole, plan_batches
+from sf_dask.pipeline import calibration, candidates, catalogue, growth, ingest, masks, writing
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.executor import Executor
-from sf_dask.pipeline.families import searches_of
 from sf_dask.pipeline.field import model_field
 from sf_dask.pipeline.jobs import Job
 from sf_dask.pipeline.manifest import unfinish
 from sf_dask.pipeline.null import null_ranges
 from sf_dask.pipeline.request import Request
+from sf_dask.pipeline.searching import run_search
 from sf_dask.pipeline.sky import TILE_LEVEL, describe, ranges_of, sky_of
 from sf_dask.pipeline.stitch import SEARCHED, stitch_tile
-from sf_dask.pipeline.window import compile_search, filter_window
+from sf_dask.pipeline.window import compile_search
 from sf_dask.streams.known_tracks import KnownTrack
 
 
@@ -83,57 +80,6 @@ def run_recall(executor: Executor, run: Run, tiles: list[int], earlier: growth.E
         for tile in tiles
     ]
     executor.run("recall", jobs)
-
-
-class _Chains:
-    """Submits filter -> orbit -> score for each batch. Consecutive batches of a window share its filter."""
-
-    def __init__(self, executor: Executor, run: Run) -> None:
-        self._executor, self._run = executor, run
-        self._filtered: dict[Any, Future] = {}
-
-    def submit(self, batch: Batch) -> Future:
-        submit, run, search = self._executor.submit, self._run, batch.search
-        key = search, None if is_filtered_whole(sky_of(run), run.config) else (batch.level, batch.window)
-        if search.screens:
-            steps: tuple[Any, ...] = screening.search_family, screening.score_family
-            filtering: Any = partial(screening.filter_family, run, *key)
-        else:
-            steps = scoring.search_batch, scoring.score_batch
-            filtering = partial(filter_window, run, search.ssp, key[1], search.null)
-        if key not in self._filtered or self._filtered[key].status in ("error", "cancelled"):
-            self._filtered = {key: submit("filter", filtering)}
-        orbits = submit("orbit", partial(steps[0], run, batch), self._filtered[key])
-        return submit("score", partial(steps[1], run, batch), self._filtered[key], orbits)
-
-
-def _saved(executor: Executor, run: Run, searches: list[Search]) -> dict[Search, list[range]]:
-    jobs = [executor.job("score", f"SSP {search.name}", scoring.sound_ranges, run, search) for search in searches]
-    return dict(zip(searches, executor.run("checkpoints", jobs), strict=True))
-
-
-def _run_batches(executor: Executor, run: Run, stage: str, done: dict[Search, list[range]]) -> None:
-    chains = _Chains(executor, run)
-    jobs = [
-        Job(
-            f"window {describe(batch.level, batch.window)}, SSP {batch.search.name}",
-            partial(chains.submit, batch),
-            batch.seconds,
-            (batch.level, batch.window),
-            len(batch.rows) * (len(batch.search.family) if batch.search.screens else 1),
-        )
-        for batch in plan_batches(sky_of(run), run.config, done, executor.n_threads)
-    ]
-    executor.run(stage, jobs)
-
-
-def run_search(executor: Executor, run: Run, null: bool = False) -> None:
-    prefix, everything = "null " if null else "", range(sky_of(run).n_stars)
-    done = _saved(executor, run, searches_of(run, null))
-    unfinished = (search for search, ranges in done.items() if any(gaps(everything, ranges)))
-    if screenings := list(dict.fromkeys(search.screening for search in unfinished if search.family)):
-        _run_batches(executor, run, f"{prefix}screen", _saved(executor, run, screenings))
-    _run_batches(executor, run, f"{prefix}search", done)
 
 
 def run_streams(
