@@ -46,7 +46,7 @@ def demo(
     ),
     workers: Workers = None,
 ) -> None:
-    """Make a mock field with a hidden stream, search it, and draw the result."""
+    """Find a stream in a mock field, and write the report."""
     from sf_dask.demo import run_demo
 
     print(run_demo(out, workers))
@@ -106,7 +106,7 @@ def _with_options_of_run(command: Any) -> Any:
 @app.command()
 @_with_options_of_run
 def plan(catalogue: list[str], out: str | None, config: Path | None, **flags: Any) -> None:
-    """Estimate a run's tasks, core-hours, memory and disk, from a sample of the catalogues."""
+    """Estimate a run's tasks, time, memory and disk."""
     for library in "OMP", "OPENBLAS", "MKL":  # as in a Dask worker, whose tasks are to be timed
         os.environ[f"{library}_NUM_THREADS"] = "1"
     from sf_dask.config import load_config
@@ -123,7 +123,7 @@ def plan(catalogue: list[str], out: str | None, config: Path | None, **flags: An
 
 @app.command()
 def status(store: Store) -> None:
-    """Say how far a store has come, whether or not a run is using it."""
+    """Say how far a store has come, running or not."""
     from sf_dask.report.status import describe_store
 
     print(describe_store(store))
@@ -131,7 +131,7 @@ def status(store: Store) -> None:
 
 @app.command()
 def job_script(config: Annotated[Path | None, _option("F.toml", "Its [cluster.slurm] is used.")] = None) -> None:
-    """Print the script that `run --cluster slurm` would submit for each job of workers."""
+    """Print the SLURM script that a run would submit."""
     from sf_dask.cluster.slurm import example_script
     from sf_dask.config import load_config
 
@@ -167,7 +167,7 @@ def report(
     out: Annotated[str | None, _option("F.html", "The file to write. [default: the store's name, here]")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a store's maps and streams as one HTML file that needs no network."""
+    """Show a store's maps and streams in one HTML file."""
     from sf_dask.report.page import write_report
 
     print(f"The report is {write_report(store, out, overwrite)}")

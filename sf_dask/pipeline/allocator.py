@@ -1,0 +1,20 @@
+"""Let a worker reuse the memory of NumPy's temporary arrays.
+
+Dask sets glibc's trim threshold, which as a side effect makes every array over 128 kB a fresh mapping. The page
+faults then cost several times the arithmetic, most of all in virtual machines.
+"""
+
+import ctypes
+import platform
+from functools import cache
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's numbers for them
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Sets the most that glibc would reach by itself."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_TRIM_THRESHOLD, 64 * 2**20)
