@@ -55,7 +55,8 @@ def field_stars(run: Run, tile: int, null: bool = False, rows: np.ndarray | None
     rows = np.arange(span.start, span.stop) if rows is None else rows
     local = rows - span.start
     stars, donors = tile_stars(run, tile, local), np.arange(len(rows))
-    log_kind, log_place = (shared_array(run, f"field/{tile}", key)[local] for key in ("log_kind", "log_place"))
+    # Of a tile with one star, healpy gives a bare number.
+    log_kind, log_place = (shared_array(run, f"field/{tile}", key).ravel()[local] for key in ("log_kind", "log_place"))
     if null:
         stars, donors = scrambled(stars, pixels_of(stars, _SCRAMBLE_LEVEL), centre_of(TILE_LEVEL, tile))
     return TileStars(tile, rows, stars, log_kind[donors] + log_place, rows[donors])
