@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betainc
 
 from sf_dask.streams.chart import Chart
-from sf_dask.streams.counting import common_keys
+from sf_dask.streams.counting import BITS, cells_of, centre_of, full_cells
 from sf_dask.streams.objects import LEAST_SPREAD
 
 REACH_DEG = 3.0
@@ -17,8 +17,7 @@ _CELLS_DEG = 1.4 / 2.0 ** np.arange(7)
 _CELLS_PM = (1.2, 4.0)  # for well and for badly measured stars
 # Of five grids shifted by fifths along all four axes, one keeps any given point away from every wall.
 _SHIFTS = np.arange(5)[:, None] * np.array([1, 2, 3, 4]) % 5 / 5
-_BITS = 15
-_NEIGHBOURS = np.array([(x << _BITS) + y for x in (-1, 0, 1) for y in (-1, 0, 1) if x or y])
+_NEIGHBOURS = np.array([(x << BITS) + y for x in (-1, 0, 1) for y in (-1, 0, 1) if x or y])
 _AROUND = np.array([complex(x, y) / 3 for x in range(-4, 5) for y in range(-4, 5) if max(abs(x), abs(y)) > 1])
 _SEED_STARS, _SEED_CHANCE, _SEED_CONTRAST = 6, 1e-5, 1.2
 
@@ -41,43 +40,35 @@ class Clump(NamedTuple):
 
 def seeds(chart: Chart) -> list[Clump]:
     """Cells of place and motion that are fuller than those around on the sky, the surest first."""
-    found: list[tuple[float, int, int, Clump]] = []
-    middle = 2 ** (_BITS - 1)
-
-    def cells(values: np.ndarray, size: float, shift: np.ndarray) -> np.ndarray:
-        x = (values.real / size + (middle + shift[0])).clip(1, 2 * middle - 2).astype(np.int64)
-        return x << _BITS | (values.imag / size + (middle + shift[1])).clip(1, 2 * middle - 2).astype(np.int64)
-
-    def centre(cell: int, size: float, shift: np.ndarray) -> complex:
-        return size * complex(*(np.array(divmod(cell, 2 * middle)) + 0.5 - middle - shift))
-
-    for shift in _SHIFTS:
-        by_motion = {width: cells(chart.motion, width, shift[2:]) << 2 * _BITS for width in _CELLS_PM}
-        for size in _CELLS_DEG:
-            by_place = cells(chart.place, size, shift[:2])
-            for width, keys in by_motion.items():
-                for key, count, around in zip(*_peaks(keys | by_place), strict=True):
-                    motion, place = divmod(int(key), 4**_BITS)
-                    seed = Clump(centre(place, size, shift[:2]), size / 2, centre(motion, width, shift[2:]), width / 3)
+    found: list[tuple[tuple[float, ...], Clump]] = []
+    for turn, shift in enumerate(_SHIFTS):
+        for width in _CELLS_PM:
+            by_motion = cells_of(chart.motion, width, shift[2:])
+            order = np.argsort(by_motion)
+            edges = np.append(np.flatnonzero(np.diff(by_motion[order], prepend=-1)), len(order))
+            motions, places = by_motion[order[edges[:-1]]], chart.place[order]
+            for size in _CELLS_DEG:
+                for group, cell, count, around in _peaks(cells_of(places, size, shift[:2]), edges).tolist():
+                    motion = centre_of(motions[group], width, shift[2:])
+                    seed = Clump(centre_of(cell, size, shift[:2]), size / 2, motion, width / 3)
                     # Cells beyond the survey's edge are empty, and say nothing of the field.
                     n_covered = len(_NEIGHBOURS) * chart.is_covered(seed.place + size * _AROUND).mean()
                     chance = betainc(count, around + 1, 1 / (1 + n_covered))
                     if chance < _SEED_CHANCE and count * n_covered > _SEED_CONTRAST * around:
-                        found.append((chance, -count, len(found), seed))
-    return [seed for *_, seed in sorted(found)]
+                        found.append(((chance, -count, turn, -size, width, group, cell), seed))
+    return [seed for _, seed in sorted(found)]
 
 
-def _peaks(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The keys of cells that stand out, their counts, and the counts of the eight around."""
-    rows = common_keys(keys, _SEED_STARS, np.append(0, _NEIGHBOURS))
-    rows = rows[np.argsort(rows[:, 0])].T
-    full, count, around = rows[0], rows[1], np.sort(rows[2:], axis=0)
+def _peaks(cells: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """A row for each cell that stands out in its group: the group, the cell, its count and the eight neighbours'."""
+    rows = full_cells(cells, edges, _SEED_STARS, np.append(0, _NEIGHBOURS))
+    rows = rows[rows[:, 2] >= rows[:, 3:].max(axis=1)]
+    count, around = rows[:, 2], np.sort(rows[:, 3:], axis=1)
     # Two neighbours may hold tails. Beating the third keeps edges and slopes out, whatever the emptiest hold.
-    third = around[-3]
-    peak = (count >= around[-1]) & (count - third > 3 * np.sqrt(third)) & (count > _SEED_CONTRAST * third)
-    full, count, total = full[peak], count[peak], around[:, peak].sum(axis=0)
-    sure = betainc(count, total + 1, 1 / 9) < _SEED_CHANCE
-    return full[sure], count[sure], total[sure]
+    third, total = around[:, -3], around.sum(axis=1)
+    peak = (count - third > 3 * np.sqrt(third)) & (count > _SEED_CONTRAST * third)
+    peak[peak] = betainc(count[peak], total[peak] + 1, 1 / 9) < _SEED_CHANCE
+    return np.column_stack([rows[:, :3], total])[peak]
 
 
 def motion_chi2(chart: Chart, rows: np.ndarray, clump: Clump) -> np.ndarray:
