@@ -11,7 +11,7 @@ import numpy as np
 
 from sf_dask.dynamics.frames import K
 from sf_dask.jit import hot, hot_inline
-from sf_dask.search.envelope import enclose, in_frame, open_envelope
+from sf_dask.search.envelope import ALONG, POLE, TOWARDS, enclose, line_of_spread, open_envelope, proper_motion
 from sf_dask.search.footprint import is_covered
 from sf_dask.search.lanes import WIDTH, aligned_zeros
 from sf_dask.search.layout import DEGREES, DM_PER_LN, SEED_HIGH, SEED_LOW, SEED_SIGMA, TRIAL_RV, Setup
@@ -26,7 +26,6 @@ from sf_dask.search.simd import (
     load,
     log,
     maximum,
-    scaled,
     shifted,
     spread,
     store,
@@ -56,6 +55,7 @@ class Grid(NamedTuple):
     knots: np.ndarray  # (direction, knot, row, lane)
     lengths: np.ndarray  # (direction, lane): degrees in the footprint
     turns: np.ndarray  # (direction, 3): cosine and sine of the turn, and the star's own chi-squared
+    lines: np.ndarray  # (direction, 3): its `line_of_spread`, along and across itself
     frame: np.ndarray
 
 
@@ -73,17 +73,22 @@ class Spacing(NamedTuple):
 
 
 def empty_grid() -> Grid:
-    shapes = (4, WIDTH), (2 * KNOTS + 1, 5, WIDTH), (WIDTH,), (3,)
-    trials, knots, lengths, turns = (aligned_zeros((MAX_DIRECTIONS, *shape)) for shape in shapes)
-    return Grid(trials, knots, lengths, turns, np.zeros(9, np.float32))
+    shapes = (4, WIDTH), (2 * KNOTS + 1, 5, WIDTH), (WIDTH,), (3,), (3,)
+    trials, knots, lengths, turns, lines = (aligned_zeros((MAX_DIRECTIONS, *shape)) for shape in shapes)
+    return Grid(trials, knots, lengths, turns, lines, np.zeros(9, np.float32))
 
 
 @hot_inline
 def _observe(frame: np.ndarray, nodes: np.ndarray, node: int) -> Any:
-    x, y, pm_along, pm_across = in_frame(frame, nodes, node)
-    nearness = load(nodes, (node, NEARNESS, 0))
-    velocity = K * dot(node_vector(nodes, node, MOTION), node_vector(nodes, node, DIRECTION)) / nearness
-    return x, (y, pm_along, pm_across, 10.0 - DM_PER_LN * log(nearness), velocity)
+    """A node's position along the frame, and the rows of a knot."""
+    along, pole = vector_at(frame, ALONG), vector_at(frame, POLE)
+    seen, pm, nearness = (
+        node_vector(nodes, node, DIRECTION),
+        proper_motion(nodes, node),
+        load(nodes, (node, NEARNESS, 0)),
+    )
+    dm, velocity = 10.0 - DM_PER_LN * log(nearness), K * dot(node_vector(nodes, node, MOTION), seen) / nearness
+    return dot(seen, along), (dot(seen, pole), dot(pm, along), dot(pm, pole), dm, velocity)
 
 
 @hot
@@ -118,7 +123,8 @@ def _covered_lengths(footprint: np.ndarray, frame: np.ndarray, spacing: float, k
         reached = maximum(load(knots, (interval, OFFSET, 0)), load(knots, (interval + 1, OFFSET, 0))) < 1.0
         for share in (0.25, 0.75):
             if is_covered(
-                footprint, shifted(vector_at(frame, 0), vector_at(frame, 3), (interval - KNOTS + share) * spacing)
+                footprint,
+                shifted(vector_at(frame, TOWARDS), vector_at(frame, ALONG), (interval - KNOTS + share) * spacing),
             ):
                 length += where(reached, 0.5 * spacing * DEGREES, 0.0)
     return maximum(length, MIN_LENGTH_DEG)
@@ -135,10 +141,39 @@ def _set_velocities(trials: np.ndarray, seed: np.ndarray, trial: Any, setup: Set
     return 2 * half / WIDTH
 
 
+@hot_inline
+def turned(vector: Any, cos: Any, sin: Any) -> Any:
+    """A vector in a plane, on axes that are turned by an angle."""
+    return vector[0] * cos + vector[1] * sin, vector[1] * cos - vector[0] * sin
+
+
+@hot
+def _keep_direction(
+    scene: Scene, work: Workspace, grid: Grid, direction: int, trial: Any, sun: Any, middle: Any, spacing: float
+) -> None:
+    """Put the bundle in the grid, in a frame along its own motion. `middle` is the direction of the envelope."""
+    frame, pm_per_speed = work.envelope.frame, math.exp((10 - trial[0]) / DM_PER_LN) / K
+    pm, reflex = (trial[1], trial[2]), (-sun[0] * pm_per_speed, -sun[1] * pm_per_speed)
+    a, b = pm[0] - reflex[0] + 1e-9, pm[1] - reflex[1]
+    speed = math.sqrt(a * a + b * b)
+    a, b = a / speed, b / speed
+    cos, sin = turned((a, b), middle[0], middle[1])
+    grid.turns[direction, 0], grid.turns[direction, 1] = cos, sin
+    for column, value in enumerate(line_of_spread(turned(pm, a, b), turned(reflex, a, b))):
+        grid.lines[direction, column] = value
+    for axis in range(3):
+        grid.frame[TOWARDS + axis] = frame[TOWARDS + axis]
+        grid.frame[ALONG + axis], grid.frame[POLE + axis] = turned((frame[ALONG + axis], frame[POLE + axis]), cos, sin)
+    for column in range(4):
+        store(grid.trials, (direction, column, 0), load(work.bundle.trials, (column, 0)))
+    _resample(work.bundle, grid.frame, spacing, grid.knots[direction])
+    store(grid.lengths, (direction, 0), _covered_lengths(scene.footprint, grid.frame, spacing, grid.knots[direction]))
+
+
 @hot
 def lay_grid(scene: Scene, work: Workspace, grid: Grid, seed: np.ndarray) -> Spacing:
     """Integrate a seed's coarse grid, and wrap it in `work.envelope`."""
-    setup, bundle, frame = scene.setup, work.bundle, work.envelope.frame
+    setup, bundle = scene.setup, work.bundle
     centre, sun = central_trial(seed, setup), sun_velocity(seed, setup)
     _, var_a, var_b, _ = own_variances(seed, centre[0], setup, 1.0)
     var_dm, nearness = seed[SEED_SIGMA] ** 2, math.exp((10 - centre[0]) / DM_PER_LN)
@@ -165,23 +200,8 @@ def lay_grid(scene: Scene, work: Workspace, grid: Grid, seed: np.ndarray) -> Spa
         if direction % 3 == 0 or direction == 2 * n_turns:
             enclose(work.envelope, bundle, _ENCLOSED_LANES, setup)
 
-        reflex = math.exp((10 - dm) / DM_PER_LN) / K
-        moved_a, moved_b = trial[1] + sun[0] * reflex + 1e-9, trial[2] + sun[1] * reflex
-        norm = 1 / math.hypot(moved_a, moved_b)
-        cos, sin = (moved_a * a + moved_b * b) * norm, (moved_b * a - moved_a * b) * norm
-        along = shifted(scaled(vector_at(frame, 3), cos), vector_at(frame, 6), sin)
-        pole = shifted(scaled(vector_at(frame, 6), cos), vector_at(frame, 3), -sin)
-        for axis in range(3):
-            grid.frame[axis], grid.frame[3 + axis], grid.frame[6 + axis] = (frame[axis], along[axis], pole[axis])
-        grid.turns[direction, 0], grid.turns[direction, 1], grid.turns[direction, 2] = (cos, sin, (shift * error) ** 2)
-        for column in range(4):
-            store(grid.trials, (direction, column, 0), load(bundle.trials, (column, 0)))
-        _resample(bundle, grid.frame, length / KNOTS, grid.knots[direction])
-        store(
-            grid.lengths,
-            (direction, 0),
-            _covered_lengths(scene.footprint, grid.frame, length / KNOTS, grid.knots[direction]),
-        )
+        _keep_direction(scene, work, grid, direction, trial, sun, (a, b), length / KNOTS)
+        grid.turns[direction, 2] = (shift * error) ** 2
 
     settled = 1 - min((step * speed / error) ** 2 / 12, 1.0)  # the share of the error that the turns explore
     return Spacing(

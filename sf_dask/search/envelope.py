@@ -1,7 +1,8 @@
 """An envelope around the tubes of a set of orbits. It errs only on the generous side.
 
-It has sixteen slices along the star's direction of motion, each with a range of cross-track offset, proper
-motion and distance.
+It has sixteen slices along the star's direction of motion, each with a range of five quantities. An orbit that comes
+nearer moves faster on the sky, so orbits spread along one line in proper motion and distance. The quantities are
+chosen to lie along and across that line, which makes a box around them thin.
 """
 
 import math
@@ -11,16 +12,18 @@ import numpy as np
 
 from sf_dask.dynamics.frames import K
 from sf_dask.jit import hot, hot_inline
-from sf_dask.search.lanes import WIDTH, Lanes
+from sf_dask.search.lanes import WIDTH, Lanes, lazy_zeros
 from sf_dask.search.layout import AXIS_X, DM_PER_LN, Setup, X, halo_radius
 from sf_dask.search.simd import (
     bits,
+    clip,
     counting_from,
     cross,
     dot,
     greatest,
     least,
     load,
+    log,
     lowest_bit,
     maximum,
     minimum,
@@ -33,27 +36,36 @@ from sf_dask.search.simd import (
 )
 from sf_dask.search.tracks import DIRECTION, MOTION, NEARNESS, node_vector, vector_at
 
-# Each quantity has a row of minima and, after it, a row of maxima.
-OFFSET, PM_ALONG, PM_ACROSS, NEARNESS_RANGE = 0, 2, 4, 6
-_AHEAD = 8  # of the scratch rows only
+# The rows of a frame: the star's direction, its direction of motion and the pole of the two; the line in proper
+# motion and its normal; and the change of distance modulus for each mas/yr along that line.
+TOWARDS, ALONG, POLE, LINE, NORMAL, SLOPE = 0, 3, 6, 9, 12, 15
+
+# The quantities: offset on the sky; proper motion on the line and off it; distance modulus, and what the slope
+# leaves of it. Segments also have the position along the frame.
+OFFSET, PM_ON, PM_OFF, MODULUS, LEVELLED, _AHEAD = range(6)
+N_QUANTITIES = 5
+LOW, HIGH = range(2)
+_START, _CHANGE, _MARGIN = range(3)
 FAR = 1e9
+
+_PROBE_ROUNDING_RAD, _PROBE_ROUNDING_MAG, _PROBE_ROUNDING_SHARE = 1e-4, 0.005, 1e-3
 
 
 class Envelope(NamedTuple):
-    frame: np.ndarray  # the star's direction, its direction of motion, and the pole of the two
-    ranges: np.ndarray  # (row, slice)
-    scratch: np.ndarray
+    frame: np.ndarray
+    ranges: np.ndarray  # (quantity, low and high, slice)
+    segments: np.ndarray  # scratch: (quantity, start and change and margin, lane)
     queue: np.ndarray  # the blocks that a query has to read
     found: np.ndarray  # and the entries that pass
 
 
 def empty_envelope(n_blocks: int) -> Envelope:
     return Envelope(
-        np.zeros(9, np.float32),
-        np.zeros((8, WIDTH), np.float32),
-        np.zeros((10, WIDTH), np.float32),
-        np.zeros(n_blocks + WIDTH, np.int32),
-        np.zeros((n_blocks + 1) * WIDTH, np.int32),
+        np.zeros(SLOPE + 1, np.float32),
+        lazy_zeros((N_QUANTITIES, 2, WIDTH)),
+        lazy_zeros((N_QUANTITIES + 1, 3, WIDTH)),
+        lazy_zeros((n_blocks + WIDTH,), np.int32),
+        lazy_zeros(((n_blocks + 1) * WIDTH,), np.int32),
     )
 
 
@@ -62,72 +74,135 @@ def half_span(setup: Setup) -> float:
     return math.sin(min(halo_radius(setup), math.pi / 2))
 
 
+@hot_inline
+def line_of_spread(pm: Any, reflex: Any) -> Any:
+    """The line's direction on two axes, and its slope, for a star's proper motion and the Sun's share of it.
+
+    At a fixed angular momentum about the Sun, the star's share goes as 1 / distance^2, and the Sun's as 1 / distance.
+    """
+    a, b = 2 * pm[0] - reflex[0] + 1e-6, 2 * pm[1] - reflex[1]
+    change = math.sqrt(a * a + b * b)
+    return a / change, b / change, -DM_PER_LN / max(change, 1.0)
+
+
 @hot
 def open_envelope(envelope: Envelope, star: np.ndarray, trial: np.ndarray, setup: Setup) -> None:
     """Start an empty envelope, along the way that `trial` moves on the sky as seen from a Sun at rest."""
-    seen, axis_a = vector_at(star, X), vector_at(star, AXIS_X)
-    axis_b = cross(seen, axis_a)
-    speed_per_pm = K * math.exp((trial[0] - 10) / DM_PER_LN)
-    a = trial[1] * speed_per_pm + dot(setup.sun_velocity, axis_a) + 1e-6
-    b = trial[2] * speed_per_pm + dot(setup.sun_velocity, axis_b)
-    along = scaled(shifted(scaled(axis_a, a), axis_b, b), 1 / math.hypot(a, b))
-    pole = cross(seen, along)
+    frame, seen, axis_a = envelope.frame, vector_at(star, X), vector_at(star, AXIS_X)
+    axis_b, pm_per_speed = cross(seen, axis_a), math.exp((10 - trial[0]) / DM_PER_LN) / K
+    reflex = -dot(setup.sun_velocity, axis_a) * pm_per_speed, -dot(setup.sun_velocity, axis_b) * pm_per_speed
+    a, b = trial[1] - reflex[0] + 1e-9, trial[2] - reflex[1]
+    along = scaled(shifted(scaled(axis_a, a), axis_b, b), 1 / math.sqrt(a * a + b * b))
+    a, b, frame[SLOPE] = line_of_spread((trial[1], trial[2]), reflex)
+    line = shifted(scaled(axis_a, a), axis_b, b)
+    pole, normal = cross(seen, along), cross(seen, line)
     for axis in range(3):
-        envelope.frame[axis], envelope.frame[3 + axis], envelope.frame[6 + axis] = (seen[axis], along[axis], pole[axis])
-    for row in range(8):
-        store(envelope.ranges, (row, 0), spread(-FAR if row % 2 else FAR))
+        frame[TOWARDS + axis], frame[ALONG + axis], frame[POLE + axis] = seen[axis], along[axis], pole[axis]
+        frame[LINE + axis], frame[NORMAL + axis] = line[axis], normal[axis]
+    for quantity in range(N_QUANTITIES):
+        store(envelope.ranges, (quantity, LOW, 0), spread(FAR))
+        store(envelope.ranges, (quantity, HIGH, 0), spread(-FAR))
 
 
 @hot_inline
-def in_frame(frame: np.ndarray, nodes: np.ndarray, node: int) -> Any:
-    """A node's position and proper motion along and across the frame, for every lane."""
-    along, pole = vector_at(frame, 3), vector_at(frame, 6)
+def proper_motion(nodes: np.ndarray, node: int) -> Any:
     seen, motion = node_vector(nodes, node, DIRECTION), node_vector(nodes, node, MOTION)
-    pm = shifted(motion, seen, -dot(motion, seen))
-    return dot(seen, along), dot(seen, pole), dot(pm, along), dot(pm, pole)
+    return shifted(motion, seen, -dot(motion, seen))
 
 
 @hot_inline
-def _store_range(scratch: np.ndarray, row: int, a: Lanes, b: Lanes, margin: Any) -> None:
-    store(scratch, (row, 0), minimum(a, b) - margin)
-    store(scratch, (row + 1, 0), maximum(a, b) + margin)
+def _quantities(frame: np.ndarray, nodes: np.ndarray, node: int) -> Any:
+    seen, pm = node_vector(nodes, node, DIRECTION), proper_motion(nodes, node)
+    on_line, dm = dot(pm, vector_at(frame, LINE)), 10.0 - DM_PER_LN * log(load(nodes, (node, NEARNESS, 0)))
+    return (
+        dot(seen, vector_at(frame, POLE)),
+        on_line,
+        dot(pm, vector_at(frame, NORMAL)),
+        dm,
+        dm - frame[SLOPE] * on_line,
+        dot(seen, vector_at(frame, ALONG)),
+    )
+
+
+@hot_inline
+def _length(vector: Any) -> Lanes:
+    return sqrt(dot(vector, vector))
+
+
+@hot_inline
+def _sideways(nodes: np.ndarray, node: int) -> Any:
+    """The unit vector square to the segment after a node, and that segment's length."""
+    seen = node_vector(nodes, node, DIRECTION)
+    pole = cross(seen, shifted(node_vector(nodes, node + 1, DIRECTION), seen, -1.0))
+    length = _length(pole)
+    return scaled(pole, 1.0 / (length + 1e-12)), length
+
+
+@hot_inline
+def _share_on(frame: np.ndarray, row: int, side: Any, turn: Lanes) -> Lanes:
+    """The most of a star's offset from the track that can lie along one of the frame's axes."""
+    return minimum(abs(dot(side, vector_at(frame, row))) + turn, 1.0)
+
+
+@hot_inline
+def _margins(frame: np.ndarray, nodes: np.ndarray, node: int, is_first: Any, dm_change: Lanes, setup: Setup) -> Any:
+    """How far what the segment after a node predicts for a star in its tube can differ from a line between its ends."""
+    nearest = maximum(load(nodes, (node, NEARNESS, 0)), load(nodes, (node + 1, NEARNESS, 0)))
+    reach = minimum(nearest * (setup.reach_widths * setup.width), setup.max_reach) * 1.01
+    side, length = _sideways(nodes, node)
+    # A star's offset is square to the segment; or, outside a corner, within the angle of that corner.
+    turn = where(is_first, 0.0, _length(shifted(side, _sideways(nodes, max(node - 1, 0))[0], -1.0))) + 0.01
+    sag = 0.25 * length * length + _PROBE_ROUNDING_RAD
+
+    seen, motion = node_vector(nodes, node, DIRECTION), node_vector(nodes, node, MOTION)
+    change = _length(shifted(node_vector(nodes, node + 1, MOTION), motion, -1.0))
+    speed = _length(motion) + change
+    # A star beside the orbit sees some of its radial motion as proper motion, and the reverse.
+    radial = abs(dot(motion, seen)) + change + speed * length
+    lateral = minimum(abs(dot(motion, side)) + change + speed * turn, speed)
+    from_star = _length(shifted(seen, vector_at(frame, TOWARDS), -1.0)) + length
+    curvature = 0.5 * change * length + speed * (0.7 * length * length + 1.5 * reach * reach + _PROBE_ROUNDING_SHARE)
+    either = lateral * reach * from_star + curvature
+    on_line = radial * reach * _share_on(frame, LINE, side, turn) + either
+    off_line = radial * reach * _share_on(frame, NORMAL, side, turn) + either
+    dm = dm_change * dm_change * (1 / (8 * DM_PER_LN)) + DM_PER_LN * sag + _PROBE_ROUNDING_MAG
+    ahead = reach * (_share_on(frame, ALONG, side, turn) + 0.5 * reach) + sag
+    return reach + sag, on_line, off_line, dm, dm + abs(frame[SLOPE]) * on_line, ahead
+
+
+@hot_inline
+def _widen(ranges: np.ndarray, segments: np.ndarray, lane: int, slice_width: float) -> None:
+    """Let each slice hold the part of one lane's segment that a star in that slice can be closest to."""
+    start, change, margin = vector_at(segments[_AHEAD, :, lane], _START)
+    before = counting_from(-WIDTH / 2) * slice_width - (start + margin)
+    beyond = before + (slice_width + 2 * margin)
+    touched = (before <= max(change, 0.0)) & (beyond >= min(change, 0.0))
+    per_length = 1 / change if abs(change) > 1e-9 else 1e9
+    enters, leaves = clip(before * per_length, 0.0, 1.0), clip(beyond * per_length, 0.0, 1.0)
+    for quantity in range(N_QUANTITIES):
+        start, change, margin = vector_at(segments[quantity, :, lane], _START)
+        a, b = start + enters * change, start + leaves * change
+        low, high = load(ranges, (quantity, LOW, 0)), load(ranges, (quantity, HIGH, 0))
+        store(ranges, (quantity, LOW, 0), where(touched, minimum(minimum(a, b) - margin, low), low))
+        store(ranges, (quantity, HIGH, 0), where(touched, maximum(maximum(a, b) + margin, high), high))
 
 
 @hot
 def enclose(envelope: Envelope, bundle: Any, chosen: int, setup: Setup) -> None:
     """Widen the envelope to hold the tubes of the bundle's lanes whose bits are set in `chosen`."""
-    nodes, scratch = bundle.nodes, envelope.scratch
+    nodes, frame, segments = bundle.nodes, envelope.frame, envelope.segments
     first, last = load(bundle.ends, (0, 0)), load(bundle.ends, (1, 0))
     slice_width = 2 * half_span(setup) / WIDTH
-    slice_start = counting_from(-WIDTH / 2) * slice_width
     for node in range(int(least(first)), int(greatest(last))):
         todo = bits((first <= node) & (last > node)) & chosen
         if not todo:
             continue
-        a, b = in_frame(envelope.frame, nodes, node), in_frame(envelope.frame, nodes, node + 1)
-        near_a, near_b = load(nodes, (node, NEARNESS, 0)), load(nodes, (node + 1, NEARNESS, 0))
-        reach = minimum(maximum(near_a, near_b) * (setup.reach_widths * setup.width), setup.max_reach)
-        seen, motion = node_vector(nodes, node, DIRECTION), node_vector(nodes, node, MOTION)
-        change = shifted(node_vector(nodes, node + 1, MOTION), motion, -1.0)
-        # A star beside the orbit sees some of its radial motion as proper motion.
-        radial = abs(dot(motion, seen)) + sqrt(dot(change, change))
-        bend = sqrt(dot(motion, motion)) * (reach + setup.step)
-        perspective = (radial + bend) * reach + (sqrt(dot(change, change)) + bend) * (0.5 * setup.step)
-        # The closest point lies square to the track, so little of the reach points along the frame.
-        ahead, aside = b[0] - a[0], b[1] - a[1]
-        slant = minimum(abs(aside) / (sqrt(ahead * ahead + aside * aside) + 1e-9) + abs(a[1]) + reach + setup.step, 1.0)
-        slant = where(ahead > 0.0, slant, 1.0)  # except at the tip of a track that doubles back
-        sag = setup.step**2 / 4 + 1e-4  # and the rounding of a probe
-        _store_range(scratch, OFFSET, a[1], b[1], reach * 1.01 + sag)
-        _store_range(scratch, PM_ALONG, a[2], b[2], perspective - radial * reach * (1.0 - slant))
-        _store_range(scratch, PM_ACROSS, a[3], b[3], perspective)
-        _store_range(scratch, NEARNESS_RANGE, near_a, near_b, near_a * 0.002)
-        _store_range(scratch, _AHEAD, a[0], b[0], reach * slant + sag)
+        start, end = _quantities(frame, nodes, node), _quantities(frame, nodes, node + 1)
+        margins = _margins(frame, nodes, node, first >= node, end[MODULUS] - start[MODULUS], setup)
+        for quantity in range(len(segments)):
+            store(segments, (quantity, _START, 0), start[quantity])
+            store(segments, (quantity, _CHANGE, 0), end[quantity] - start[quantity])
+            store(segments, (quantity, _MARGIN, 0), margins[quantity])
         while todo:
-            lane = lowest_bit(todo)
+            _widen(envelope.ranges, segments, lowest_bit(todo), slice_width)
             todo &= todo - 1
-            touched = (slice_start <= scratch[_AHEAD + 1, lane]) & (slice_start + slice_width >= scratch[_AHEAD, lane])
-            for row in range(0, 8, 2):
-                low, high = load(envelope.ranges, (row, 0)), load(envelope.ranges, (row + 1, 0))
-                store(envelope.ranges, (row, 0), where(touched, minimum(low, scratch[row, lane]), low))
-                store(envelope.ranges, (row + 1, 0), where(touched, maximum(high, scratch[row + 1, lane]), high))

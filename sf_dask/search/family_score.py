@@ -9,7 +9,7 @@ from sf_dask.jit import hot, hot_inline, kernel
 from sf_dask.populations.luminosity import LuminosityFunction
 from sf_dask.search.family import Family
 from sf_dask.search.footprint import covered_length
-from sf_dask.search.lanes import WIDTH, aligned_zeros
+from sf_dask.search.lanes import WIDTH, lazy_zeros
 from sf_dask.search.layout import (
     ABSENT,
     AMPLITUDE,
@@ -51,8 +51,8 @@ def make_scratch(scene: Scene) -> Scratch:
     return Scratch(
         empty_pool(0, _NEAR_ROWS),
         empty_pool(capacity, _NEAR_ROWS),
-        aligned_zeros((capacity, 4, WIDTH)),
-        np.zeros(capacity, np.int64),
+        lazy_zeros((capacity, 4, WIDTH)),
+        lazy_zeros((capacity,), np.int64),
         np.zeros((2, SEED_ROWS), np.float32),
     )
 

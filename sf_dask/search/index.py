@@ -15,6 +15,7 @@ from sf_dask.search.layout import AXIS_X, CEILING, DM, ENTRY_ROWS, PM_A, PM_B, S
 
 COARSEST_LEVEL, FINEST_LEVEL = 4, 7
 _MOST_IN_CELL = 65536  # a fuller cell is split in four
+_BULGE = 0.02  # more than a cell's curved edge strays from the points of its outline
 _AXIS_WEIGHTS = np.array([1, 1, 1, 1.3, 0.4], np.float32)  # so that blocks have the shape of a typical query
 
 # The rows of a bound on several entries: a ball in proper motion, a range in distance modulus, and maxima.
@@ -34,7 +35,8 @@ class Index(NamedTuple):
     probes: np.ndarray  # (block, probe row, lane): the bits of float16
     blocks: np.ndarray  # (group, bound row, lane): the bounds of a group's blocks
     groups: np.ndarray  # (bound row, group): the bounds of each group
-    discs: np.ndarray  # (cell, centre and radius)
+    centres: np.ndarray  # (cell, axis)
+    outlines: np.ndarray  # (cell, axis, lane): points just outside its edge
     first_group: np.ndarray  # of each cell, and one more
 
 
@@ -49,27 +51,35 @@ def _cells(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return starts, levels[starts]
 
 
+def _shapes(cells: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    centres, outlines = np.zeros((len(cells), 3), np.float32), aligned_zeros((len(cells), 3, WIDTH))
+    for level in np.unique(levels).tolist():
+        chosen = levels == level
+        centres[chosen] = np.column_stack(healpy.pix2vec(2**level, cells[chosen], nest=True))
+        outlines[chosen] = healpy.boundaries(2**level, cells[chosen], step=WIDTH // 4, nest=True)
+    outlines += _BULGE * (outlines - centres[:, :, None])
+    return centres, outlines
+
+
 def build_index(entries: np.ndarray, pixels: np.ndarray) -> Index:
     """The rows of `entries` are sorted by `pixels`, NESTED at FINEST_LEVEL, and fill whole cells."""
     starts, levels = _cells(pixels)
     sizes = np.diff(starts, append=len(pixels))
     first_group = np.concatenate([[0], np.cumsum(-(-sizes // WIDTH**2))])
     n_groups = int(first_group[-1])
-    centres = healpy.pix2vec(2**levels, pixels[starts] >> 2 * (FINEST_LEVEL - levels), nest=True)
-    radii = np.array([1.001 * healpy.max_pixrad(2**level) for level in range(FINEST_LEVEL + 1)])
     index = Index(
-        np.zeros((n_groups * WIDTH**2, ENTRY_ROWS), np.float32),
+        aligned_zeros((n_groups * WIDTH**2, ENTRY_ROWS)),
         aligned_zeros((n_groups * WIDTH, PROBE_ROWS, WIDTH // 2)).view(np.uint16),
         aligned_zeros((n_groups, BOUND_ROWS, WIDTH)),
         np.zeros((BOUND_ROWS, n_groups + WIDTH), np.float32),
-        np.column_stack([*centres, radii[levels]]).astype(np.float32),
+        *_shapes(pixels[starts] >> 2 * (FINEST_LEVEL - levels), levels),
         first_group,
     )
     index.entries[:, CEILING] = index.blocks[:, MOST_CEILING] = index.groups[MOST_CEILING] = EMPTY
     for cell, (start, size) in enumerate(zip(starts, sizes, strict=True)):
         _fill_cell(index, entries[start : start + size], first_group[cell], _AXIS_WEIGHTS)
         blocks = slice(*first_group[cell : cell + 2] * WIDTH)
-        index.probes[blocks] = _probes(index.entries[blocks.start * WIDTH : blocks.stop * WIDTH], index.discs[cell, :3])
+        index.probes[blocks] = _probes(index.entries[blocks.start * WIDTH : blocks.stop * WIDTH], index.centres[cell])
     return index
 
 
@@ -79,7 +89,7 @@ def _probes(entries: np.ndarray, centre: np.ndarray) -> np.ndarray:
     probes[:, PROBE_PM_X : PROBE_PM_X + 3] = _coordinates(entries)[:, :3]
     probes[:, PROBE_DM] = entries[:, DM] - PROBE_DM_ZERO
     probes[:, PROBE_CEILING] = np.clip(ceiling + 1e-3 * abs(ceiling), EMPTY, -EMPTY)
-    probes[:, PROBE_PM_ERROR] = 1.001 * np.sqrt(np.maximum(entries[:, VAR_A], entries[:, VAR_B])) + 1e-4
+    probes[:, PROBE_PM_ERROR] = 1.002 * np.sqrt(np.maximum(entries[:, VAR_A], entries[:, VAR_B])) + 1e-4
     probes[:, PROBE_DM_ERROR] = 1.001 * np.sqrt(entries[:, VAR_DM]) + 1e-4
     return probes.view(np.uint16).reshape(-1, WIDTH, PROBE_ROWS).swapaxes(1, 2)
 

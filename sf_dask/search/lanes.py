@@ -5,6 +5,7 @@ AVX-512, AVX2 or NEON, and nothing depends on the auto-vectoriser. Numbers mix f
 """
 
 import math
+import mmap
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -45,6 +46,13 @@ def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     padded = np.zeros(size + WIDTH, np.float32)
     start = -padded.ctypes.data // 4 % WIDTH
     return padded[start : start + size].reshape(shape)
+
+
+def lazy_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
+    """Aligned zeros of which only the pages that are touched cost anything. NumPy would ask for huge pages."""
+    size = math.prod(shape)
+    pages = mmap.mmap(-1, max(size, 1) * np.dtype(dtype).itemsize, flags=mmap.MAP_PRIVATE)
+    return np.frombuffer(pages, dtype, size).reshape(shape)
 
 
 def int32(value: int) -> Any:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from sf_dask.jit import hot_inline
-from sf_dask.search.lanes import WIDTH, Mask, aligned_zeros
+from sf_dask.search.lanes import WIDTH, Mask, lazy_zeros
 from sf_dask.search.layout import AXIS_X, ENTRY_ROWS, PM_A, PM_B, X
-from sf_dask.search.simd import compress, count, counting_from, cross, load, permute, scaled, shifted, store
+from sf_dask.search.simd import chosen_lanes, count, cross, load, permute, scaled, shifted, store
 
 
 def empty_pool(capacity: int, rows: int = ENTRY_ROWS) -> np.ndarray:
     """Rows of an odd number of cache lines, so that they do not evict each other."""
-    return aligned_zeros((rows, (capacity // WIDTH + 2 | 1) * WIDTH))
+    return lazy_zeros((rows, (capacity // WIDTH + 2 | 1) * WIDTH))
 
 
 @hot_inline
@@ -30,7 +30,7 @@ def pm_vector(pool: np.ndarray, at: int) -> Any:
 @hot_inline
 def append(source: np.ndarray, at: int, chosen: Mask, target: np.ndarray, size: int) -> int:
     """Add the chosen lanes of every row of `source` to `target`. Returns the new size."""
-    order = compress(chosen, counting_from(0.0))
+    order = chosen_lanes(chosen)
     for row in range(len(source)):
         store(target, (row, size), permute(load(source, (row, at)), order))
     return size + count(chosen)

@@ -8,9 +8,10 @@ from sf_dask.populations.luminosity import LuminosityFunction
 from sf_dask.search.envelope import Envelope, empty_envelope
 from sf_dask.search.footprint import SAMPLES_PER_SEGMENT
 from sf_dask.search.index import Index
+from sf_dask.search.lanes import lazy_zeros
 from sf_dask.search.layout import Setup
 from sf_dask.search.pool import empty_pool
-from sf_dask.search.tracks import MAX_STEPS, NODE_ROWS, Bundle, empty_bundle
+from sf_dask.search.tracks import MAX_STEPS, PATH_ROWS, Bundle, empty_bundle
 
 # The rows of the stars inside a tube. The first four are their terms, one for each width.
 MATCH_STAR, MATCH_ARC, MATCH_NEARNESS, MATCH_MAGNITUDE = range(4, 8)
@@ -46,10 +47,10 @@ def make_workspace(scene: Scene) -> Workspace:
         bundle=empty_bundle(),
         envelope=empty_envelope(len(scene.index.probes)),
         pool=empty_pool(capacity),
-        path=np.zeros((2 * MAX_STEPS + 1, NODE_ROWS), np.float32),
+        path=np.zeros((2 * MAX_STEPS + 1, PATH_ROWS), np.float32),
         running=np.zeros((2 * MAX_STEPS * SAMPLES_PER_SEGMENT + 1, 2)),
         staging=empty_pool(0, MATCH_ROWS),
         matches=empty_pool(capacity, MATCH_ROWS),
-        slots=np.zeros(scene.n_stars, np.int32),
-        uniforms=np.zeros((2, scene.n_stars + 1)),
+        slots=lazy_zeros((scene.n_stars,), np.int32),
+        uniforms=lazy_zeros((2, scene.n_stars + 1), np.float64),
     )

@@ -1,6 +1,7 @@
 """Functions on lanes: memory, selection, reductions and elementary mathematics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -66,6 +67,42 @@ def load_halves(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_columns(_: Any, table: Any, index: Any, rows: Any) -> Any:
+    """Four columns of sixteen rows of a table. `index` holds where in `rows` those begin, and the first column."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, column = cgutils.unpack_tuple(builder, values[1])
+        numbers, index_type = context.make_array(rows)(context, builder, values[2]).data, types.UniTuple(types.intp, 2)
+        fours = []
+        for lane in range(WIDTH):
+            row = builder.sext(builder.load(builder.gep(numbers, [builder.add(first, first.type(lane))])), first.type)
+            place = context.make_tuple(builder, index_type, [row, column])
+            address = _address(context, builder, types.none(table, index_type), (values[0], place))
+            fours.append(builder.load(builder.bitcast(address, ir.VectorType(FLOATS.element, 4).as_pointer()), align=4))
+        return context.make_tuple(builder, signature.return_type, _transposed(builder, fours))
+
+    return types.UniTuple(lanes_type, 4)(table, types.UniTuple(types.intp, 2), rows), generate
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INTEGERS.element, len(lanes)), list(lanes)))
+
+
+def _transposed(builder: Any, fours: list[Any]) -> list[Any]:
+    """Joins every fourth row, and then interleaves twice within 128 bits, which every processor does cheaply."""
+    halves = [_shuffle(builder, fours[row], fours[row + 4], range(8)) for row in (0, 1, 2, 3, 8, 9, 10, 11)]
+    vectors = [_shuffle(builder, halves[row], halves[row + 4], range(WIDTH)) for row in range(4)]
+    low = [start + lane for start in range(0, WIDTH, 4) for lane in (0, WIDTH, 1, WIDTH + 1)]
+    for _ in range(2):
+        vectors = [
+            _shuffle(builder, vectors[row], vectors[row + 2], [lane + skip for lane in low])
+            for row in (0, 1)
+            for skip in (0, 2)
+        ]
+    return vectors
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, signature, values), align=4)
@@ -123,9 +160,7 @@ def permute(_: Any, table: Any, positions: Any) -> Any:
 
 
 def _permute_halves(builder: Any, table: Any, indices: Any) -> Any:
-    def shuffle(a: Any, b: Any, lanes: range) -> Any:
-        return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INTEGERS.element, len(lanes)), list(lanes)))
-
+    shuffle = partial(_shuffle, builder)
     halves, results = (range(8), range(8, WIDTH)), []
     for source in (shuffle(table, table, half) for half in halves):
         low, high = (
@@ -136,11 +171,25 @@ def _permute_halves(builder: Any, table: Any, indices: Any) -> Any:
     return builder.select(builder.icmp_signed("<", indices, _integers(8)), *results)
 
 
+def _chosen_lanes(builder: Any, mask: Any) -> Any:
+    """By a table for each half of the mask. Only AVX-512 has an instruction for it, and LLVM's stand-in is slow."""
+    word, both = ir.IntType(64), ir.IntType(128)
+    rows = [bytes(lane for lane in range(8) if half >> lane & 1) for half in range(256)]
+    values = ir.Constant(ir.ArrayType(word, 256), [int.from_bytes(row, "little") for row in rows])
+    table = builder.module.globals.get("chosen_lanes") or cgutils.global_constant(builder, "chosen_lanes", values)
+    flags = builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), word)
+    halves = builder.and_(flags, word(255)), builder.lshr(flags, word(8))
+    low, high = (builder.load(builder.gep(table, [word(0), half])) for half in halves)
+    high = builder.zext(builder.or_(high, word(0x0808080808080808)), both)
+    shift = builder.zext(builder.mul(builder.ctpop(halves[0]), word(8)), both)
+    joined = builder.or_(builder.zext(low, both), builder.shl(high, shift))
+    return builder.zext(builder.bitcast(joined, ir.VectorType(ir.IntType(8), WIDTH)), INTEGERS)
+
+
 @operation(lanes_type)
-def compress(builder: Any, mask: Any, values: Any) -> Any:
-    """The chosen lanes, moved to the front; then zeros."""
-    name = "llvm.experimental.vector.compress.v16f32"
-    return call_llvm(builder, name, FLOATS, values, mask, ir.Constant(FLOATS, None))
+def chosen_lanes(builder: Any, mask: Any) -> Any:
+    """The numbers of the chosen lanes, at the front; then those of any lanes."""
+    return builder.sitofp(_chosen_lanes(builder, mask), FLOATS)
 
 
 @intrinsic
@@ -150,9 +199,7 @@ def store_places(_: Any, array: Any, at: Any, mask: Any, first: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, values[0]).data
         start = broadcast(builder, context.cast(builder, values[3], signature.args[3], types.int32))
-        places = builder.add(start, ir.Constant(INTEGERS, list(range(WIDTH))))
-        name = "llvm.experimental.vector.compress.v16i32"
-        chosen = call_llvm(builder, name, INTEGERS, places, values[2], ir.Constant(INTEGERS, None))
+        chosen = builder.add(start, _chosen_lanes(builder, values[2]))
         builder.store(chosen, builder.bitcast(builder.gep(data, [values[1]]), INTEGERS.as_pointer()), align=4)
         return context.get_dummy_value()
 

@@ -34,6 +34,8 @@ from sf_dask.search.simd import (
 
 DIRECTION, NEARNESS, MOTION, ARC = 0, 3, 4, 7
 NODE_ROWS = 8
+CHORD, INVERSE_CHORD2 = 8, 11  # a path adds the step to the next direction, and 1 / its square
+PATH_ROWS = 12
 MAX_STEPS = 400  # each way; the star's own node is at this index
 
 # How much of each time scale one step may take, as a multiple of the step on the sky.
@@ -185,4 +187,9 @@ def take_path(bundle: Bundle, lane: int, path: np.ndarray) -> int:
     for node in range(first, last + 1):
         for row in range(NODE_ROWS):
             path[node - first, row] = bundle.nodes[node, row, lane]
+    for node in range(last - first):
+        chord = shifted(vector_at(path[node + 1], DIRECTION), vector_at(path[node], DIRECTION), np.float32(-1))
+        for axis in range(3):
+            path[node, CHORD + axis] = chord[axis]
+        path[node, INVERSE_CHORD2] = np.float32(1) / (dot(chord, chord) + np.float32(1e-20))
     return last - first + 1

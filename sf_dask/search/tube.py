@@ -43,7 +43,7 @@ from sf_dask.search.simd import (
     sqrt,
     where,
 )
-from sf_dask.search.tracks import ARC, DIRECTION, MOTION, NEARNESS, vector_at
+from sf_dask.search.tracks import ARC, CHORD, DIRECTION, INVERSE_CHORD2, MOTION, NEARNESS, vector_at
 
 N_OBSERVABLES = 6
 
@@ -60,16 +60,15 @@ class Match(NamedTuple):
 @hot_inline
 def _closest_segment(path: np.ndarray, n_nodes: int, seen: Any) -> Any:
     """Eq. 2, with unit vectors and projected on each segment."""
-    best, segment, share = spread(1e9), spread(0.0), spread(0.0)
+    best, segment, share, number = spread(1e9), spread(0.0), spread(0.0), spread(0.0)
     for node in range(n_nodes - 1):
-        start = vector_at(path[node], DIRECTION)
-        chord = shifted(vector_at(path[node + 1], DIRECTION), start, np.float32(-1))
-        offset = shifted(seen, start, -1.0)
-        along = clip(dot(offset, chord) * (np.float32(1) / (dot(chord, chord) + np.float32(1e-20))), 0.0, 1.0)
+        offset, chord = shifted(seen, vector_at(path[node], DIRECTION), -1.0), vector_at(path[node], CHORD)
+        along = clip(dot(offset, chord) * path[node, INVERSE_CHORD2], 0.0, 1.0)
         offset = shifted(offset, chord, -along)
         distance2 = dot(offset, offset)
         closer = distance2 < best
-        best, segment, share = (minimum(distance2, best), where(closer, node, segment), where(closer, along, share))
+        best, segment, share = minimum(distance2, best), where(closer, number, segment), where(closer, along, share)
+        number += 1.0
     return segment, share
 
 

@@ -21,8 +21,10 @@ from sf_dask.search.coarse import (
     Spacing,
     empty_grid,
     lay_grid,
+    turned,
 )
-from sf_dask.search.lanes import WIDTH, Lanes, aligned_zeros
+from sf_dask.search.envelope import ALONG, HIGH, LOW, N_QUANTITIES, POLE
+from sf_dask.search.lanes import WIDTH, Lanes, aligned_zeros, lazy_zeros
 from sf_dask.search.layout import DEGREES, DM_PER_LN, SEED_DM, Setup
 from sf_dask.search.neighbours import collect
 from sf_dask.search.pool import empty_pool, pm_vector, pool_vector
@@ -54,6 +56,7 @@ _SOFTNESS = 1.5  # a vote fades in over this much of the term, each side of zero
 _LOWEST_TERM = 0.5
 _MAX_CHI2 = 6.0
 _NO_VOTE = -1e9
+_HEARD_TERM = -1.5  # a voter that cannot reach this in any lane of a direction is passed over
 _SUPPORTING_TERM = -3.0
 MAX_SUPPORTERS = 1 << 16
 
@@ -65,8 +68,8 @@ class Ballot(NamedTuple):
     grid: Grid
     voters: np.ndarray
     votes: np.ndarray  # (direction, speed, lane)
-    boxes: np.ndarray  # (least and greatest of each knot row, interval)
-    turned: np.ndarray
+    boxes: np.ndarray  # (quantity of an envelope, low and high, interval)
+    passing: np.ndarray  # scratch: sixteen voters in one direction's frame
     supporters: np.ndarray  # (direction, place): a voter's place in the pool, and a bit a lane it suits
     n_supporters: np.ndarray
 
@@ -76,9 +79,9 @@ def make_ballot(work: Workspace) -> Ballot:
         empty_grid(),
         empty_pool(work.pool.shape[1], 12),
         aligned_zeros((MAX_DIRECTIONS, _SPEEDS, WIDTH)),
-        aligned_zeros((8, WIDTH)),
-        aligned_zeros((5, WIDTH)),
-        np.zeros((MAX_DIRECTIONS, MAX_SUPPORTERS), np.int64),
+        aligned_zeros((N_QUANTITIES, 2, WIDTH)),
+        aligned_zeros((4, WIDTH)),
+        lazy_zeros((MAX_DIRECTIONS, MAX_SUPPORTERS), np.int64),
         np.zeros(MAX_DIRECTIONS, np.int64),
     )
 
@@ -86,7 +89,7 @@ def make_ballot(work: Workspace) -> Ballot:
 @hot
 def _register(work: Workspace, size: int, seed: np.ndarray, spacing: Spacing, setup: Setup, voters: np.ndarray) -> None:
     """Put the pool in the seed's frame, with its errors widened to the grid."""
-    pool, along, pole = work.pool, vector_at(work.envelope.frame, 3), vector_at(work.envelope.frame, 6)
+    pool, along, pole = work.pool, vector_at(work.envelope.frame, ALONG), vector_at(work.envelope.frame, POLE)
     nearness = math.exp((10 - seed[SEED_DM]) / DM_PER_LN)
     tube_sky, tube_pm = (WIDTH_SHARE * setup.width * nearness) ** 2, (setup.dispersion * nearness / K) ** 2
     for at in range(0, size, WIDTH):
@@ -114,28 +117,54 @@ def _register(work: Workspace, size: int, seed: np.ndarray, spacing: Spacing, se
 
 
 @hot_inline
-def _bound_knots(knots: np.ndarray, boxes: np.ndarray) -> None:
-    """The range, over all lanes, of each quantity between each pair of knots."""
-    for quantity in range(4):
-        low, high = spread(1e3), spread(-1e3)
-        for interval in range(2 * KNOTS):
-            reached = maximum(load(knots, (interval, OFFSET, 0)), load(knots, (interval + 1, OFFSET, 0))) < 1.0
-            start, end = load(knots, (interval, quantity, 0)), load(knots, (interval + 1, quantity, 0))
-            here = equal(counting_from(0.0), interval)
-            low = where(here, least(where(reached, minimum(start, end), 1e3)), low)
-            high = where(here, greatest(where(reached, maximum(start, end), -1e3)), high)
-        store(boxes, (2 * quantity, 0), low)
-        store(boxes, (2 * quantity + 1, 0), high)
+def _quantities(y: Lanes, pm: Any, dm: Lanes, line: Any) -> Any:
+    """Those of an envelope, in which a box around a direction's lanes is thin."""
+    on_line, off_line = turned(pm, line[0], line[1])
+    return y, on_line, off_line, dm, dm - line[2] * on_line
 
 
 @hot_inline
-def _least_misfit(boxes: np.ndarray, quantity: int, interval: Lanes, value: Lanes, margin: float) -> Lanes:
-    low, high = (
-        permute(load(boxes, (2 * quantity, 0)), interval),
-        permute(load(boxes, (2 * quantity + 1, 0)), interval),
-    )
-    gap = maximum(maximum(low - value, value - high) - margin, 0.0)
+def _knot_quantities(knots: np.ndarray, knot: int, line: Any) -> Any:
+    pm = load(knots, (knot, PM_ALONG, 0)), load(knots, (knot, PM_ACROSS, 0))
+    return _quantities(load(knots, (knot, OFFSET, 0)), pm, load(knots, (knot, MODULUS, 0)), line)
+
+
+@hot_inline
+def _bound_knots(knots: np.ndarray, line: Any, speed_step: float, boxes: np.ndarray) -> None:
+    """The range, over all lanes and speeds, of each quantity between each pair of knots."""
+    margins = _quantities(spread(0.0), (spread(speed_step), spread(0.0)), spread(0.0), line)
+    for interval in range(2 * KNOTS):
+        start, end = _knot_quantities(knots, interval, line), _knot_quantities(knots, interval + 1, line)
+        reached = maximum(start[0], end[0]) < 1.0
+        for quantity in range(N_QUANTITIES):
+            a, b, margin = start[quantity], end[quantity], abs(margins[quantity])
+            boxes[quantity, LOW, interval] = least(where(reached, minimum(a, b) - margin, 1e3))
+            boxes[quantity, HIGH, interval] = greatest(where(reached, maximum(a, b) + margin, -1e3))
+
+
+@hot_inline
+def _squared_gap(boxes: np.ndarray, quantity: int, interval: Lanes, values: Any) -> Lanes:
+    low, high = permute(load(boxes, (quantity, LOW, 0)), interval), permute(load(boxes, (quantity, HIGH, 0)), interval)
+    gap = maximum(maximum(low - values[quantity], values[quantity] - high), 0.0)
     return gap * gap
+
+
+@hot_inline
+def _highest_term(voters: np.ndarray, at: int, boxes: np.ndarray, interval: Lanes, values: Any, slope: float) -> Lanes:
+    """The most that sixteen voters can give any trial of a direction."""
+    sky, on_line, off_line = (
+        _squared_gap(boxes, 0, interval, values),
+        _squared_gap(boxes, 1, interval, values),
+        _squared_gap(boxes, 2, interval, values),
+    )
+    dm, levelled = _squared_gap(boxes, 3, interval, values), _squared_gap(boxes, 4, interval, values)
+    pm_weight = minimum(load(voters, (_ALONG_WEIGHT, at)), load(voters, (_ACROSS_WEIGHT, at)))
+    dm_weight = load(voters, (_DM_WEIGHT, at))
+    levelled_weight = pm_weight * dm_weight / (pm_weight + slope * slope * dm_weight)
+    misfit = sky * load(voters, (_SKY_WEIGHT, at)) + off_line * pm_weight
+    return (
+        load(voters, (_PEAK, at)) - misfit - maximum(on_line * pm_weight + dm * dm_weight, levelled * levelled_weight)
+    )
 
 
 @hot_inline
@@ -154,44 +183,38 @@ def _soft_hinge(term: Lanes) -> Lanes:
 @hot
 def _tally(ballot: Ballot, direction: int, size: int, spacing: Spacing) -> Any:
     """The votes for each lane of one direction, at each speed."""
-    voters, boxes, turned, knots = ballot.voters, ballot.boxes, ballot.turned, ballot.grid.knots[direction]
+    voters, passing, knots = ballot.voters, ballot.passing, ballot.grid.knots[direction]
     cos, sin = ballot.grid.turns[direction, 0], ballot.grid.turns[direction, 1]
-    speed_step = np.float32(_SPEED_STEP * math.sqrt(spacing.var_along))
-    _bound_knots(knots, boxes)
+    line, speed_step = (
+        vector_at(ballot.grid.lines[direction], 0),
+        np.float32(_SPEED_STEP * math.sqrt(spacing.var_along)),
+    )
+    _bound_knots(knots, line, speed_step, ballot.boxes)
     slow = middle = fast = spread(0.0)
     supporters, n_supporters = ballot.supporters[direction], 0
     for at in range(0, size, WIDTH):
-        x, y, pm_x, pm_y = (
-            load(voters, (_X, at)),
-            load(voters, (_Y, at)),
-            load(voters, (_PM_X, at)),
-            load(voters, (_PM_Y, at)),
-        )
-        place = clip((x * cos + y * sin) * (KNOTS / spacing.length) + KNOTS, -0.5, WIDTH - 1.0)
-        place = where(place < 0.0, WIDTH - 1.0, place)
-        y, pm_along, pm_across = y * cos - x * sin, pm_x * cos + pm_y * sin, pm_y * cos - pm_x * sin
-        best = load(voters, (_PEAK, at))
-        best -= _least_misfit(boxes, OFFSET, place, y, 0.0) * load(voters, (_SKY_WEIGHT, at))
-        best -= _least_misfit(boxes, PM_ALONG, place, pm_along, speed_step) * load(voters, (_ALONG_WEIGHT, at))
-        best -= _least_misfit(boxes, PM_ACROSS, place, pm_across, 0.0) * load(voters, (_ACROSS_WEIGHT, at))
-        best -= _least_misfit(boxes, MODULUS, place, load(voters, (_DM, at)), 0.0) * load(voters, (_DM_WEIGHT, at))
-        todo = bits((best > -0.6 * _SOFTNESS) & (place < 2 * KNOTS))
-        for quantity, value in enumerate((y, pm_along, pm_across, place)):
-            store(turned, (quantity, 0), value)
+        x, y = turned((load(voters, (_X, at)), load(voters, (_Y, at))), cos, sin)
+        pm = turned((load(voters, (_PM_X, at)), load(voters, (_PM_Y, at))), cos, sin)
+        place = x * (KNOTS / spacing.length) + KNOTS
+        values = _quantities(y, pm, load(voters, (_DM, at)), line)
+        highest = _highest_term(voters, at, ballot.boxes, clip(place, 0.0, WIDTH - 1.0), values, line[2])
+        todo = bits((highest > _HEARD_TERM) & (place >= 0.0) & (place < 2 * KNOTS))
+        for quantity, value in enumerate((y, pm[0], pm[1], place)):
+            store(passing, (quantity, 0), value)
         while todo:
             lane = lowest_bit(todo)
             todo &= todo - 1
-            voter, interval = at + lane, int(turned[3, lane])
-            share = turned[3, lane] - np.float32(interval)
-            sky = _misfit(knots, interval, share, OFFSET, turned[0, lane])
-            across = _misfit(knots, interval, share, PM_ACROSS, turned[2, lane])
+            voter, interval = at + lane, int(passing[3, lane])
+            share = passing[3, lane] - np.float32(interval)
+            sky = _misfit(knots, interval, share, OFFSET, passing[0, lane])
+            across = _misfit(knots, interval, share, PM_ACROSS, passing[2, lane])
             dm = _misfit(knots, interval, share, MODULUS, voters[_DM, voter])
             term = voters[_PEAK, voter] - sky * sky * voters[_SKY_WEIGHT, voter]
             term -= across * across * voters[_ACROSS_WEIGHT, voter] + dm * dm * voters[_DM_WEIGHT, voter]
             if voters[_RV_WEIGHT, voter] > 1e-8:
                 rv = _misfit(knots, interval, share, VELOCITY, voters[_RV, voter])
                 term -= rv * rv * voters[_RV_WEIGHT, voter]
-            along, weight = (_misfit(knots, interval, share, PM_ALONG, turned[1, lane]), voters[_ALONG_WEIGHT, voter])
+            along, weight = (_misfit(knots, interval, share, PM_ALONG, passing[1, lane]), voters[_ALONG_WEIGHT, voter])
             slower, faster = along - speed_step, along + speed_step
             slow += _soft_hinge(term - slower * slower * weight)
             fast += _soft_hinge(term - faster * faster * weight)

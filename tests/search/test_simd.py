@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sf_dask.jit import kernel
 from sf_dask.search import simd
-from sf_dask.search.lanes import WIDTH, aligned_zeros
+from sf_dask.search.lanes import WIDTH, aligned_zeros, lazy_zeros
 from sf_dask.search.simd import load, store, where
 
 
@@ -43,7 +43,7 @@ def _exp_and_log(x, y, out):
 def _across(values, places, table, out):
     a, at = load(values, (0,)), load(places, (0,))
     mask = a > 0.0
-    store(out, (0, 0), simd.compress(mask, a))
+    store(out, (0, 0), simd.permute(a, simd.chosen_lanes(mask)))
     store(out, (1, 0), simd.permute(a, at))
     store(out, (2, 0), simd.gather(table, at * 4.0))
     store(out, (3, 0), where(simd.within(30, 35), simd.counting_from(3.0), simd.spread(-1.0)))
@@ -88,12 +88,41 @@ def test_operations_across_lanes_equal_numpy(mean):
     assert total == pytest.approx(values.sum(), abs=1e-4)
     assert (least, greatest, count) == (values.min(), values.max(), mask.sum())
     assert (word, lowest) == (mask @ 2 ** np.arange(WIDTH), np.append(mask, True).argmax())
-    assert_array_equal(out[0], np.append(values[mask], np.zeros(WIDTH - count)))
+    assert_array_equal(out[0, :count], values[mask])
     assert_array_equal(out[1], values[places.astype(int)])
     assert_array_equal(out[2], table.ravel()[(4 * places).astype(int)])
     assert_array_equal(out[3], [3, 4, 5, 6, 7] + [-1] * 11)
 
 
-def test_aligned_zeros_start_on_a_cache_line():
-    arrays = [aligned_zeros((n, 3)) for n in range(1, 30)]
+@kernel
+def _places(flags, places):
+    for mask in range(len(flags)):
+        simd.store_places(places[mask], 1, load(flags, (mask, 0)) > 0.0, 100)
+
+
+def test_every_mask_lists_its_lanes():
+    flags = np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1
+    places = np.zeros((len(flags), 1 + WIDTH), np.int32)
+    _places(flags.astype(np.float32), places)
+    listed = np.arange(WIDTH) < flags.sum(axis=1)[:, None]
+    assert_array_equal(places[:, 1:][listed], 100 + np.nonzero(flags)[1])
+    assert set(np.unique(places[:, 1:])) == set(range(100, 100 + WIDTH))
+
+
+@kernel
+def _columns(table, rows, out):
+    for column, values in enumerate(simd.load_columns(table, (3, 5), rows)):
+        store(out, (column, 0), values)
+
+
+def test_columns_are_those_of_the_chosen_rows():
+    rng = np.random.default_rng(0)
+    table, rows, out = rng.random((50, 9), np.float32), rng.integers(0, 50, 19, np.int32), aligned_zeros((4, WIDTH))
+    _columns(table, rows, out)
+    assert_array_equal(out, table[rows[3:], 5:].T)
+
+
+@pytest.mark.parametrize("zeros", [aligned_zeros, lazy_zeros])
+def test_zeros_start_on_a_cache_line(zeros):
+    arrays = [zeros((n, 3)) for n in range(1, 30)]
     assert all(array.ctypes.data % 64 == 0 and not array.any() for array in arrays)

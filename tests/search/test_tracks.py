@@ -12,7 +12,7 @@ from sf_dask.dynamics.frames import K, to_galactocentric, to_observed
 from sf_dask.dynamics.leapfrog import integrate
 from sf_dask.search import layout as row
 from sf_dask.search.filter import astrometry
-from sf_dask.search.tracks import ARC, MAX_STEPS, NODE_ROWS, empty_bundle
+from sf_dask.search.tracks import ARC, MAX_STEPS, PATH_ROWS, empty_bundle
 
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "dynamics" / "reference_orbits.csv")
 COLUMNS = ["l", "b", "distance_kpc", "pm_l_cosb", "pm_b", "radial_velocity"]
@@ -25,7 +25,7 @@ def errors_along(points, start):
     rows = astrometry(
         make_stars(len(points), l=l, b=b, pm_l_cosb=pm_l, pm_b=pm_b, radial_velocity=velocity, parallax=1 / distance)
     )
-    bundle, path = empty_bundle(), np.zeros((2 * MAX_STEPS + 1, NODE_ROWS), np.float32)
+    bundle, path = empty_bundle(), np.zeros((2 * MAX_STEPS + 1, PATH_ROWS), np.float32)
     bundle.trials.T[:] = oracle.modulus(distance[start]), pm_l[start], pm_b[start], velocity[start]
     n_nodes = probes.shoot(bundle, rows[start], galaxy().forces, row.make_setup(config, galaxy()), path)
     pool, found = (np.zeros((n, len(points) + 16), np.float32) for n in (row.SEED_ROWS, 8))
