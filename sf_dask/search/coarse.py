@@ -11,21 +11,23 @@ import numpy as np
 
 from sf_dask.dynamics.frames import K
 from sf_dask.jit import hot, hot_inline
-from sf_dask.search.envelope import ALONG, POLE, TOWARDS, enclose, line_of_spread, open_envelope, proper_motion
+from sf_dask.search.envelope import ALONG, POLE, TOWARDS, Envelope, enclose, open_envelope, proper_motion
 from sf_dask.search.footprint import is_covered
 from sf_dask.search.lanes import WIDTH, aligned_zeros
-from sf_dask.search.layout import DEGREES, DM_PER_LN, SEED_HIGH, SEED_LOW, SEED_SIGMA, TRIAL_RV, Setup
+from sf_dask.search.layout import AXIS_X, DEGREES, DM_PER_LN, SEED_HIGH, SEED_LOW, SEED_SIGMA, TRIAL_RV, Setup, X
 from sf_dask.search.scene import Scene, Workspace
 from sf_dask.search.score import MIN_LENGTH_DEG, set_trial
 from sf_dask.search.simd import (
     bits,
     counting_from,
+    cross,
     dot,
     greatest,
     least,
     load,
     log,
     maximum,
+    scaled,
     shifted,
     spread,
     store,
@@ -147,19 +149,40 @@ def turned(vector: Any, cos: Any, sin: Any) -> Any:
     return vector[0] * cos + vector[1] * sin, vector[1] * cos - vector[0] * sin
 
 
+@hot_inline
+def _line_of_spread(trial: Any, sun: Any, first_axis: Any) -> Any:
+    """The direction in which the proper motion grows as an orbit comes nearer, and the slope of an envelope.
+
+    At a fixed angular momentum about the Sun, the star's share goes as 1 / distance^2, and the Sun's as 1 / distance.
+    """
+    pm_per_speed = math.exp((10 - trial[0]) / DM_PER_LN) / K
+    growth = 2 * trial[1] + sun[0] * pm_per_speed + 1e-6, 2 * trial[2] + sun[1] * pm_per_speed
+    a, b = turned(growth, first_axis[0], first_axis[1])
+    size = math.sqrt(a * a + b * b)
+    return a / size, b / size, -DM_PER_LN / max(size, 1.0)
+
+
+@hot_inline
+def _open_along(envelope: Envelope, seed: np.ndarray, along: Any, line: Any, length: float) -> None:
+    """Both directions are on the axes of the star's error ellipse."""
+    seen, axis_a = vector_at(seed, X), vector_at(seed, AXIS_X)
+    axis_b = cross(seen, axis_a)
+    on_sky = shifted(scaled(axis_a, along[0]), axis_b, along[1]), shifted(scaled(axis_a, line[0]), axis_b, line[1])
+    open_envelope(envelope, seen, on_sky[0], on_sky[1], line[2], -length, length)
+
+
 @hot
 def _keep_direction(
     scene: Scene, work: Workspace, grid: Grid, direction: int, trial: Any, sun: Any, middle: Any, spacing: float
 ) -> None:
     """Put the bundle in the grid, in a frame along its own motion. `middle` is the direction of the envelope."""
     frame, pm_per_speed = work.envelope.frame, math.exp((10 - trial[0]) / DM_PER_LN) / K
-    pm, reflex = (trial[1], trial[2]), (-sun[0] * pm_per_speed, -sun[1] * pm_per_speed)
-    a, b = pm[0] - reflex[0] + 1e-9, pm[1] - reflex[1]
+    a, b = trial[1] + sun[0] * pm_per_speed + 1e-9, trial[2] + sun[1] * pm_per_speed
     speed = math.sqrt(a * a + b * b)
     a, b = a / speed, b / speed
     cos, sin = turned((a, b), middle[0], middle[1])
     grid.turns[direction, 0], grid.turns[direction, 1] = cos, sin
-    for column, value in enumerate(line_of_spread(turned(pm, a, b), turned(reflex, a, b))):
+    for column, value in enumerate(_line_of_spread(trial, sun, (a, b))):
         grid.lines[direction, column] = value
     for axis in range(3):
         grid.frame[TOWARDS + axis] = frame[TOWARDS + axis]
@@ -189,7 +212,7 @@ def lay_grid(scene: Scene, work: Workspace, grid: Grid, seed: np.ndarray) -> Spa
     step = max(_DIRECTION_STEP * WIDTH_SHARE * setup.width * nearness / (0.6 * length), widest / (MAX_TURNS + 0.49))
     n_turns = int(widest / step + 0.5)
     velocity_step = _set_velocities(bundle.trials, seed, centre, setup)
-    open_envelope(work.envelope, seed, bundle.trials[:, 0], setup)
+    _open_along(work.envelope, seed, (a, b), _line_of_spread(centre, sun, (1.0, 0.0)), length)
     for direction in range(2 * n_turns + 1):
         angle = min(max((direction - n_turns) * step, -widest), widest)
         shift = speed * math.tan(angle) / error**2
@@ -198,7 +221,7 @@ def lay_grid(scene: Scene, work: Workspace, grid: Grid, seed: np.ndarray) -> Spa
         _set_velocities(bundle.trials, seed, trial, setup)
         shoot(bundle, seed, scene.forces, setup, length, True)
         if direction % 3 == 0 or direction == 2 * n_turns:
-            enclose(work.envelope, bundle, _ENCLOSED_LANES, setup)
+            enclose(work.envelope, bundle, _ENCLOSED_LANES, 0, 2 * MAX_STEPS, False, setup)
 
         _keep_direction(scene, work, grid, direction, trial, sun, (a, b), length / KNOTS)
         grid.turns[direction, 2] = (shift * error) ** 2

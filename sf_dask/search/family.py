@@ -4,14 +4,14 @@ An orbit's kinematic matches do not depend on the SSP. So one query and one matc
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sf_dask.populations.luminosity import LuminosityFunction
 from sf_dask.search import layout as row
 from sf_dask.search.filter import Filtered
-from sf_dask.search.lanes import WIDTH
+from sf_dask.search.lanes import WIDTH, aligned_zeros, realigned
 
 _ABSENT_VARIANCE = 1.0
 
@@ -22,6 +22,9 @@ class Family(NamedTuple):
     first_mag: np.ndarray  # these three are the luminosity function of each lane
     step_mag: np.ndarray
     brighter: np.ndarray
+
+    def __reduce__(self) -> Any:
+        return realigned, (Family, *self)
 
 
 class Slots(NamedTuple):
@@ -75,10 +78,14 @@ def slots_of(members: Sequence[Filtered], lead: Filtered) -> Slots:
     return Slots(entries, solutions, counts)
 
 
-def join_slots(pieces: Sequence[Slots], luminosities: Sequence[LuminosityFunction]) -> tuple[np.ndarray, Family]:
-    """The entries to index, and the family, of pieces whose stars are numbered one after another."""
-    entries, solutions, counts = map(np.concatenate, zip(*pieces, strict=True))
-    entries[:, row.STAR], entries[:, row.SLOT] = np.repeat(np.arange(len(counts)), counts), np.arange(len(entries))
+def join_slots(pieces: list[Slots], luminosities: Sequence[LuminosityFunction]) -> tuple[list[np.ndarray], Family]:
+    """The entries to index, and the family, of pieces whose stars follow one another. It empties `pieces`."""
+    entries, counts = [piece.entries for piece in pieces], np.concatenate([piece.counts for piece in pieces])
+    stars, first = np.repeat(np.arange(len(counts)), counts), 0
+    solutions = aligned_zeros((len(stars), len(row.SOLUTION), WIDTH))
+    for own in entries:
+        slots, first = np.arange(first, first + len(own)), first + len(own)
+        own[:, row.STAR], own[:, row.SLOT], solutions[slots] = stars[slots], slots, pieces.pop(0).solutions
     first_mag, step_mag, tables = zip(*luminosities, strict=True)
     length = max(map(len, tables))
     brighter = np.array([np.pad(table, (0, length - len(table)), "edge") for table in tables])

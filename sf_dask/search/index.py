@@ -4,19 +4,19 @@ Each fixed HEALPix cell has a k-d tree of its own, cut into blocks of sixteen en
 blocks. A tree depends only on its cell's stars, so neighbours come in the same order in every window.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import healpy
 import numpy as np
 
 from sf_dask.jit import kernel
-from sf_dask.search.lanes import WIDTH, aligned_zeros
+from sf_dask.search.lanes import WIDTH, aligned_zeros, realigned
 from sf_dask.search.layout import AXIS_X, CEILING, DM, ENTRY_ROWS, PM_A, PM_B, SEED_DM, STAR, VAR_A, VAR_B, VAR_DM, X
 
 COARSEST_LEVEL, FINEST_LEVEL = 4, 7
 _MOST_IN_CELL = 65536  # a fuller cell is split in four
 _BULGE = 0.02  # more than a cell's curved edge strays from the points of its outline
-_AXIS_WEIGHTS = np.array([1, 1, 1, 1.3, 0.4], np.float32)  # so that blocks have the shape of a typical query
+_AXIS_WEIGHTS = np.array([1, 1, 1, 1.3, 0.7, 5], np.float32)  # so that blocks have the shape of a typical query
 
 # The rows of a bound on several entries: a ball in proper motion, a range in distance modulus, and maxima.
 BALL_X, BALL_RADIUS, DM_LOW, DM_HIGH, MOST_VAR_PM, MOST_VAR_DM, MOST_CEILING = 0, 3, 4, 5, 6, 7, 8
@@ -38,6 +38,9 @@ class Index(NamedTuple):
     centres: np.ndarray  # (cell, axis)
     outlines: np.ndarray  # (cell, axis, lane): points just outside its edge
     first_group: np.ndarray  # of each cell, and one more
+
+    def __reduce__(self) -> Any:
+        return realigned, (Index, *self)
 
 
 def _cells(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,23 +64,25 @@ def _shapes(cells: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return centres, outlines
 
 
-def build_index(entries: np.ndarray, pixels: np.ndarray) -> Index:
-    """The rows of `entries` are sorted by `pixels`, NESTED at FINEST_LEVEL, and fill whole cells."""
+def build_index(pieces: list[tuple[np.ndarray, np.ndarray]]) -> Index:
+    """Each piece has entries and their pixels, NESTED at FINEST_LEVEL. They are sorted, and fill whole cells."""
+    pixels = np.concatenate([pixels for _, pixels in pieces])
     starts, levels = _cells(pixels)
     sizes = np.diff(starts, append=len(pixels))
     first_group = np.concatenate([[0], np.cumsum(-(-sizes // WIDTH**2))])
     n_groups = int(first_group[-1])
     index = Index(
         aligned_zeros((n_groups * WIDTH**2, ENTRY_ROWS)),
-        aligned_zeros((n_groups * WIDTH, PROBE_ROWS, WIDTH // 2)).view(np.uint16),
+        aligned_zeros((n_groups * WIDTH, PROBE_ROWS, WIDTH), np.uint16),
         aligned_zeros((n_groups, BOUND_ROWS, WIDTH)),
         np.zeros((BOUND_ROWS, n_groups + WIDTH), np.float32),
         *_shapes(pixels[starts] >> 2 * (FINEST_LEVEL - levels), levels),
         first_group,
     )
     index.entries[:, CEILING] = index.blocks[:, MOST_CEILING] = index.groups[MOST_CEILING] = EMPTY
-    for cell, (start, size) in enumerate(zip(starts, sizes, strict=True)):
-        _fill_cell(index, entries[start : start + size], first_group[cell], _AXIS_WEIGHTS)
+    cells = (cell for entries, own in pieces for cell in np.split(entries, _cells(own)[0])[1:])
+    for cell, entries in enumerate(cells):
+        _fill_cell(index, entries, first_group[cell], _AXIS_WEIGHTS)
         blocks = slice(*first_group[cell : cell + 2] * WIDTH)
         index.probes[blocks] = _probes(index.entries[blocks.start * WIDTH : blocks.stop * WIDTH], index.centres[cell])
     return index
@@ -108,8 +113,8 @@ def similar_together(seeds: np.ndarray) -> np.ndarray:
 
 @kernel
 def _coordinates(entries: np.ndarray) -> np.ndarray:
-    """What the tree splits on: the proper-motion vector, distance modulus and ceiling."""
-    points = np.empty((len(entries), 5), np.float32)
+    """What the tree splits on: the proper-motion vector, distance modulus, ceiling and error in distance."""
+    points = np.empty((len(entries), 6), np.float32)
     for row, entry in enumerate(entries):
         for i in range(3):
             j, k = (i + 1) % 3, (i + 2) % 3
@@ -117,6 +122,7 @@ def _coordinates(entries: np.ndarray) -> np.ndarray:
             points[row, i] = entry[PM_A] * entry[AXIS_X + i] + entry[PM_B] * second_axis
         points[row, 3] = entry[DM]
         points[row, 4] = min(max(entry[CEILING], -1.0), 3.0)
+        points[row, 5] = min(np.sqrt(entry[VAR_DM]), 1.0)
     return points
 
 

@@ -15,8 +15,10 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
+from numpy.typing import DTypeLike
 
 WIDTH = 16
+_CACHE_LINE = 64
 Lanes = Any
 Mask = Any
 intrinsic: Any = extending.intrinsic  # its annotations count the typing context, which callers do not pass
@@ -40,15 +42,23 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, FLOATS if numba_type == lanes_type else BITS)
 
 
-def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """float32 zeros that start on a cache line, so that a vector does not straddle two."""
-    size = math.prod(shape)
-    padded = np.zeros(size + WIDTH, np.float32)
-    start = -padded.ctypes.data // 4 % WIDTH
-    return padded[start : start + size].reshape(shape)
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Zeros that start on a cache line, so that a vector does not straddle two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    padded = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -padded.ctypes.data % _CACHE_LINE
+    return padded[start : start + size].view(dtype).reshape(shape)
 
 
-def lazy_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
+def realigned(kind: Callable[..., Any], *arrays: np.ndarray) -> Any:
+    """Rebuilds a tuple that came from another worker. Numba would compile afresh for arrays as Dask delivers them."""
+    copies = [aligned_zeros(array.shape, array.dtype) for array in arrays]
+    for copy, array in zip(copies, arrays, strict=True):
+        copy[...] = array
+    return kind(*copies)
+
+
+def lazy_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
     """Aligned zeros of which only the pages that are touched cost anything. NumPy would ask for huge pages."""
     size = math.prod(shape)
     pages = mmap.mmap(-1, max(size, 1) * np.dtype(dtype).itemsize, flags=mmap.MAP_PRIVATE)

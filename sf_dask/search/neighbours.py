@@ -10,16 +10,15 @@ from sf_dask.dynamics.frames import K
 from sf_dask.jit import hot, hot_inline
 from sf_dask.search import envelope as en
 from sf_dask.search import index as ix
-from sf_dask.search.envelope import FAR, HIGH, LOW, Envelope, half_span
+from sf_dask.search.envelope import FAR, HIGH, LOW, Envelope, slice_edges
 from sf_dask.search.index import Index
 from sf_dask.search.lanes import WIDTH, Lanes, Mask
-from sf_dask.search.layout import CEILING_SHARE, DM_PER_LN, ENTRY_ROWS, STAR, Setup, halo_radius
+from sf_dask.search.layout import CEILING_SHARE, DM_PER_LN, ENTRY_ROWS, STAR, Setup, X, halo_radius
 from sf_dask.search.pool import append, pool_vector
 from sf_dask.search.simd import (
     bits,
     clip,
     count,
-    counting_from,
     dot,
     equal,
     greatest,
@@ -43,24 +42,21 @@ _WIDEST_CELL = 1.001 * float(healpy.max_pixrad(2**ix.COARSEST_LEVEL))
 _PREFETCH_BLOCKS = 6
 
 
-class _Allowance(NamedTuple):
-    """What a query allows the entries of one cell."""
-
+class Query(NamedTuple):
     max_chi2: float
     lowest_term: float
-    var_pm: float  # these two add to an entry's own
+    var_pm: float  # these two add to an entry's own, as for orbits that are yet to be refined
     var_dm: float
-    slope: float
 
 
 @hot_inline
-def _can_match(gaps: Any, var_pm: Lanes, var_dm: Lanes, ceiling: Lanes, allowed: _Allowance) -> Mask:
+def _can_match(gaps: Any, var_pm: Lanes, var_dm: Lanes, ceiling: Lanes, slope: float, query: Query) -> Mask:
     """Whether the least chi-squared that the gaps to the envelope allow leaves a term above the cut."""
     on_line, off_line, dm, levelled = gaps
-    var_pm, var_dm = var_pm + allowed.var_pm, (var_dm + allowed.var_dm) * (1 / (1 - CEILING_SHARE))
-    room = minimum(2.0 * ceiling - 2 * allowed.lowest_term, allowed.max_chi2) * var_pm - off_line * off_line
+    var_pm, var_dm = var_pm + query.var_pm, (var_dm + query.var_dm) * (1 / (1 - CEILING_SHARE))
+    room = minimum(2.0 * ceiling - 2 * query.lowest_term, query.max_chi2) * var_pm - off_line * off_line
     in_box = on_line * on_line * var_dm + dm * dm * var_pm <= room * var_dm
-    return in_box & (levelled * levelled * var_pm <= room * (var_dm + allowed.slope * allowed.slope * var_pm))
+    return in_box & (levelled * levelled * var_pm <= room * (var_dm + slope * slope * var_pm))
 
 
 @hot_inline
@@ -69,30 +65,30 @@ def _gap(limits: Any, low: Lanes, high: Lanes) -> Lanes:
 
 
 @hot_inline
-def _bounds_can_match(bounds: np.ndarray, at: int, frame: np.ndarray, box: Any, allowed: _Allowance) -> Mask:
+def _bounds_can_match(bounds: np.ndarray, at: int, frame: np.ndarray, box: Any, query: Query) -> Mask:
     """Of sixteen groups, or blocks."""
     centre, radius = pool_vector(bounds, ix.BALL_X, at), load(bounds, (ix.BALL_RADIUS, at))
     on_line, off_line = dot(centre, vector_at(frame, en.LINE)), dot(centre, vector_at(frame, en.NORMAL))
-    dm_low, dm_high = load(bounds, (ix.DM_LOW, at)), load(bounds, (ix.DM_HIGH, at))
+    dm_low, dm_high, slope = load(bounds, (ix.DM_LOW, at)), load(bounds, (ix.DM_HIGH, at)), frame[en.SLOPE]
     gaps = (
         _gap(box[0], on_line - radius, on_line + radius),
         _gap(box[1], off_line - radius, off_line + radius),
         _gap(box[2], dm_low, dm_high),
-        _gap(box[3], dm_low - allowed.slope * (on_line - radius), dm_high - allowed.slope * (on_line + radius)),
+        _gap(box[3], dm_low - slope * (on_line - radius), dm_high - slope * (on_line + radius)),
     )
     var_pm, var_dm, ceiling = pool_vector(bounds, ix.MOST_VAR_PM, at)
-    return _can_match(gaps, var_pm, var_dm, ceiling, allowed)
+    return _can_match(gaps, var_pm, var_dm, ceiling, slope, query)
 
 
 @hot_inline
-def _queue_blocks(index: Index, cell: int, frame: np.ndarray, box: Any, allowed: _Allowance, queue: np.ndarray) -> int:
+def _queue_blocks(index: Index, cell: int, frame: np.ndarray, box: Any, query: Query, queue: np.ndarray) -> int:
     stop, size = index.first_group[cell + 1], 0
     for start in range(index.first_group[cell], stop, WIDTH):
-        groups = bits(_bounds_can_match(index.groups, start, frame, box, allowed) & within(start, stop))
+        groups = bits(_bounds_can_match(index.groups, start, frame, box, query) & within(start, stop))
         while groups:
             group = start + lowest_bit(groups)
             groups &= groups - 1
-            blocks = _bounds_can_match(index.blocks[group], 0, frame, box, allowed)
+            blocks = _bounds_can_match(index.blocks[group], 0, frame, box, query)
             store_places(queue, size, blocks, group * WIDTH)
             size += count(blocks)
     return size
@@ -118,46 +114,42 @@ def _gap_in_slice(limits: Any, at: Lanes, value: Lanes) -> Lanes:
 
 
 @hot_inline
-def _scan_blocks(
-    index: Index, cell: int, n_queued: int, envelope: Envelope, allowed: _Allowance, span: float, n_found: int
-) -> int:
+def _scan_blocks(index: Index, cell: int, n_queued: int, envelope: Envelope, query: Query, n_found: int) -> int:
     """Test each entry of the queued blocks against its own slice, and list those that pass."""
     probes, frame, ranges, queue = index.probes, envelope.frame, envelope.ranges, envelope.queue
     along, pole = vector_at(frame, en.ALONG), vector_at(frame, en.POLE)
     line, normal = vector_at(frame, en.LINE), vector_at(frame, en.NORMAL)
     offsets, on_lines, off_lines = _range(ranges, en.OFFSET), _range(ranges, en.PM_ON), _range(ranges, en.PM_OFF)
     moduli, levels = _range(ranges, en.MODULUS), _range(ranges, en.LEVELLED)
-    centre = vector_at(index.centres[cell], 0)
+    centre, slope, per_slice = vector_at(index.centres[cell], 0), frame[en.SLOPE], 1 / frame[en.SLICE_WIDTH]
+    centre_at, centre_y = (dot(centre, along) - frame[en.FIRST_EDGE]) * per_slice, dot(centre, pole)
     for place in range(n_queued):
         for row in range(0, ix.PROBE_ROWS, 2):
             prefetch(probes, (queue[min(place + _PREFETCH_BLOCKS, n_queued - 1)], row, 0))
         block = queue[place]
         seen, pm = _probe_vector(probes, block, ix.PROBE_X), _probe_vector(probes, block, ix.PROBE_PM_X)
-        x, y = dot(seen, along) + dot(centre, along), dot(seen, pole) + dot(centre, pole)
-        at = clip(x * (WIDTH / (2 * span)) + WIDTH / 2, 0.0, WIDTH - 0.5)
+        at, y = clip(dot(seen, along) * per_slice + centre_at, 0.0, WIDTH - 0.5), dot(seen, pole) + centre_y
         inside = (y >= permute(offsets[LOW], at)) & (y <= permute(offsets[HIGH], at))
-        inside &= x * x + y * y <= span * span  # what lies beyond the halo is in some windows and not in others
         on_line, dm = dot(pm, line), load_halves(probes, (block, ix.PROBE_DM, 0)) + ix.PROBE_DM_ZERO
         gaps = (
             _gap_in_slice(on_lines, at, on_line),
             _gap_in_slice(off_lines, at, dot(pm, normal)),
             _gap_in_slice(moduli, at, dm),
-            _gap_in_slice(levels, at, dm - allowed.slope * on_line),
+            _gap_in_slice(levels, at, dm - slope * on_line),
         )
         ceiling, pm_error, dm_error = _probe_vector(probes, block, ix.PROBE_CEILING)
-        inside &= _can_match(gaps, pm_error * pm_error, dm_error * dm_error, ceiling, allowed)
+        inside &= _can_match(gaps, pm_error * pm_error, dm_error * dm_error, ceiling, slope, query)
         store_places(envelope.found, n_found, inside, block * WIDTH)
         n_found += count(inside)
     return n_found
 
 
 @hot_inline
-def _touched_slices(outline: np.ndarray, envelope: Envelope, span: float) -> Mask:
+def _touched_slices(outline: np.ndarray, envelope: Envelope) -> Mask:
     corners = pool_vector(outline, 0, 0)
     x, y = dot(corners, vector_at(envelope.frame, en.ALONG)), dot(corners, vector_at(envelope.frame, en.POLE))
-    width = 2 * span / WIDTH
-    starts, (low, high) = counting_from(-WIDTH / 2) * width, _range(envelope.ranges, en.OFFSET)
-    return (starts <= greatest(x)) & (starts + width >= least(x)) & (low <= greatest(y)) & (high >= least(y))
+    (starts, ends), (low, high) = slice_edges(envelope.frame), _range(envelope.ranges, en.OFFSET)
+    return (starts <= greatest(x)) & (ends >= least(x)) & (low <= greatest(y)) & (high >= least(y))
 
 
 @hot_inline
@@ -166,9 +158,40 @@ def _union(ranges: np.ndarray, quantity: int, chosen: Mask) -> Any:
     return least(where(chosen, low, FAR)), greatest(where(chosen, high, -FAR))
 
 
-@hot_inline
-def _copy_out(entries: np.ndarray, found: np.ndarray, n_found: int, own_star: float, pool: np.ndarray) -> int:
-    size = 0
+@hot
+def list_entries(index: Index, envelope: Envelope, query: Query, setup: Setup, n_found: int) -> int:
+    """Add to the `n_found` of `envelope.found` the entries that the envelope may hold. Returns the new count."""
+    frame, ranges, nearest = envelope.frame, envelope.ranges, math.cos(halo_radius(setup) + _WIDEST_CELL)
+    for cell in range(len(index.centres)):
+        if dot(vector_at(index.centres[cell], 0), vector_at(frame, en.TOWARDS)) < nearest:
+            continue
+        touched = _touched_slices(index.outlines[cell], envelope)
+        if not bits(touched):
+            continue
+        moduli, levels = _union(ranges, en.MODULUS, touched), _union(ranges, en.LEVELLED, touched)
+        box = _union(ranges, en.PM_ON, touched), _union(ranges, en.PM_OFF, touched), moduli, levels
+        nearness = math.exp((10 - moduli[LOW]) / DM_PER_LN)
+        tube_pm, tube_dm = (nearness * setup.dispersion / K) ** 2, (nearness * setup.width * DM_PER_LN) ** 2
+        widened = Query(query.max_chi2, query.lowest_term, query.var_pm + tube_pm, query.var_dm + tube_dm)
+        n_queued = _queue_blocks(index, cell, frame, box, widened, envelope.queue)
+        n_found = _scan_blocks(index, cell, n_queued, envelope, widened, n_found)
+    return n_found
+
+
+@hot
+def copy_out(
+    entries: np.ndarray, envelope: Envelope, n_found: int, own_star: float, setup: Setup, pool: np.ndarray
+) -> int:
+    """Copy the listed entries of other stars to `pool`. Returns how many.
+
+    What lies beyond the halo is left out, as it is in some windows and not in others.
+    """
+    found, towards, in_halo, size = (
+        envelope.found,
+        vector_at(envelope.frame, en.TOWARDS),
+        math.cos(halo_radius(setup)),
+        0,
+    )
     for place in range(0, n_found, WIDTH):
         for ahead in range(place + WIDTH, min(place + 2 * WIDTH, n_found)):
             prefetch(entries, (found[ahead], 0))
@@ -176,33 +199,7 @@ def _copy_out(entries: np.ndarray, found: np.ndarray, n_found: int, own_star: fl
         for first_row in range(0, ENTRY_ROWS, 4):
             for row, values in enumerate(load_columns(entries, (place, first_row), found)):
                 store(pool, (first_row + row, size), values)
-        others = within(place, n_found) & ~equal(load(pool, (STAR, size)), own_star)
-        size = size + WIDTH if count(others) == WIDTH else append(pool, size, others, pool, size)
+        kept = within(place, n_found) & ~equal(load(pool, (STAR, size)), own_star)
+        kept &= dot(pool_vector(pool, X, size), towards) >= in_halo
+        size = size + WIDTH if count(kept) == WIDTH else append(pool, size, kept, pool, size)
     return size
-
-
-@hot
-def collect(
-    index: Index, envelope: Envelope, setup: Setup, limits: Any, slack: Any, own_star: float, pool: np.ndarray
-) -> int:
-    """Copy to `pool` the entries of other stars that the envelope may hold. Returns how many.
-
-    `limits` are the greatest chi-squared and the lowest term of interest. `slack` adds variance in proper
-    motion and distance modulus, for orbits that are yet to be refined.
-    """
-    frame, ranges, span, n_found = envelope.frame, envelope.ranges, half_span(setup), 0
-    nearest = math.cos(halo_radius(setup) + _WIDEST_CELL)
-    for cell in range(len(index.centres)):
-        if dot(vector_at(index.centres[cell], 0), vector_at(frame, en.TOWARDS)) < nearest:
-            continue
-        touched = _touched_slices(index.outlines[cell], envelope, span)
-        if not bits(touched):
-            continue
-        moduli, levels = _union(ranges, en.MODULUS, touched), _union(ranges, en.LEVELLED, touched)
-        box = _union(ranges, en.PM_ON, touched), _union(ranges, en.PM_OFF, touched), moduli, levels
-        nearness = math.exp((10 - moduli[LOW]) / DM_PER_LN)
-        var_pm, var_dm = (nearness * setup.dispersion / K) ** 2, (nearness * setup.width * DM_PER_LN) ** 2
-        allowed = _Allowance(limits[0], limits[1], var_pm + slack[0], var_dm + slack[1], np.float64(frame[en.SLOPE]))
-        n_queued = _queue_blocks(index, cell, frame, box, allowed, envelope.queue)
-        n_found = _scan_blocks(index, cell, n_queued, envelope, allowed, span, n_found)
-    return _copy_out(index.entries, envelope.found, n_found, own_star, pool)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sf_dask.jit import hot, hot_inline, kernel
-from sf_dask.search.envelope import enclose, open_envelope
 from sf_dask.search.footprint import covered_length, covered_share
 from sf_dask.search.ks import log_p_uniform
 from sf_dask.search.lanes import WIDTH
 from sf_dask.search.layout import DM_PER_LN, MAGNITUDE, STAR, Setup
-from sf_dask.search.neighbours import collect
+from sf_dask.search.legs import list_near_tracks
+from sf_dask.search.neighbours import Query, copy_out
 from sf_dask.search.pool import append
 from sf_dask.search.scene import MATCH_ARC, MATCH_MAGNITUDE, MATCH_NEARNESS, MATCH_ROWS, MATCH_STAR, Scene, Workspace
 from sf_dask.search.simd import bits, exp, load, log, spread, store, total, where, within
@@ -194,10 +194,9 @@ def shoot_and_collect(
     """Integrate the bundle, and pool every entry that can match the chosen lanes, or miss by `more_chi2`."""
     setup = scene.setup
     shoot(work.bundle, seed, scene.forces, setup, setup.half_length, False)
-    open_envelope(work.envelope, seed, work.bundle.trials[:, 0], setup)
-    enclose(work.envelope, work.bundle, chosen, setup)
-    limits = setup.max_chi2 * 1.001 + more_chi2, lowest_term
-    return collect(scene.index, work.envelope, setup, limits, (0.0, 0.0), np.float64(seed[STAR]), work.pool)
+    query = Query(setup.max_chi2 * 1.001 + more_chi2, np.float64(lowest_term), 0.0, 0.0)
+    n_found = list_near_tracks(scene.index, work.envelope, work.bundle, chosen, query, setup)
+    return copy_out(scene.index.entries, work.envelope, n_found, seed[STAR], setup, work.pool)
 
 
 @kernel

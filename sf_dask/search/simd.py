@@ -24,10 +24,9 @@ from sf_dask.search.lanes import (
     mask_type,
     operation,
 )
+from sf_dask.search.target import target_of
 
-
-def _features(context: Any) -> list[str]:
-    return context.codegen().magic_tuple()[2].split(",")
+_WORD = ir.IntType(64)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -57,7 +56,7 @@ def load_halves(_: Any, array: Any, index: Any) -> Any:
         stored = builder.load(
             builder.bitcast(_address(context, builder, signature, values), words.as_pointer()), align=2
         )
-        if "+f16c" in _features(context):
+        if target_of(context).f16c:
             return builder.fpext(builder.bitcast(stored, ir.VectorType(ir.HalfType(), WIDTH)), FLOATS)
         # Elsewhere LLVM may call a library that the JIT lacks, so move the bits and mend the exponent's bias.
         moved = builder.and_(builder.shl(builder.sext(stored, INTEGERS), _integers(13)), _integers(-0x70000001))
@@ -148,11 +147,10 @@ def permute(_: Any, table: Any, positions: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        features = _features(context)
         indices = builder.fptosi(values[1], INTEGERS)
-        if "+avx512f" in features:
+        if target_of(context).avx512:
             return call_llvm(builder, "llvm.x86.avx512.permvar.sf.512", FLOATS, values[0], indices)
-        if "+avx2" in features:
+        if target_of(context).avx2:
             return _permute_halves(builder, values[0], indices)
         return _build_lanes(builder, values[1], lambda index: builder.extract_element(values[0], index))
 
@@ -171,25 +169,31 @@ def _permute_halves(builder: Any, table: Any, indices: Any) -> Any:
     return builder.select(builder.icmp_signed("<", indices, _integers(8)), *results)
 
 
-def _chosen_lanes(builder: Any, mask: Any) -> Any:
-    """By a table for each half of the mask. Only AVX-512 has an instruction for it, and LLVM's stand-in is slow."""
-    word, both = ir.IntType(64), ir.IntType(128)
+def _chosen_in_halves(builder: Any, mask: Any) -> tuple[Any, Any, Any]:
+    """The numbers of the chosen lanes, as the bytes of a word for each half; and how many the first half has.
+
+    They come from a table, as only AVX-512 has an instruction for this, and LLVM's stand-in is slow.
+    """
     rows = [bytes(lane for lane in range(8) if half >> lane & 1) for half in range(256)]
-    values = ir.Constant(ir.ArrayType(word, 256), [int.from_bytes(row, "little") for row in rows])
+    values = ir.Constant(ir.ArrayType(_WORD, 256), [int.from_bytes(row, "little") for row in rows])
     table = builder.module.globals.get("chosen_lanes") or cgutils.global_constant(builder, "chosen_lanes", values)
-    flags = builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), word)
-    halves = builder.and_(flags, word(255)), builder.lshr(flags, word(8))
-    low, high = (builder.load(builder.gep(table, [word(0), half])) for half in halves)
-    high = builder.zext(builder.or_(high, word(0x0808080808080808)), both)
-    shift = builder.zext(builder.mul(builder.ctpop(halves[0]), word(8)), both)
-    joined = builder.or_(builder.zext(low, both), builder.shl(high, shift))
-    return builder.zext(builder.bitcast(joined, ir.VectorType(ir.IntType(8), WIDTH)), INTEGERS)
+    flags = builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), _WORD)
+    halves = builder.and_(flags, _WORD(255)), builder.lshr(flags, _WORD(8))
+    low, high = (builder.load(builder.gep(table, [_WORD(0), half])) for half in halves)
+    return low, builder.or_(high, _WORD(0x0808080808080808)), builder.ctpop(halves[0])
+
+
+def _bytes_as_integers(builder: Any, word: Any) -> Any:
+    n = word.type.width // 8
+    return builder.zext(builder.bitcast(word, ir.VectorType(ir.IntType(8), n)), ir.VectorType(INTEGERS.element, n))
 
 
 @operation(lanes_type)
 def chosen_lanes(builder: Any, mask: Any) -> Any:
     """The numbers of the chosen lanes, at the front; then those of any lanes."""
-    return builder.sitofp(_chosen_lanes(builder, mask), FLOATS)
+    low, high, n_low = (builder.zext(word, ir.IntType(128)) for word in _chosen_in_halves(builder, mask))
+    joined = builder.or_(low, builder.shl(high, builder.mul(n_low, n_low.type(8))))
+    return builder.sitofp(_bytes_as_integers(builder, joined), FLOATS)
 
 
 @intrinsic
@@ -197,13 +201,15 @@ def store_places(_: Any, array: Any, at: Any, mask: Any, first: Any) -> Any:
     """Write `first` plus the number of each chosen lane to an int32 array, with no branch. It may overrun by 16."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
-        start = broadcast(builder, context.cast(builder, values[3], signature.args[3], types.int32))
-        chosen = builder.add(start, _chosen_lanes(builder, values[2]))
-        builder.store(chosen, builder.bitcast(builder.gep(data, [values[1]]), INTEGERS.as_pointer()), align=4)
+        data = context.make_array(array)(context, builder, values[0]).data
+        start = broadcast(builder, context.cast(builder, values[3], first, types.int32))
+        low, high, n_low = _chosen_in_halves(builder, values[2])
+        for word, offset in (low, values[1]), (high, builder.add(values[1], n_low)):
+            places = builder.add(_shuffle(builder, start, start, range(8)), _bytes_as_integers(builder, word))
+            builder.store(places, builder.bitcast(builder.gep(data, [offset]), places.type.as_pointer()), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, at, mask, first), generate
+    return types.none(array, types.intp, mask, first), generate
 
 
 @operation(lanes_type)

@@ -26,7 +26,7 @@ from sf_dask.search.coarse import (
 from sf_dask.search.envelope import ALONG, HIGH, LOW, N_QUANTITIES, POLE
 from sf_dask.search.lanes import WIDTH, Lanes, aligned_zeros, lazy_zeros
 from sf_dask.search.layout import DEGREES, DM_PER_LN, SEED_DM, Setup
-from sf_dask.search.neighbours import collect
+from sf_dask.search.neighbours import Query, copy_out, list_entries
 from sf_dask.search.pool import empty_pool, pm_vector, pool_vector
 from sf_dask.search.scene import Scene, Workspace
 from sf_dask.search.simd import (
@@ -231,8 +231,9 @@ def hold_vote(scene: Scene, work: Workspace, ballot: Ballot, seed: np.ndarray) -
     """Fill `ballot.votes` and `work.pool`. Returns the grid's spacing."""
     setup, grid = scene.setup, ballot.grid
     spacing = lay_grid(scene, work, grid, seed)
-    limits, slack = (_MAX_CHI2, _LOWEST_TERM - setup.log_search_density), (spacing.var_along, spacing.var_dm)
-    size = collect(scene.index, work.envelope, setup, limits, slack, np.float64(seed[row.STAR]), work.pool)
+    query = Query(_MAX_CHI2, _LOWEST_TERM - setup.log_search_density, spacing.var_along, spacing.var_dm)
+    n_found = list_entries(scene.index, work.envelope, query, setup, 0)
+    size = copy_out(scene.index.entries, work.envelope, n_found, seed[row.STAR], setup, work.pool)
     _register(work, size, seed, spacing, setup, ballot.voters)
     expected_per_deg = 0.5 * math.exp(setup.log_search_density) if setup.ratio else 0.0
     for direction in range(spacing.n_directions):

@@ -116,7 +116,7 @@ class Sky:
             self.stars, self.log_field, ssp() if self.photometry else None, config, setup
         )
         self.places = {entry.tobytes(): place for place, entry in enumerate(self.entries)}
-        index = build_index(self.entries, pixels_of(self.stars)[self.entries[:, row.STAR].astype(int)] >> 2)
+        index = build_index([(self.entries, pixels_of(self.stars)[self.entries[:, row.STAR].astype(int)] >> 2)])
         rings = _whole_sky_in_rings() if covered is WHOLE_SKY else footprint.ring_ordered(covered)
         self.scene = Scene(index, len(stars), galaxy().forces, rings, ssp().luminosity, config.mag_limit, setup)
 

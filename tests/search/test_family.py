@@ -23,7 +23,7 @@ def test_each_lane_has_the_true_score_of_its_ssp(name, varied):
     ssps = [Ssp(solution_table(each, config.population, 3.0), luminosity_function(each)) for each in isochrones]
 
     def scene_of(entries, **changes):
-        index = build_index(entries, pixels_of(sky.stars)[entries[:, row.STAR].astype(int)] >> 2)
+        index = build_index([(entries, pixels_of(sky.stars)[entries[:, row.STAR].astype(int)] >> 2)])
         return sky.scene._replace(index=index, **changes)
 
     each = [filter_stars(sky.stars, sky.log_field, ssp, config, sky.scene.setup) for ssp in ssps]
@@ -31,7 +31,7 @@ def test_each_lane_has_the_true_score_of_its_ssp(name, varied):
     assert set(lead.seeds[:, row.STAR]) == {star for found in each for star in found.seeds[:, row.STAR]}
     tried = np.isin(lead.seeds[:, row.STAR], [*members, *range(0, len(sky.stars), 7)])
     orbits = find_orbits(scene_of(lead.entries), lead.seeds[tried], False)
-    entries, family = join_slots([slots_of(each, lead)], [ssp.luminosity for ssp in ssps])
+    (entries,), family = join_slots([slots_of(each, lead)], [ssp.luminosity for ssp in ssps])
     shared = judge_in_family(scene_of(entries), family, orbits)
 
     stars = orbits.seeds[:, row.STAR]

@@ -1,5 +1,8 @@
 """The index and the envelope never lose a star that brute force finds inside a tube."""
 
+import pickle
+
+import healpy
 import numpy as np
 import pytest
 from search import oracle, probes
@@ -9,6 +12,7 @@ from sf_dask.dynamics.frames import K, sky_angles
 from sf_dask.populations.luminosity import draw_stars
 from sf_dask.search import layout as row
 from sf_dask.search.filter import astrometry
+from sf_dask.search.index import COARSEST_LEVEL, FINEST_LEVEL, _shapes
 from sf_dask.search.scene import make_workspace
 
 NEAR = {"cuts": {"min_distance_kpc": 0.3}}
@@ -103,3 +107,25 @@ def test_random_orbits_lose_no_neighbour(seed):
     inside, lost = lost_neighbours(point, velocity, 0.01, settings(mag_limit=28, tube=tube), rng)
     assert inside > 100
     assert lost == 0
+
+
+def test_an_index_from_another_worker_is_whole_aligned_and_writable():
+    config = settings(mag_limit=28)
+    path = oracle.track(galaxy(), config, 0, 45, (20, -2, 1, 50))
+    index, buffers = Sky(cloud_around(path, config, 0.1, np.random.default_rng(0), 300), config).scene.index, []
+    message = pickle.dumps(index, 5, buffer_callback=buffers.append)
+    received = pickle.loads(message, buffers=[memoryview(b"-" + bytes(buffer))[1:] for buffer in buffers])
+    for ours, theirs in zip(received, index, strict=True):
+        assert ours.flags.writeable
+        assert ours.ctypes.data % 64 == 0
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+@pytest.mark.parametrize("level", range(COARSEST_LEVEL, FINEST_LEVEL + 1))
+def test_an_outline_holds_its_cell(level):
+    rng, per_face = np.random.default_rng(level), 4**level
+    cells = np.append([0, per_face - 1, per_face - 2, 5 * per_face - 1], rng.integers(0, 12 * per_face, 200))
+    centres, outlines = _shapes(cells, np.full(len(cells), level))
+    axes = np.cross(centres[:, None], rng.normal(size=(50, 3))) + 0.5 * centres[:, None]
+    edges = healpy.boundaries(2**level, cells, step=64, nest=True)
+    assert ((axes @ edges).max(axis=2) <= (axes @ outlines).max(axis=2))[np.linalg.norm(axes, axis=2) > 0.6].all()

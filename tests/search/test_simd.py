@@ -106,7 +106,7 @@ def test_every_mask_lists_its_lanes():
     _places(flags.astype(np.float32), places)
     listed = np.arange(WIDTH) < flags.sum(axis=1)[:, None]
     assert_array_equal(places[:, 1:][listed], 100 + np.nonzero(flags)[1])
-    assert set(np.unique(places[:, 1:])) == set(range(100, 100 + WIDTH))
+    assert set(np.unique(places)) == {0, *range(100, 100 + WIDTH)}  # what overruns is still a place
 
 
 @kernel
