@@ -64,7 +64,7 @@ def _search(request: Request, storage: Storage, existing: Manifest | None, clien
             say(f"Dashboard: {link}")
         earlier = begin(storage, existing, request.manifest)
         context, parts = stage(request, storage)
-        executor = Executor(client, context.token, most_threads(request.config, client), observers(client, storage))
+        executor = Executor(client, context.token, most_threads(request.config), observers(client, storage))
         try:
             results = run_graph(executor, context, parts, request, earlier)
         except InputError as error:

@@ -25,7 +25,7 @@ def _source_digest() -> str:
     digest = hashlib.sha256(f"{__version__} {numba.__version__} {np.__version__}".encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         source = path.read_bytes()
-        if re.search(rb"^(from|import) (numba|sf_dask\.jit)", source, re.MULTILINE):
+        if re.search(rb"^(from|import) (numba|llvmlite|sf_dask\.jit)", source, re.MULTILINE):
             digest.update(source)
     return digest.hexdigest()[:16]
 

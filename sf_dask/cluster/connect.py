@@ -92,25 +92,27 @@ def _true_link(config: Config) -> AbstractContextManager[Any]:
     return dask.config.set({"distributed.dashboard.link": link})
 
 
+def _own_client(config: Config, stack: ExitStack) -> Client:
+    if config.scheduler:
+        client = _client_of(config.scheduler)
+        stack.callback(_close_quietly, client)
+        return client
+    if config.cluster.kind in ("slurm", "allocation"):
+        stack.enter_context(_true_link(config))
+    if config.cluster.kind == "allocation":  # whose scheduler is a task of the job, and not an object of ours
+        from sf_dask.cluster.allocation import allocation_client
+
+        return stack.enter_context(allocation_client(config))
+    return open_client(stack.enter_context(_own_cluster(config)), stack)
+
+
 @contextmanager
 def connected(config: Config, client: Client | None) -> Iterator[Client]:
     with ExitStack() as stack:
-        if client is None and config.scheduler:
-            client = _client_of(config.scheduler)
-            stack.callback(_close_quietly, client)
-        elif client is None:
-            if config.cluster.kind in ("slurm", "allocation"):
-                stack.enter_context(_true_link(config))
-            if config.cluster.kind == "allocation":
-                from sf_dask.cluster.allocation import allocation_client
-
-                client = stack.enter_context(allocation_client(config))
-            else:
-                client = open_client(stack.enter_context(_own_cluster(config)), stack)
-        yield client
+        yield _own_client(config, stack) if client is None else client
 
 
-def most_threads(config: Config, client: Client) -> int:
+def most_threads(config: Config) -> int:
     """How many threads a cluster that scales with the work may reach."""
     if config.scheduler or config.cluster.kind == "local":
         return config.workers or 1

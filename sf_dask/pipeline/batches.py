@@ -8,9 +8,11 @@ from typing import NamedTuple
 import healpy
 import numpy as np
 
+from sf_dask.pipeline.checkpoints import NULL_SUFFIX
 from sf_dask.pipeline.context import SspKey, ssp_name
 from sf_dask.pipeline.null import null_strides
 from sf_dask.pipeline.sky import TILE_LEVEL, Sky
+from sf_dask.pipeline.tiling import is_filtered_whole, windows_of
 from sf_dask.settings import Config
 
 # Seconds for one star: a fixed part, and a part that grows with the stars along its tracks.
@@ -22,8 +24,6 @@ _SCREENING_COST, _SCREENED_COST = 1.7, 0.1  # in searches of one SSP
 _COST_LEVEL = 4
 _BATCHES_PER_THREAD = 16  # at least, so that a small job ends evenly
 _SHORTEST_SECONDS = 1.0
-_WINDOW_STARS = 150_000
-_WHOLE_STARS = 500_000
 
 
 class Search(NamedTuple):
@@ -39,7 +39,7 @@ class Search(NamedTuple):
         name = ssp_name(self.ssp)
         if self.screens:  # another grid may give the same leader another family
             name = f"{name}_family{zlib.crc32(repr(self.family).encode()):08x}"
-        return name + ("_scrambled" if self.null else "")
+        return name + (NULL_SUFFIX if self.null else "")
 
     @property
     def screening(self) -> "Search":
@@ -74,20 +74,6 @@ def cumulative_cost(sky: Sky, config: Config, null: bool = False) -> tuple[np.nd
     return edges, np.concatenate([[0], np.cumsum(counts * seconds)])
 
 
-def is_filtered_whole(sky: Sky, config: Config) -> bool:
-    """A small catalogue's windows share one `filter`, as each halo would hold most of it."""
-    return not config.window_nside and sky.n_stars <= _WHOLE_STARS
-
-
-def window_level(sky: Sky, config: Config) -> int:
-    """By default the largest windows whose halos stay small in memory: small ones re-read their halos more."""
-    if config.window_nside:
-        return config.window_nside.bit_length() - 1
-    if is_filtered_whole(sky, config):
-        return 0
-    return next((level for level in range(3) if sky.sizes(level).max() <= _WINDOW_STARS * (1 + level)), 3)
-
-
 def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
     """The parts of `rows` that the sorted ranges `done` leave."""
     start = rows.start
@@ -103,13 +89,13 @@ def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
 
 def plan_batches(sky: Sky, config: Config, done: dict[Search, list[range]], n_threads: int) -> list[Batch]:
     """Window by window, and so that batches which share a `filter` run together."""
-    level, costs = window_level(sky, config), [cumulative_cost(sky, config, null) for null in (False, True)]
+    costs = [cumulative_cost(sky, config, null) for null in (False, True)]
     even_share = sum(costs[search.null][1][-1] * search.relative_cost for search in done) / (
         _BATCHES_PER_THREAD * n_threads
     )
     longest = min(config.batch_seconds, max(even_share, _SHORTEST_SECONDS))
     batches = []
-    for window in sky.occupied(level):
+    for level, window in windows_of(sky, config):
         for search, finished in done.items():
             edges, cost = costs[search.null][0], costs[search.null][1] * search.relative_cost
             for rows in gaps(sky.rows(level, window), finished):

@@ -12,6 +12,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from sf_dask.errors import InputError, RunError, StoreLostError
+from sf_dask.pipeline.allocator import reusing_memory
 from sf_dask.pipeline.jobs import Job, Observer
 from sf_dask.pipeline.progress import Meter, say, showing
 from sf_dask.pipeline.storage import NO_ROOM
@@ -48,7 +49,7 @@ class Executor:
         """`name` is what the dashboard shows. Older tasks go first, so that results leave memory early."""
         number = next(self._numbers)
         options = {"key": (name, self._token, number), "priority": -number, "retries": _RETRIES}
-        task = partial(run_checked, code_version(), pickle.dumps(function))
+        task = partial(run_checked, code_version(), pickle.dumps(partial(reusing_memory, function)))
         try:
             return self.client.submit(task, *futures, **options)
         except Exception:

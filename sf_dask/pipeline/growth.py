@@ -6,11 +6,12 @@ import numpy as np
 
 from sf_dask.pipeline.arrays import open_array
 from sf_dask.pipeline.batches import Search, gaps
+from sf_dask.pipeline.checkpoints import saved_ranges
 from sf_dask.pipeline.context import Run, SspKey, population_of, setup_of, ssp_name
 from sf_dask.pipeline.field import field_stars
 from sf_dask.pipeline.null import in_null_sample, null_ranges
 from sf_dask.pipeline.schema import NULL_SCORES_PATH
-from sf_dask.pipeline.scoring import RESULT, save_results, saved_ranges
+from sf_dask.pipeline.scoring import RESULT, save_results
 from sf_dask.pipeline.sky import N_TILES, TILE_LEVEL, pixels_of, sky_of
 from sf_dask.search.filter import SSP_CUTS, filter_stars
 
@@ -44,8 +45,8 @@ def recall_tile(run: Run, tile: int, earlier: Earlier, stored: slice) -> None:
     rows = sky_of(run).rows(TILE_LEVEL, tile)
 
     def lacking(null: bool) -> dict[SspKey, tuple[int, int]]:
-        places = earlier.places(run).items()
-        return {ssp: place for ssp, place in places if any(gaps(rows, saved_ranges(run, Search(ssp, null))))}
+        saved = {ssp: saved_ranges(run.storage, Search(ssp, null).name) for ssp in earlier.places(run)}
+        return {ssp: place for ssp, place in earlier.places(run).items() if any(gaps(rows, saved[ssp]))}
 
     if places := lacking(null=False):
         _recall_stars(run, tile, places, stored)

@@ -1,16 +1,19 @@
-"""The `orbit` and `score` tasks, and the checkpoints that they leave: one for each SSP and range of rows."""
+"""The `filter`, `orbit` and `score` tasks of one SSP, and the checkpoints that they leave."""
 
-import re
+from bisect import bisect_left
+from typing import NamedTuple
 
 import numpy as np
 
 from sf_dask.pipeline.batches import Batch, Search
+from sf_dask.pipeline.checkpoints import SCORES, checkpoint_of, saved_among, saved_ranges
 from sf_dask.pipeline.context import Run, ssp_name
 from sf_dask.pipeline.null import in_null_sample
 from sf_dask.pipeline.sky import sky_of
 from sf_dask.pipeline.storage import WORK, DamagedFileError
-from sf_dask.pipeline.window import Window, scene_of
+from sf_dask.pipeline.window import Window, filter_window, scene_of
 from sf_dask.search.filter import SSP_CUTS
+from sf_dask.search.layout import STAR
 from sf_dask.search.orbits import BestOrbits, find_orbits, judge_orbits, observed_orbits
 
 # The store's name for each field of a verdict.
@@ -27,12 +30,9 @@ RESULT = np.dtype([(name, "f4") for name in (*_TERMS.values(), "distance", "pm_l
 SCREENED_ORBITS = "orbits"
 
 
-def _folder(search: Search) -> str:
-    return f"scores/{search.name}"
-
-
-def checkpoint_of(search: Search, rows: range) -> str:
-    return f"{_folder(search)}/{rows.start}-{rows.stop}"
+class Found(NamedTuple):
+    orbits: BestOrbits
+    screened: np.ndarray  # for each row, the result that its family's pass settled, or NaN
 
 
 def _is_searched(run: Run, search: Search, rows: np.ndarray) -> np.ndarray:
@@ -46,35 +46,42 @@ def as_results(columns: dict[str, np.ndarray]) -> np.ndarray:
     return np.rec.fromarrays([kept[name] for name in names], [(name, "f4") for name in names]).view(np.ndarray)
 
 
+def filter_ssp(run: Run, search: Search, window: tuple[int, int] | None) -> Window:
+    return filter_window(run, search.ssp, window, search.null)
+
+
 def wanted_seeds(run: Run, batch: Batch, window: Window) -> np.ndarray:
-    rows = window.rows_of(window.seeds)
-    return window.seeds[(rows >= batch.rows.start) & (rows < batch.rows.stop) & _is_searched(run, batch.search, rows)]
+    stars = np.searchsorted(window.rows, [batch.rows.start, batch.rows.stop]).tolist()
+    seeds = window.seeds[slice(*(bisect_left(window.seeds[:, STAR], star) for star in stars))]
+    return seeds[_is_searched(run, batch.search, window.rows_of(seeds))]
 
 
 def _screened(run: Run, batch: Batch) -> np.ndarray:
-    """For each row, the result that its family's pass settled. NaN where the SSP has to search for itself."""
-    results, rows, own = np.full(len(batch.rows), np.nan, RESULT), batch.rows, ssp_name(batch.search.ssp)
-    for saved in saved_ranges(run, batch.search.screening) if batch.search.family else ():
-        if saved.start < rows.stop and saved.stop > rows.start:
-            arrays = run.storage.load(
-                checkpoint_of(batch.search.screening, saved), {"rows", SCREENED_ORBITS, own}.__contains__
-            )
-            places = arrays.pop("rows") - rows.start
-            wanted = (places >= 0) & (places < len(rows))
-            for records in arrays.values():
-                results[list(records.dtype.names or ())][places[wanted]] = records[wanted]
+    results, rows = np.full(len(batch.rows), np.nan, RESULT), batch.rows
+    if not batch.search.family:
+        return results
+    name, keys = batch.search.screening.name, {"rows", SCREENED_ORBITS, ssp_name(batch.search.ssp)}
+    for saved in saved_among(run.storage, name, rows):
+        arrays = run.storage.load(checkpoint_of(name, saved), keys.__contains__)
+        places = arrays.pop("rows") - rows.start
+        wanted = (places >= 0) & (places < len(rows))
+        for records in arrays.values():
+            results[list(records.dtype.names or ())][places[wanted]] = records[wanted]
     return results
 
 
-def search_batch(run: Run, batch: Batch, window: Window) -> BestOrbits:
-    seeds = wanted_seeds(run, batch, window)
-    seeds = seeds[np.isnan(_screened(run, batch)["score"][window.rows_of(seeds) - batch.rows.start])]
-    return find_orbits(scene_of(run, batch.search.ssp, window), seeds, run.config.search == "exhaustive")
+def search_batch(run: Run, batch: Batch, window: Window) -> Found:
+    seeds, screened = wanted_seeds(run, batch, window), _screened(run, batch)
+    seeds = seeds[np.isnan(screened["score"][window.rows_of(seeds) - batch.rows.start])]
+    return Found(
+        find_orbits(scene_of(run, batch.search.ssp, window), seeds, run.config.search == "exhaustive"), screened
+    )
 
 
-def score_batch(run: Run, batch: Batch, window: Window, orbits: BestOrbits) -> float:
+def score_batch(run: Run, batch: Batch, window: Window, found: Found) -> float:
     """Returns the batch's highest score."""
-    rows, results = window.rows_of(orbits.seeds), _screened(run, batch)
+    orbits, results = found.orbits, found.screened.copy()
+    rows = window.rows_of(orbits.seeds)
     columns = judge_orbits(scene_of(run, batch.search.ssp, window), orbits)
     columns |= observed_orbits(orbits, *window.positions[rows - window.first_row].T)
     results[rows - batch.rows.start] = as_results(columns)
@@ -90,37 +97,29 @@ def score_batch(run: Run, batch: Batch, window: Window, orbits: BestOrbits) -> f
 
 def save_results(run: Run, search: Search, rows: range, results: np.ndarray, reached: np.ndarray) -> None:
     """`results` are those of the rows that passed every cut."""
-    run.storage.save(checkpoint_of(search, rows), results=results, reached=reached)
-
-
-def saved_ranges(run: Run, search: Search) -> list[range]:
-    names = (re.fullmatch(r"(\d+)-(\d+)\.npz", name) for name in run.storage.names(f"{WORK}/{_folder(search)}"))
-    return sorted(
-        (range(int(name[1]), int(name[2])) for name in names if name), key=lambda rows: (rows.start, rows.stop)
-    )
+    run.storage.save(checkpoint_of(search.name, rows), results=results, reached=reached)
 
 
 def sound_ranges(run: Run, search: Search) -> list[range]:
     """The ranges that need not be searched again. A damaged checkpoint is removed."""
     sound = []
-    for rows in saved_ranges(run, search):
-        if run.storage.is_sound(checkpoint_of(search, rows)):
+    for rows in saved_ranges(run.storage, search.name):
+        if run.storage.is_sound(checkpoint_of(search.name, rows)):
             sound.append(rows)
         else:
-            run.storage.remove(f"{WORK}/{checkpoint_of(search, rows)}.npz")
+            run.storage.remove(f"{WORK}/{checkpoint_of(search.name, rows)}.npz")
     return sound
 
 
 def load_results(run: Run, search: Search, rows: range) -> tuple[np.ndarray, np.ndarray]:
     """For each of `rows`, its result (NaN if it was cut) and how many of the SSP's cuts it passed."""
     results, reached = np.full(len(rows), np.nan, RESULT), np.full(len(rows), -1, np.int8)
-    for saved in saved_ranges(run, search):
-        if saved.start < rows.stop and saved.stop > rows.start:
-            arrays = run.storage.load(checkpoint_of(search, saved))
-            places = np.arange(saved.start, saved.stop) - rows.start
-            wanted, searched = (places >= 0) & (places < len(rows)), arrays["reached"] == len(SSP_CUTS)
-            reached[places[wanted]] = arrays["reached"][wanted]
-            results[places[wanted & searched]] = arrays["results"][wanted[searched]]
+    for saved in saved_among(run.storage, search.name, rows):
+        arrays = run.storage.load(checkpoint_of(search.name, saved))
+        places = np.arange(saved.start, saved.stop) - rows.start
+        wanted, searched = (places >= 0) & (places < len(rows)), arrays["reached"] == len(SSP_CUTS)
+        reached[places[wanted]] = arrays["reached"][wanted]
+        results[places[wanted & searched]] = arrays["results"][wanted[searched]]
     if (reached < 0).any():
-        raise DamagedFileError(f"a checkpoint is missing from {run.storage.path(f'{WORK}/{_folder(search)}')}")
+        raise DamagedFileError(f"a checkpoint is missing from {run.storage.path(f'{WORK}/{SCORES}/{search.name}')}")
     return results, reached

@@ -11,9 +11,10 @@ import numpy as np
 
 from sf_dask.errors import RunError
 from sf_dask.pipeline.batches import Batch, Search
+from sf_dask.pipeline.checkpoints import checkpoint_of
 from sf_dask.pipeline.context import Run, SspKey, population_of, setup_of, ssp_name
 from sf_dask.pipeline.field import left_out_of_null
-from sf_dask.pipeline.scoring import SCREENED_ORBITS, as_results, checkpoint_of, wanted_seeds
+from sf_dask.pipeline.scoring import SCREENED_ORBITS, as_results, wanted_seeds
 from sf_dask.pipeline.window import (
     MOST_STARS,
     TOO_MANY,
@@ -62,10 +63,9 @@ def filter_family(run: Run, search: Search, window: tuple[int, int] | None) -> F
 
     lead = assemble(pieces(), own)
     entries, family = join_slots(slots, [population.luminosity for population in populations])
-    slots.clear()
-    if len(entries) > MOST_STARS:
+    if len(family.solutions) > MOST_STARS:
         raise RunError(TOO_MANY)
-    return FamilyWindow(lead, build_index(entries, np.concatenate(pixels)), family)
+    return FamilyWindow(lead, build_index(list(zip(entries, pixels, strict=True))), family)
 
 
 def shared_orbits(run: Run, lead: SspKey, window: FamilyWindow, seeds: np.ndarray) -> BestOrbits:
@@ -79,8 +79,7 @@ def search_family(run: Run, batch: Batch, window: FamilyWindow) -> BestOrbits:
 
 
 def verdicts_of(run: Run, lead: SspKey, window: FamilyWindow, orbits: BestOrbits) -> dict[str, np.ndarray]:
-    family = Family(*(np.require(array, requirements=["C", "A", "W"]) for array in window.family))
-    return judge_in_family(scene_of(run, lead, window.lead, window.index), family, orbits)
+    return judge_in_family(scene_of(run, lead, window.lead)._replace(index=window.index), window.family, orbits)
 
 
 def score_family(run: Run, batch: Batch, window: FamilyWindow, orbits: BestOrbits) -> None:
@@ -88,7 +87,7 @@ def score_family(run: Run, batch: Batch, window: FamilyWindow, orbits: BestOrbit
     settled = ~(verdicts["kinematics"] > run.config.trials.search_each_above).any(axis=1)
     rows = window.lead.rows_of(orbits.seeds)
     observed = observed_orbits(orbits, *window.lead.positions[rows - window.lead.first_row].T)
-    with run.storage.saving(checkpoint_of(batch.search, batch.rows)) as add:
+    with run.storage.saving(checkpoint_of(batch.search.name, batch.rows)) as add:
         add("rows", rows[settled])
         add(SCREENED_ORBITS, as_results(observed)[settled])
         for lane, ssp in enumerate(batch.search.family):

@@ -6,13 +6,16 @@ from typing import Any
 from distributed import Future
 
 from sf_dask.pipeline import scoring, screening
-from sf_dask.pipeline.batches import Batch, Search, gaps, is_filtered_whole, plan_batches
+from sf_dask.pipeline.batches import Batch, Search, gaps, plan_batches
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.executor import Executor
 from sf_dask.pipeline.families import searches_of
 from sf_dask.pipeline.jobs import Job
 from sf_dask.pipeline.sky import describe, sky_of
-from sf_dask.pipeline.window import filter_window
+from sf_dask.pipeline.tiling import is_filtered_whole
+
+_SSP_STEPS: tuple[Any, ...] = scoring.filter_ssp, scoring.search_batch, scoring.score_batch
+_FAMILY_STEPS: tuple[Any, ...] = screening.filter_family, screening.search_family, screening.score_family
 
 
 class _Chains:
@@ -24,17 +27,14 @@ class _Chains:
 
     def submit(self, batch: Batch) -> Future:
         submit, run, search = self._executor.submit, self._run, batch.search
-        key = search, None if is_filtered_whole(sky_of(run), run.config) else (batch.level, batch.window)
-        if search.screens:
-            steps: tuple[Any, ...] = screening.search_family, screening.score_family
-            filtering: Any = partial(screening.filter_family, run, *key)
-        else:
-            steps = scoring.search_batch, scoring.score_batch
-            filtering = partial(filter_window, run, search.ssp, key[1], search.null)
-        if key not in self._filtered or self._filtered[key].status in ("error", "cancelled"):
-            self._filtered = {key: submit("filter", filtering)}
-        orbits = submit("orbit", partial(steps[0], run, batch), self._filtered[key])
-        return submit("score", partial(steps[1], run, batch), self._filtered[key], orbits)
+        window = None if is_filtered_whole(sky_of(run), run.config) else (batch.level, batch.window)
+        filtering, searching, judging = _FAMILY_STEPS if search.screens else _SSP_STEPS
+        filtered = self._filtered.get((search, window))
+        if filtered is None or filtered.status in ("error", "cancelled"):
+            filtered = submit("filter", partial(filtering, run, search, window))
+            self._filtered = {(search, window): filtered}
+        orbits = submit("orbit", partial(searching, run, batch), filtered)
+        return submit("score", partial(judging, run, batch), filtered, orbits)
 
 
 def _saved(executor: Executor, run: Run, searches: list[Search]) -> dict[Search, list[range]]:

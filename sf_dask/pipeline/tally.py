@@ -23,26 +23,32 @@ class CellStates:
     """Where each HEALPix cell of one stage stands. A cell is done when all its jobs are, and failed if any is."""
 
     def __init__(self, stage: str, cells: list[tuple[int, int]]) -> None:
-        self.stage, self.level = stage, cells[0][0]
+        self.stage, self.level = stage, max(level for level, _ in cells)
         self.states = np.full(12 * 4**self.level, EMPTY, np.uint8)
-        self._left = Counter(cell for _, cell in cells)
-        self.states[list(self._left)] = WAITING
+        self._left = Counter(cells)
+        for cell in self._left:
+            self._states_of(cell)[:] = WAITING
+
+    def _states_of(self, cell: tuple[int, int]) -> np.ndarray:
+        """Windows differ in size, so one may span several of the map's cells."""
+        return self.states.reshape(12 * 4 ** cell[0], -1)[cell[1]]
 
     def include_earlier(self, counts: np.ndarray) -> None:
         """A window with stars and no job was searched by an earlier run."""
         occupied = counts.reshape(len(self.states), -1).any(axis=1)
         self.states[occupied & (self.states == EMPTY)] = DONE
 
-    def start(self, cell: int) -> None:
-        if self.states[cell] == WAITING:
-            self.states[cell] = RUNNING
+    def start(self, cell: tuple[int, int]) -> None:
+        if (states := self._states_of(cell))[0] == WAITING:
+            states[:] = RUNNING
 
-    def end(self, cell: int, failed: bool) -> None:
+    def end(self, cell: tuple[int, int], failed: bool) -> None:
+        states = self._states_of(cell)
         self._left[cell] -= 1
         if failed:
-            self.states[cell] = FAILED
-        elif not self._left[cell] and self.states[cell] != FAILED:
-            self.states[cell] = DONE
+            states[:] = FAILED
+        elif not self._left[cell] and states[0] != FAILED:
+            states[:] = DONE
 
 
 class Tally:
@@ -66,12 +72,12 @@ class Tally:
 
     def submitted(self, job: Job, future: Future) -> None:
         if self.cells and job.cell:
-            self.cells.start(job.cell[1])
+            self.cells.start(job.cell)
 
     def ended(self, job: Job, result: Any, failed: bool) -> None:
         self.jobs_left -= 1
         if self.cells and job.cell:
-            self.cells.end(job.cell[1], failed)
+            self.cells.end(job.cell, failed)
         if failed:
             self._meter.failed += 1
             if len(self._failures) < _MOST_LISTED and job.label not in self._failures:

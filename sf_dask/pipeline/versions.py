@@ -11,7 +11,6 @@ from distributed import Client
 
 from sf_dask import __version__
 from sf_dask.errors import ClusterError
-from sf_dask.pipeline.allocator import keep_freed_memory
 
 
 @cache
@@ -33,7 +32,6 @@ def run_checked(expected: str, task: bytes, *arguments: Any) -> Any:
     """Workers may join at any time, so each task checks. It comes pickled, as other code might misread it."""
     if code_version() != expected:
         raise _refuse(f"on {socket.gethostname()}", code_version(), expected)
-    keep_freed_memory()
     return pickle.loads(task)(*arguments)
 
 

@@ -90,25 +90,21 @@ def assemble(pieces: Iterable[Piece], own: range) -> Window:
         reached.append(found.reached[is_own])
         all_rows.append(rows)
         n_stars += len(stars)
-    joined = np.concatenate(entries).reshape(-1, ENTRY_ROWS)
+    index, join = build_index(list(zip(entries, pixels, strict=True))), np.concatenate
     del entries
-    index = build_index(joined, np.concatenate(pixels))
-    join = np.concatenate
     return Window(index, join(all_rows), join(seeds), own.start, join(positions), join(reached))
 
 
-def scene_of(run: Run, ssp: SspKey, window: Window, index: Index | None = None) -> Scene:
-    # An array from another worker may be read-only, for which numba would compile everything afresh.
-    index = Index(*(np.require(array, requirements=["C", "A", "W"]) for array in index or window.index))
+def scene_of(run: Run, ssp: SspKey, window: Window) -> Scene:
     population = population_of(run, ssp)
     luminosity = population.luminosity if population else _NO_LUMINOSITY
     footprint, forces = sky_of(run).footprint, galaxy_of(run).forces
-    return Scene(index, len(window.rows), forces, footprint, luminosity, run.config.mag_limit, setup_of(run))
+    return Scene(window.index, len(window.rows), forces, footprint, luminosity, run.config.mag_limit, setup_of(run))
 
 
 def compile_search(run: Run) -> None:
     """Have numba compile the kernels, or load them, by searching an empty sky."""
-    index = build_index(np.zeros((0, ENTRY_ROWS), np.float32), np.zeros(0, np.int64))
+    index = build_index([(np.zeros((0, ENTRY_ROWS), np.float32), np.zeros(0, np.int64))])
     scene = Scene(
         index, 0, galaxy_of(run).forces, np.zeros(0, np.uint8), _NO_LUMINOSITY, run.config.mag_limit, setup_of(run)
     )

@@ -12,7 +12,7 @@ import psutil
 from dask.system import CPU_COUNT
 
 from sf_dask.catalogue.clean import ROWS_READ
-from sf_dask.pipeline.batches import cumulative_cost, plan_batches, window_level
+from sf_dask.pipeline.batches import cumulative_cost, plan_batches
 from sf_dask.pipeline.context import Run, population_of, setup_of
 from sf_dask.pipeline.families import families_of, searches_of
 from sf_dask.pipeline.graph import _nothing_left
@@ -20,6 +20,7 @@ from sf_dask.pipeline.null import null_ranges
 from sf_dask.pipeline.request import make_request
 from sf_dask.pipeline.schema import NULL_GROUP, STARS
 from sf_dask.pipeline.sky import PIXEL_LEVEL, TILE_LEVEL, sky_of
+from sf_dask.pipeline.tiling import windows_of
 from sf_dask.pipeline.window import compile_search
 from sf_dask.pipeline.writing import chunk_stars, map_chunk_level, map_level
 from sf_dask.planning.census import Census
@@ -54,7 +55,7 @@ class Plan:
     least_density: float  # the lowest share of the true density at which the search was timed
     n_ssps: int
     n_windows: int
-    window_nside: int
+    window_nsides: list[int]
     workers: int
     stages: dict[str, Stage]
     wall_seconds: float
@@ -85,7 +86,7 @@ def _searched_stars(run: Run, stars: np.ndarray, names: str, counts: dict[str, i
 
 def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
     sky, config, stages = sky_of(run), run.config, {}
-    halos = halo_stars(run, window_level(sky, config))
+    halos = halo_stars(run)
     for null in (False, True) if config.streams.calibration == "scrambled" else (False,):
         searching, each = np.mean(timings.search) * cumulative_cost(sky, config, null)[1][-1], searches_of(run, null)
         filtering = (np.mean(timings.filter_seconds) + null * np.mean(timings.scramble_seconds)) * halos.sum()
@@ -137,10 +138,10 @@ def _disk(run: Run, small: Miniature) -> tuple[float, float]:
 def _task_bytes(run: Run, timings: Timings) -> float:
     """What the hungriest task adds to a worker: the largest window, or a chunk of the store."""
     sky = sky_of(run)
-    level = window_level(sky, run.config)
-    windows = halo_stars(run, level) * np.mean(timings.halo_bytes)
+    own = np.array([len(sky.rows(*window)) for window in windows_of(sky, run.config)])
+    windows = halo_stars(run) * np.mean(timings.halo_bytes)
     windows *= _FAMILY_WINDOW if families_of(run) else 1
-    windows += (sky.sizes(level)[sky.occupied(level)] if windows[1:].size else sky.n_stars) * np.mean(timings.own_bytes)
+    windows += (own if len(own) == len(windows) else own.sum()) * np.mean(timings.own_bytes)
     row_bytes = max(sum(np.dtype(variable.dtype).itemsize for variable in STARS.values()), 4 * len(run.ssps))
     return max(_WINDOW_COPIES * windows.max(), 2 * row_bytes * min(sky.n_stars, chunk_stars(run)))
 
@@ -176,7 +177,7 @@ def make_plan(catalogue: Any, config: Config, limits: Limits = Limits()) -> Plan
         stages = _other_stages(run, small, timings) | _searches(run, timings, workers)
         stages["ingest"] = Stage(len(request.parts), ingest_seconds)
         peak_disk, store = _disk(run, small)
-        worker_bytes, level = warm_bytes + _task_bytes(run, timings), window_level(sky, config)
+        worker_bytes, windows = warm_bytes + _task_bytes(run, timings), windows_of(sky, config)
 
     is_local = config.cluster.kind == "local" and not config.scheduler
     cores = min(workers, CPU_COUNT) if is_local else workers
@@ -195,8 +196,8 @@ def make_plan(catalogue: Any, config: Config, limits: Limits = Limits()) -> Plan
         map_nside=None if census.is_exact else 2**census.level,
         least_density=timings.least_share,
         n_ssps=len(run.ssps),
-        n_windows=len(sky.occupied(level)),
-        window_nside=2**level,
+        n_windows=len(windows),
+        window_nsides=sorted({2**window.level for window in windows}),
         workers=workers,
         stages=stages,
         wall_seconds=wall,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sf_dask.pipeline.batches import is_filtered_whole
 from sf_dask.pipeline.context import Run, setup_of
 from sf_dask.pipeline.field import teaching_rows
 from sf_dask.pipeline.sky import TILE_LEVEL, cells_near, halo_cells, sky_of
+from sf_dask.pipeline.tiling import is_filtered_whole, windows_of
 from sf_dask.search.index import COARSEST_LEVEL
 from sf_dask.search.layout import halo_radius
 from sf_dask.streams.clumps import REACH_DEG
@@ -17,13 +17,13 @@ def halo_of(run: Run, level: int, window: int) -> np.ndarray:
     return halo_cells(level, window, halo_radius(setup_of(run)))
 
 
-def halo_stars(run: Run, level: int) -> np.ndarray:
+def halo_stars(run: Run) -> np.ndarray:
     """The stars that `filter` reads for each window."""
     sky = sky_of(run)
     if is_filtered_whole(sky, run.config):
         return np.array([sky.n_stars])
     sizes = sky.sizes(COARSEST_LEVEL)
-    return np.array([sizes[halo_of(run, level, window)].sum() for window in sky.occupied(level)])
+    return np.array([sizes[halo_of(run, *window)].sum() for window in windows_of(sky, run.config)])
 
 
 def cluster_load(run: Run, tile: int) -> float:

@@ -28,9 +28,10 @@ def describe_plan(plan: Plan) -> str:
     total = plan.core_seconds
     shares = sorted(((stage.seconds / total, name) for name, stage in plan.stages.items()), reverse=True)
     stars = f"{plan.n_stars:,} after the cuts, of {_counted(plan.n_rows, 'row')}"
+    nsides = ", ".join(map(str, plan.window_nsides))
     rows = {
         "Stars": f"about {stars}, from a sample of {plan.n_sampled:,}" if plan.map_nside else stars,
-        "Windows": f"{plan.n_windows:,} of nside {plan.window_nside}, by {_counted(plan.n_ssps, 'SSP')}",
+        "Windows": f"{plan.n_windows:,} of nside {nsides}, by {_counted(plan.n_ssps, 'SSP')}",
         "Tasks": f"{plan.n_tasks:,}",
         "Core-hours": _rounded(total / 3600) + (f" ({_rounded(total)} core-seconds)" if total < 3600 else ""),
         "": ", ".join(f"{name} {share:.0%}" for share, name in shares if share >= _LEAST_SHARE),

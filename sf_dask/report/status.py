@@ -1,10 +1,10 @@
 """Where a store stands, whether or not a run is using it. Nothing is changed, and no worker is needed."""
 
 import os
-import re
 from typing import Any
 
 from sf_dask.errors import InputError
+from sf_dask.pipeline.checkpoints import NULL_SUFFIX, SCORES, saved_ranges
 from sf_dask.pipeline.differences import is_growth
 from sf_dask.pipeline.lock import holder
 from sf_dask.pipeline.manifest import Manifest, read_growing, read_manifest
@@ -14,7 +14,6 @@ from sf_dask.pipeline.storage import WORK, DamagedFileError, Storage
 
 Lines = list[tuple[str, str]]
 
-_NULL_SUFFIX = "_scrambled"
 _SETTINGS = "statistic", "search", "potential", "photometry", "release", "mag_limit", "dust"
 
 
@@ -23,11 +22,10 @@ def _counted(n: int, noun: str) -> str:
 
 
 def _rows_saved(storage: Storage, search: str, n_rows: int) -> int:
-    """Checkpoints may overlap, if workers of a killed run outlived it."""
-    names = (re.fullmatch(r"(\d+)-(\d+)\.npz", name) for name in storage.names(f"{WORK}/scores/{search}"))
     saved = reached = 0
-    for start, stop in sorted((int(name[1]), min(int(name[2]), n_rows)) for name in names if name):
-        saved += max(stop - max(start, reached), 0)
+    for rows in saved_ranges(storage, search):
+        stop = min(rows.stop, n_rows)
+        saved += max(stop - max(rows.start, reached), 0)
         reached = max(reached, stop)
     return saved
 
@@ -38,7 +36,7 @@ def _ssps(manifest: Manifest) -> list[str]:
 
 def _searches(storage: Storage, manifest: Manifest) -> Lines:
     """From the checkpoints, which stay true however a run ended."""
-    begun, ssps = set(storage.names(f"{WORK}/scores")), _ssps(manifest)
+    begun, ssps = set(storage.names(f"{WORK}/{SCORES}")), _ssps(manifest)
     try:
         n_rows = int(storage.load_one("sky", "counts").sum())
     except (DamagedFileError, KeyError):
@@ -46,7 +44,7 @@ def _searches(storage: Storage, manifest: Manifest) -> Lines:
     if not n_rows:
         return [("Search", "begun; its share is unknown until a run counts the stars again" if begun else "not begun")]
     lines = []
-    for title, suffix in ("Search", ""), ("Null search", _NULL_SUFFIX):
+    for title, suffix in ("Search", ""), ("Null search", NULL_SUFFIX):
         saved = [_rows_saved(storage, ssp + suffix, n_rows) for ssp in ssps if ssp + suffix in begun]
         if saved or not suffix:
             whole = "" if suffix else f" of {_counted(n_rows, 'star')} by {_counted(len(ssps), 'SSP')}"

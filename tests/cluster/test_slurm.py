@@ -104,7 +104,7 @@ def executor_on_slurm(workers, tls=True, **keywords):
     cluster = {"kind": "slurm", "tls": tls, "dashboard_address": "", "slurm": keywords}
     config = load_config({"workers": workers, "cluster": cluster})
     with connected(config, None) as client:
-        yield Executor(client, "test", most_threads(config, client))
+        yield Executor(client, "test", most_threads(config))
 
 
 def hold(executor, *names):

@@ -90,7 +90,7 @@ def test_text_reaches_the_worker_as_text(tmp_path):
 def test_a_bad_keyword_is_named(keywords, message):
     with pytest.raises(InputError, match=message):
         example_script(on_slurm(**keywords))
-        most_threads(on_slurm(**keywords), None)
+        most_threads(on_slurm(**keywords))
 
 
 def test_dasks_configuration_gives_defaults_and_old_names_work():
@@ -102,8 +102,8 @@ def test_dasks_configuration_gives_defaults_and_old_names_work():
 
 
 def test_workers_bounds_the_threads():
-    assert most_threads(on_slurm(5, cores=8), None) == 40
-    assert most_threads(on_slurm(5, cores=8, processes=2), None) == 16
+    assert most_threads(on_slurm(5, cores=8)) == 40
+    assert most_threads(on_slurm(5, cores=8, processes=2)) == 16
 
 
 def test_every_form_of_wall_time_leaves_time_to_work():

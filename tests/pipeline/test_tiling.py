@@ -1,0 +1,44 @@
+"""Windows of several sizes cover the sky once, and none is much heavier than the smallest have to be."""
+
+import healpy
+import numpy as np
+
+from sf_dask.pipeline.batches import Search, plan_batches
+from sf_dask.pipeline.sky import PIXEL_LEVEL, TILE_LEVEL, Sky, halo_cells
+from sf_dask.pipeline.tally import DONE, EMPTY, FAILED, WAITING, CellStates
+from sf_dask.pipeline.tiling import windows_of
+from sf_dask.settings import Config
+
+
+def sky_with_a_bulge():
+    x, _, z = healpy.pix2vec(2**PIXEL_LEVEL, np.arange(12 * 4**PIXEL_LEVEL), nest=True)
+    counts = np.random.default_rng(0).poisson((z > 0.35) * np.exp(5 * x + 1.5)).astype(np.int32)
+    return Sky(counts, z > 0.35, np.ones(12 * 4**6))
+
+
+def test_windows_grow_where_stars_are_few():
+    sky, config = sky_with_a_bulge(), Config()
+    windows = windows_of(sky, config)
+
+    def load(level, number):
+        return sky.sizes(4)[halo_cells(level, number, np.radians(12))].sum() + len(sky.rows(level, number))
+
+    assert len({window.level for window in windows}) >= 3
+    heaviest_tile = max(load(TILE_LEVEL, tile) for tile in sky.occupied(TILE_LEVEL))
+    assert max(load(*window) for window in windows) <= 1.15 * heaviest_tile
+    assert len(windows) < len(sky.occupied(TILE_LEVEL)) / 4
+
+    batches = plan_batches(sky, config, {Search((-1.5, 10.0)): []}, 2)
+    assert [batch.rows.start for batch in batches] + [sky.n_stars] == [0] + [batch.rows.stop for batch in batches]
+    for batch in batches:
+        own = sky.rows(batch.level, batch.window)
+        assert own.start <= batch.rows.start < batch.rows.stop <= own.stop
+
+
+def test_a_large_window_spans_several_cells_of_the_map():
+    cells = CellStates("search", [(0, 0), (0, 0), (1, 5), (1, 6)])
+    cells.end((0, 0), failed=False)
+    cells.end((1, 5), failed=True)
+    assert cells.states[:8].tolist() == [WAITING] * 4 + [EMPTY, FAILED, WAITING, EMPTY]
+    cells.end((0, 0), failed=False)
+    assert cells.states[:5].tolist() == [DONE] * 4 + [EMPTY]
