@@ -7,7 +7,7 @@ import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import NamedTemporaryFile
+from tempfile import NamedTemporaryFile, TemporaryDirectory
 
 import pandas as pd
 import psutil
@@ -50,12 +50,18 @@ def dask_setup(scheduler):
 """
 
 
-def measure(*arguments: object) -> Usage:
+def measure(*arguments: object, **environment: str) -> Usage:
     """Run `sf-dask`, and watch it and every process that it starts."""
     with NamedTemporaryFile("r") as tally:
         preload = {"DASK_DISTRIBUTED__SCHEDULER__PRELOAD": repr([_TALLY_TASKS.format(path=tally.name)])}
-        used = _watch([sys.executable, "-m", "sf_dask", *map(str, arguments)], os.environ | preload)
+        used = _watch([sys.executable, "-m", "sf_dask", *map(str, arguments)], os.environ | preload | environment)
         return Usage(*used, json.loads(tally.read() or "{}"))
+
+
+def compile_kernels(**environment: str) -> None:
+    """As the first run on a machine does."""
+    with TemporaryDirectory() as folder:
+        measure("demo", "--out", folder, **environment)
 
 
 def _watch(command: list[str], environment: dict[str, str]) -> tuple[float, float, float, float]:
@@ -87,6 +93,10 @@ def show(title: str, used: Usage) -> None:
         + ", ".join(f"{name} {seconds / busy:.0%}" for name, seconds in shares),
         flush=True,
     )
+
+
+def show_streams(survey: sf_dask.Survey) -> None:
+    print(survey.streams[["significance", "n_members", "mh", "age", "distance"]].to_pandas(), flush=True)
 
 
 def star_table(survey: sf_dask.Survey) -> pd.DataFrame:

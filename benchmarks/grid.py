@@ -5,7 +5,18 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from common import GRID_FLAGS, PAL5_FIELD, PAL5_FLAGS, PAL5_SETTINGS, measure, pal5_members, show, star_table
+from common import (
+    GRID_FLAGS,
+    PAL5_FIELD,
+    PAL5_FLAGS,
+    PAL5_SETTINGS,
+    compile_kernels,
+    measure,
+    pal5_members,
+    show,
+    show_streams,
+    star_table,
+)
 from scipy.stats import norm
 
 import sf_dask
@@ -23,13 +34,13 @@ def compare(one: sf_dask.Survey, grid: sf_dask.Survey) -> None:
         is_member = stars.index.isin(pal5_members().index)
         listed = stars.stream.values >= 0
         print(f"{survey}: {(listed & is_member).sum()} of the {listed.sum()} listed members are true.")
-        print(survey.streams[["significance", "mh", "age", "distance"]].to_pandas())
+        show_streams(survey)
         shares = (f"{np.mean(stars.significance[~is_member] > k) / norm.sf(k):.2f}" for k in (1, 2, 3))
         print(f"Field stars over 1, 2 and 3 sigma, against a Gaussian: {', '.join(shares)}")
 
 
 def main(folder: Path) -> None:
-    measure("demo", "--out", folder)  # compiles the kernels, as the first run on a machine does
+    compile_kernels()
     show("One SSP", one := measure("run", PAL5_FIELD, "--out", folder / "one.zarr", *PAL5_FLAGS))
     show("108 SSPs", grid := measure("run", PAL5_FIELD, "--out", folder / "grid.zarr", *PAL5_FLAGS, *GRID_FLAGS))
     print(f"The grid costs {grid.processor_seconds / one.processor_seconds:.1f} times as much.")

@@ -1,6 +1,6 @@
-"""An all-sky mock against a tenth of its area.
+"""All-sky mocks of 5 and 20 million stars, against a tenth of the first one's area.
 
-python benchmarks/scale.py [DENSITY]     0.04 gives 5 million stars
+python benchmarks/scale.py [DENSITY ...]     by default 0.04 and 0.16
 """
 
 import subprocess
@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import healpy
 import numpy as np
 import pandas as pd
-from common import CACHE, measure, show
+from common import CACHE, compile_kernels, measure, show
 
 import sf_dask
 from sf_dask.dynamics.frames import icrs_to_galactic
@@ -29,41 +29,48 @@ def mock_sky(density: float) -> list[Path]:
     return sorted(folder.glob("*.parquet"))
 
 
-def write_tenth(files: list[Path], path: Path) -> tuple[int, int]:
-    """A cone of a tenth of the area, at the longitude where it has the sky's mean density. Returns both counts."""
+def write_tenth(files: list[Path], path: Path) -> int:
+    """A cone of a tenth of the area, at the longitude where it has the sky's mean density. Returns its stars."""
     stars = pd.concat(map(pd.read_parquet, files), ignore_index=True)
     seen = healpy.ang2vec(*icrs_to_galactic(stars.ra.values, stars.dec.values), lonlat=True)
     least_cosine = 1 - 0.2 * (1 - np.sin(np.radians(MIN_LATITUDE)))
     cones = [seen @ healpy.ang2vec(l, CONE_LATITUDE, lonlat=True) > least_cosine for l in range(0, 180, 5)]
     inside = min(cones, key=lambda cone: abs(cone.mean() - 0.1))
     stars[inside].to_parquet(path)
-    return len(stars), int(inside.sum())
+    return int(inside.sum())
 
 
-def main(density: float) -> None:
-    files = mock_sky(density)
+def grade(store: Path, files: list[Path]) -> None:
+    stored, survey = [path.stat().st_size for path in store.rglob("*") if path.is_file()], sf_dask.open_survey(store)
+    print(f"{survey}: {len(stored)} files, {sum(stored) / 1e9:.2f} GB.")
+    truth = pd.read_csv(f"{files[0].parent}.truth.csv").set_index("source_id")
+    listed = pd.Series(survey.stars.stream.values, survey.stars.source_id.values)[lambda stream: stream >= 0]
+    found = pd.Series(truth.index.isin(listed.index), truth.index).groupby(truth["stream"]).mean()
+    print(f"Shares of the hidden streams' stars that are listed: {sorted(found.round(2))}")
+    purity = pd.Series(listed.index.isin(truth.index), listed.index).groupby(listed).mean()
+    print(f"Shares of the listed streams' members that are true: {sorted(purity.round(2))}", flush=True)
+
+
+def main(densities: list[float]) -> None:
     with TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        n_all, n_tenth = write_tenth(files, folder / "tenth.parquet")
-        measure("demo", "--out", folder)  # compiles the kernels, as the first run on a machine does
-        two = measure("run", folder / "tenth.parquet", "--out", folder / "tenth.zarr", "--workers", 2)
-        show(f"A tenth ({n_tenth:,} stars), two workers", two)
-        subprocess.run([sys.executable, "-m", "sf_dask", "plan", *files, "--workers", "2"], check=True)
-        whole = measure("run", *files, "--out", folder / "sky.zarr", "--workers", 2)
-        show(f"The whole sky ({n_all:,} stars), two workers", whole)
-        print(
-            f"Against the tenth: {whole.wall_seconds / two.wall_seconds:.1f} times the time, "
-            f"{whole.worker_gb / two.worker_gb:.2f} a worker's memory, "
-            f"{whole.client_gb / two.client_gb:.2f} the client's."
-        )
-        stored = [path.stat().st_size for path in (folder / "sky.zarr").rglob("*") if path.is_file()]
-        survey = sf_dask.open_survey(folder / "sky.zarr")
-        print(f"{survey}: {len(stored)} files, {sum(stored) / 1e9:.2f} GB.")
-        truth = pd.read_csv(f"{files[0].parent}.truth.csv").set_index("source_id")
-        ours = pd.Series(survey.stars.stream.values, survey.stars.source_id.values).reindex(truth.index)
-        found = (ours >= 0).groupby(truth["stream"]).mean()
-        print(f"{(found > 0.3).sum()} of {len(found)} hidden streams are listed with over 30% of their stars.")
+        n_tenth = write_tenth(mock_sky(densities[0]), folder / "tenth.parquet")
+        compile_kernels()
+        smaller = measure("run", folder / "tenth.parquet", "--out", folder / "tenth.zarr", "--workers", 2)
+        show(f"A tenth ({n_tenth:,} stars), two workers", smaller)
+        for density in densities:
+            files, store = mock_sky(density), folder / f"{density}.zarr"
+            subprocess.run([sys.executable, "-m", "sf_dask", "plan", *files, "--workers", "2"], check=True)
+            used = measure("run", *files, "--out", store, "--workers", 2)
+            show(f"The whole sky at {density} of the real density, two workers", used)
+            print(
+                f"Against the run before: {used.wall_seconds / smaller.wall_seconds:.1f} times the time, "
+                f"{used.worker_gb / smaller.worker_gb:.2f} a worker's memory, "
+                f"{used.client_gb / smaller.client_gb:.2f} the client's."
+            )
+            grade(store, files)
+            smaller = used
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else 0.04)
+    main([float(density) for density in sys.argv[1:]] or [0.04, 0.16])

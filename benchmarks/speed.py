@@ -8,7 +8,7 @@ import astropy.units as u
 import gala.dynamics
 import gala.potential
 import numpy as np
-from common import PAL5_FIELD, PAL5_FLAGS, PAL5_SETTINGS, measure, pal5_members, star_table
+from common import PAL5_FIELD, PAL5_FLAGS, PAL5_SETTINGS, compile_kernels, measure, pal5_members, star_table
 from direct import Field, prepared
 
 import sf_dask
@@ -39,7 +39,7 @@ def gala_seconds(field: Field, version: str) -> float:
 
 def main() -> None:
     with prepared(PAL5_FIELD, PAL5_SETTINGS) as field, TemporaryDirectory() as folder:
-        measure("demo", "--out", folder)  # compiles the kernels, as the first run on a machine does
+        compile_kernels()
         baselines = {version: gala_seconds(field, version) for version in ("v1", "v2")}
         for version, seconds in baselines.items():
             print(f"gala, Milky Way {version}: {seconds:.0f} core-seconds for {len(field.seeds):,} distance solutions")

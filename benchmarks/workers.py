@@ -3,12 +3,12 @@
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common import PAL5_FIELD, PAL5_FLAGS, measure, show
+from common import PAL5_FIELD, PAL5_FLAGS, compile_kernels, measure, show
 
 
 def main() -> None:
     with TemporaryDirectory() as folder:
-        measure("demo", "--out", folder)  # compiles the kernels, as the first run on a machine does
+        compile_kernels()
         one, two = (
             measure("run", PAL5_FIELD, "--out", Path(folder, f"{n}.zarr"), *PAL5_FLAGS, "--workers", n) for n in (1, 2)
         )
