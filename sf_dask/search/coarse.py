@@ -57,7 +57,7 @@ class Grid(NamedTuple):
     knots: np.ndarray  # (direction, knot, row, lane)
     lengths: np.ndarray  # (direction, lane): degrees in the footprint
     turns: np.ndarray  # (direction, 3): cosine and sine of the turn, and the star's own chi-squared
-    lines: np.ndarray  # (direction, 3): its `line_of_spread`, along and across itself
+    lines: np.ndarray  # (direction, 3): its line of spread, along and across itself
     frame: np.ndarray
 
 
@@ -84,11 +84,8 @@ def empty_grid() -> Grid:
 def _observe(frame: np.ndarray, nodes: np.ndarray, node: int) -> Any:
     """A node's position along the frame, and the rows of a knot."""
     along, pole = vector_at(frame, ALONG), vector_at(frame, POLE)
-    seen, pm, nearness = (
-        node_vector(nodes, node, DIRECTION),
-        proper_motion(nodes, node),
-        load(nodes, (node, NEARNESS, 0)),
-    )
+    seen, pm = node_vector(nodes, node, DIRECTION), proper_motion(nodes, node)
+    nearness = load(nodes, (node, NEARNESS, 0))
     dm, velocity = 10.0 - DM_PER_LN * log(nearness), K * dot(node_vector(nodes, node, MOTION), seen) / nearness
     return dot(seen, along), (dot(seen, pole), dot(pm, along), dot(pm, pole), dm, velocity)
 
@@ -124,10 +121,8 @@ def _covered_lengths(footprint: np.ndarray, frame: np.ndarray, spacing: float, k
     for interval in range(2 * KNOTS):
         reached = maximum(load(knots, (interval, OFFSET, 0)), load(knots, (interval + 1, OFFSET, 0))) < 1.0
         for share in (0.25, 0.75):
-            if is_covered(
-                footprint,
-                shifted(vector_at(frame, TOWARDS), vector_at(frame, ALONG), (interval - KNOTS + share) * spacing),
-            ):
+            ahead = (interval - KNOTS + share) * spacing
+            if is_covered(footprint, shifted(vector_at(frame, TOWARDS), vector_at(frame, ALONG), ahead)):
                 length += where(reached, 0.5 * spacing * DEGREES, 0.0)
     return maximum(length, MIN_LENGTH_DEG)
 
@@ -222,7 +217,6 @@ def lay_grid(scene: Scene, work: Workspace, grid: Grid, seed: np.ndarray) -> Spa
         shoot(bundle, seed, scene.forces, setup, length, True)
         if direction % 3 == 0 or direction == 2 * n_turns:
             enclose(work.envelope, bundle, _ENCLOSED_LANES, 0, 2 * MAX_STEPS, False, setup)
-
         _keep_direction(scene, work, grid, direction, trial, sun, (a, b), length / KNOTS)
         grid.turns[direction, 2] = (shift * error) ** 2
 

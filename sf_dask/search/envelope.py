@@ -159,7 +159,9 @@ def _margins(
     # A star's offset is square to the segment; or, outside a corner, within the angle of that corner.
     turn = where(is_first, 0.0, _length(shifted(side, _sideways(nodes, max(node - 1, 0))[0], -1.0))) + 0.01
     sag = 0.25 * length * length + _PROBE_ROUNDING_RAD
-    on_line, off_line = _perspective(frame, nodes, node, (side, length, turn), reach) if exact else (sag, sag)
+    on_line = off_line = spread(0.0)
+    if exact:
+        on_line, off_line = _perspective(frame, nodes, node, (side, length, turn), reach)
     dm = dm_change * dm_change * (1 / (8 * DM_PER_LN)) + DM_PER_LN * sag + _PROBE_ROUNDING_MAG
     ahead = reach * (_share_on(frame, ALONG, side, turn) + 0.5 * reach) + sag
     return reach + sag, on_line, off_line, dm, dm + abs(frame[SLOPE]) * on_line, ahead

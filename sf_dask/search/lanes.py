@@ -69,6 +69,10 @@ def int32(value: int) -> Any:
     return ir.Constant(ir.IntType(32), value)
 
 
+def integers(value: int) -> Any:
+    return ir.Constant(INTEGERS, [value] * WIDTH)
+
+
 def broadcast(builder: Any, value: Any) -> Any:
     vector = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
     first = builder.insert_element(vector, value, int32(0))

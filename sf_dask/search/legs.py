@@ -94,7 +94,9 @@ def list_near_tracks(index: Index, envelope: Envelope, bundle: Bundle, chosen: i
     while start < last:
         stop = _end_of_leg(bundle.nodes, start, last)
         _open_along(envelope, bundle.nodes, start, stop, setup)
-        enclose(envelope, bundle, chosen, start * (start > first), stop if stop < last else 2 * MAX_STEPS, True, setup)
+        # Other lanes may run on beyond the ends of the first.
+        from_node, to_node = start if start > first else 0, stop if stop < last else 2 * MAX_STEPS
+        enclose(envelope, bundle, chosen, from_node, to_node, True, setup)
         n_listed = list_entries(index, envelope, query, setup, n_found)
         start, n_found = stop, _keep_new(envelope.found, n_found, n_listed, envelope.listed)
     for entry in envelope.found[:n_found]:

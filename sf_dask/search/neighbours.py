@@ -15,6 +15,7 @@ from sf_dask.search.index import Index
 from sf_dask.search.lanes import WIDTH, Lanes, Mask
 from sf_dask.search.layout import CEILING_SHARE, DM_PER_LN, ENTRY_ROWS, STAR, Setup, X, halo_radius
 from sf_dask.search.pool import append, pool_vector
+from sf_dask.search.shuffles import load_columns, permute, store_places
 from sf_dask.search.simd import (
     bits,
     clip,
@@ -24,15 +25,12 @@ from sf_dask.search.simd import (
     greatest,
     least,
     load,
-    load_columns,
     load_halves,
     lowest_bit,
     maximum,
     minimum,
-    permute,
     prefetch,
     store,
-    store_places,
     where,
     within,
 )
@@ -186,12 +184,8 @@ def copy_out(
 
     What lies beyond the halo is left out, as it is in some windows and not in others.
     """
-    found, towards, in_halo, size = (
-        envelope.found,
-        vector_at(envelope.frame, en.TOWARDS),
-        math.cos(halo_radius(setup)),
-        0,
-    )
+    found, size = envelope.found, 0
+    towards, in_halo = vector_at(envelope.frame, en.TOWARDS), math.cos(halo_radius(setup))
     for place in range(0, n_found, WIDTH):
         for ahead in range(place + WIDTH, min(place + 2 * WIDTH, n_found)):
             prefetch(entries, (found[ahead], 0))

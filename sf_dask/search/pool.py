@@ -7,7 +7,8 @@ import numpy as np
 from sf_dask.jit import hot_inline
 from sf_dask.search.lanes import WIDTH, Mask, lazy_zeros
 from sf_dask.search.layout import AXIS_X, ENTRY_ROWS, PM_A, PM_B, X
-from sf_dask.search.simd import chosen_lanes, count, cross, load, permute, scaled, shifted, store
+from sf_dask.search.shuffles import chosen_lanes, permute
+from sf_dask.search.simd import count, cross, load, scaled, shifted, store
 
 
 def empty_pool(capacity: int, rows: int = ENTRY_ROWS) -> np.ndarray:

@@ -182,13 +182,8 @@ def solve_transposed(factor: np.ndarray, step: np.ndarray) -> None:
 @hot
 def _maximise(fitter: Fitter, seed: np.ndarray, setup: Setup) -> None:
     """Add the star's own pull, and take a Gauss-Newton step within the limits."""
-    normal, limits, start, trial, step = (
-        fitter.normal,
-        fitter.limits,
-        fitter.steps[0],
-        fitter.steps[1],
-        fitter.steps[2],
-    )
+    normal, limits = fitter.normal, fitter.limits
+    start, trial, step = fitter.steps[0], fitter.steps[1], fitter.steps[2]
     variances = own_variances(seed, trial[0], setup, 1.0)
     for column, measured in enumerate((seed[DM], seed[PM_A], seed[PM_B], seed[RV])):
         normal[column, column] += 1 / variances[column]

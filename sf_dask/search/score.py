@@ -154,10 +154,8 @@ def weigh_matches(
     kinematics += own_term(seed, trial, setup)
 
     ranks, places, n_members = work.uniforms[0], work.uniforms[1], 1
-    ranks[0], places[0] = (
-        _luminosity_rank(function, scene.mag_limit, seed[MAGNITUDE], trial[0]),
-        covered_share(work.running, n_nodes, 0.0),
-    )
+    ranks[0] = _luminosity_rank(function, scene.mag_limit, seed[MAGNITUDE], trial[0])
+    places[0] = covered_share(work.running, n_nodes, 0.0)
     for star in range(n):
         if matches[best_scale, star] > member_term:
             dm = 10 - DM_PER_LN * math.log(matches[MATCH_NEARNESS, star])
@@ -204,8 +202,7 @@ def score_orbits(scene: Scene, work: Workspace, seeds: np.ndarray, trials: np.nd
     """Fill a row of `verdicts` for each seed and its trial."""
     for row in range(len(seeds)):
         set_trial(work.bundle.trials, 0, trials[row])
-        verdict = judge(
-            scene, work, seeds[row], 0, shoot_and_collect(scene, work, seeds[row], 1, scene.setup.lowest_term, 0.0)
-        )
+        size = shoot_and_collect(scene, work, seeds[row], 1, scene.setup.lowest_term, 0.0)
+        verdict = judge(scene, work, seeds[row], 0, size)
         for column in range(len(verdict)):
             verdicts[row, column] = verdict[column]

@@ -13,6 +13,7 @@ from sf_dask.dynamics.table import N_R, N_Z, SCALE_KPC
 from sf_dask.jit import hot, hot_inline
 from sf_dask.search.lanes import WIDTH, Lanes, aligned_zeros
 from sf_dask.search.layout import AXIS_X, DM_PER_LN, TRIAL_DM, TRIAL_PM_A, TRIAL_PM_B, TRIAL_RV, Setup, X
+from sf_dask.search.shuffles import gather
 from sf_dask.search.simd import (
     bits,
     clip,
@@ -20,7 +21,6 @@ from sf_dask.search.simd import (
     dot,
     exp,
     floor,
-    gather,
     load,
     maximum,
     minimum,

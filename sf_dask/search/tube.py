@@ -179,10 +179,8 @@ def own_fit(star: np.ndarray, trial: np.ndarray, setup: Setup, scale: float) -> 
     variances = own_variances(star, trial[0], setup, scale)
     nearness = math.exp((10 - trial[0]) / DM_PER_LN)
     measured = star[DM], star[PM_A], star[PM_B], star[RV]
-    chi2, volume = (
-        (star[PARALLAX] - nearness) ** 2 * star[PARALLAX_WEIGHT],
-        (nearness * setup.width * scale * DEGREES) ** 2,
-    )
+    chi2 = (star[PARALLAX] - nearness) ** 2 * star[PARALLAX_WEIGHT]
+    volume = (nearness * setup.width * scale * DEGREES) ** 2
     for column in range(4):
         chi2 += (measured[column] - trial[column]) ** 2 / variances[column]
         volume *= variances[column]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import ndtri_exp
 
 N_KNOTS = 40
 _TRUSTED_COUNT = 20  # the tail is read off the sample for as long as this many lie above
@@ -102,10 +102,6 @@ def calibrate(null: np.ndarray) -> Calibration:
 def sigma_of(surprise: np.ndarray | float) -> np.ndarray:
     """One-sided Gaussian sigmas."""
     return -ndtri_exp(-np.maximum(surprise, 1e-9))
-
-
-def surprise_of(sigma: np.ndarray) -> np.ndarray:
-    return -log_ndtr(-sigma)
 
 
 def false_alarm(surprise: np.ndarray | float, n_stars: int) -> np.ndarray:

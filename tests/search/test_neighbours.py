@@ -1,6 +1,7 @@
 """The index and the envelope never lose a star that brute force finds inside a tube."""
 
 import pickle
+from itertools import product
 
 import healpy
 import numpy as np
@@ -80,8 +81,9 @@ def lost_neighbours(point, velocity, pm_error, config, rng):
     seed[row.STAR] = -1
     work.bundle.trials.T[:] = oracle.modulus(distance), *orbit[1:]
     lost = 0
-    for lowest in -1e3, np.median(terms[np.isfinite(terms)]):
-        size = probes.collect(sky.scene, work, seed, 1, lowest)
+    for lane, lowest in product((0, 5), (-1e3, np.median(terms[np.isfinite(terms)]))):
+        work.bundle.trials[row.TRIAL_RV, 0] = orbit[3] + 40 * lane  # the first lane sets the legs of all
+        size = probes.collect(sky.scene, work, seed, 1 << lane, lowest)
         pooled = {entry.tobytes() for entry in work.pool[:, :size].T}
         assert len(pooled) == size
         lost += sum(entry.tobytes() not in pooled for entry in sky.entries[terms > lowest + 0.01])

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sf_dask.jit import kernel
-from sf_dask.search import simd
+from sf_dask.search import shuffles, simd
 from sf_dask.search.lanes import WIDTH, aligned_zeros, lazy_zeros
 from sf_dask.search.simd import load, store, where
 
@@ -43,9 +43,9 @@ def _exp_and_log(x, y, out):
 def _across(values, places, table, out):
     a, at = load(values, (0,)), load(places, (0,))
     mask = a > 0.0
-    store(out, (0, 0), simd.permute(a, simd.chosen_lanes(mask)))
-    store(out, (1, 0), simd.permute(a, at))
-    store(out, (2, 0), simd.gather(table, at * 4.0))
+    store(out, (0, 0), shuffles.permute(a, shuffles.chosen_lanes(mask)))
+    store(out, (1, 0), shuffles.permute(a, at))
+    store(out, (2, 0), shuffles.gather(table, at * 4.0))
     store(out, (3, 0), where(simd.within(30, 35), simd.counting_from(3.0), simd.spread(-1.0)))
     word = simd.bits(mask)
     return (
@@ -97,7 +97,7 @@ def test_operations_across_lanes_equal_numpy(mean):
 @kernel
 def _places(flags, places):
     for mask in range(len(flags)):
-        simd.store_places(places[mask], 1, load(flags, (mask, 0)) > 0.0, 100)
+        shuffles.store_places(places[mask], 1, load(flags, (mask, 0)) > 0.0, 100)
 
 
 def test_every_mask_lists_its_lanes():
@@ -111,7 +111,7 @@ def test_every_mask_lists_its_lanes():
 
 @kernel
 def _columns(table, rows, out):
-    for column, values in enumerate(simd.load_columns(table, (3, 5), rows)):
+    for column, values in enumerate(shuffles.load_columns(table, (3, 5), rows)):
         store(out, (column, 0), values)
 
 
