@@ -26,8 +26,7 @@ from sf_dask.pipeline.window import (
     scene_of,
     stars_in,
 )
-from sf_dask.search.family import Family, Slots, join_slots, leading, slots_of
-from sf_dask.search.filter import astrometry, filter_rows
+from sf_dask.search.family import Family, Slots, filter_together, join_slots
 from sf_dask.search.index import Index, build_index
 from sf_dask.search.orbits import BestOrbits, find_orbits, judge_in_family, observed_orbits
 
@@ -50,15 +49,12 @@ def filter_family(run: Run, search: Search, window: tuple[int, int] | None) -> F
 
     def pieces() -> Iterator[Piece]:
         for part in stars_in(run, cells, search.null):
-            rows, members = astrometry(part.stars), []
-            for ssp, population in zip(search.family, populations, strict=True):
-                absent = left_out_of_null(run, part.tile, ssp, part.donors) if search.null else None
-                members.append(
-                    filter_rows(rows, part.stars, part.log_field, population, run.config, setup_of(run), absent)
-                )
-            lead = leading(members)
-            slots.append(slots_of(members, lead))
-            pixels.append(np.repeat(finest_pixels(part.stars), slots[-1].counts))
+            absent = np.zeros((len(populations), len(part.stars)), bool)
+            if search.null:
+                absent[:] = [left_out_of_null(run, part.tile, ssp, part.donors) for ssp in search.family]
+            lead, found = filter_together(part.stars, part.log_field, populations, run.config, setup_of(run), absent)
+            slots.append(found)
+            pixels.append(np.repeat(finest_pixels(part.stars), found.counts))
             yield part, lead
 
     lead = assemble(pieces(), own)

@@ -10,8 +10,10 @@ import numpy as np
 
 from sf_dask.populations.luminosity import LuminosityFunction
 from sf_dask.search import layout as row
-from sf_dask.search.filter import Filtered
+from sf_dask.search.filter import STARS_AT_ONCE, Filtered, Ssp, astrometry, filter_rows
 from sf_dask.search.lanes import WIDTH, aligned_zeros, realigned
+from sf_dask.search.layout import Setup
+from sf_dask.settings import Config
 
 _ABSENT_VARIANCE = 1.0
 
@@ -39,7 +41,7 @@ def _stars(entries: np.ndarray) -> np.ndarray:
     return entries[:, row.STAR].astype(np.intp)
 
 
-def leading(members: Sequence[Filtered]) -> Filtered:
+def _leading(members: Sequence[Filtered]) -> Filtered:
     """Each star as the first SSP that keeps it sees it."""
     taken, pieces = np.zeros(len(members[0].reached), bool), []
     for member in members:
@@ -48,10 +50,10 @@ def leading(members: Sequence[Filtered]) -> Filtered:
     seeds = np.concatenate(pieces)
     seeds = seeds[np.argsort(_stars(seeds), kind="stable")]
     reached = np.max([member.reached for member in members], axis=0)
-    return Filtered(np.ascontiguousarray(seeds[:, : row.ENTRY_ROWS]), seeds, reached)
+    return Filtered(seeds[:, : row.ENTRY_ROWS].copy(), seeds, reached)
 
 
-def slots_of(members: Sequence[Filtered], lead: Filtered) -> Slots:
+def _slots_of(members: Sequence[Filtered], lead: Filtered) -> Slots:
     n_stars = len(lead.reached)
     each = [np.bincount(_stars(member.entries), minlength=n_stars) for member in members]
     counts = np.max(each, axis=0)
@@ -76,6 +78,31 @@ def slots_of(members: Sequence[Filtered], lead: Filtered) -> Slots:
     entries[:, row.VAR_DM] = most[2] + half**2 / row.SLOT_SLACK
     entries[:, row.CEILING] = most[3] + (1 - row.CEILING_SHARE) * row.SLOT_SLACK / 2
     return Slots(entries, solutions, counts)
+
+
+def filter_together(
+    stars: np.ndarray,
+    log_field: np.ndarray,
+    ssps: Sequence[Ssp],
+    config: Config,
+    setup: Setup,
+    absent: np.ndarray,
+) -> tuple[Filtered, Slots]:
+    """The leading solutions and the slots of some stars. `absent` is (SSP, star)."""
+    leads, slots = [], []
+    for start in range(0, len(stars), STARS_AT_ONCE):
+        part = slice(start, start + STARS_AT_ONCE)
+        given = astrometry(stars[part]), stars[part], log_field[part]
+        members = [filter_rows(*given, ssp, config, setup, out[part]) for ssp, out in zip(ssps, absent, strict=True)]
+        leads.append(lead := _leading(members))
+        slots.append(_slots_of(members, lead))
+        lead.entries[:, row.STAR] += start
+        lead.seeds[:, row.STAR] += start
+    return Filtered(*_joined(leads)), Slots(*_joined(slots))
+
+
+def _joined(pieces: Sequence[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    return [np.concatenate(arrays) for arrays in zip(*pieces, strict=True)]
 
 
 def join_slots(pieces: list[Slots], luminosities: Sequence[LuminosityFunction]) -> tuple[list[np.ndarray], Family]:

@@ -11,7 +11,7 @@ from sf_dask.search import layout as row
 from sf_dask.search.layout import DEGREES, DM_PER_LN, NO_DM_VARIANCE, NO_RV_VARIANCE, Setup
 from sf_dask.settings import Config, Cuts
 
-_STARS_AT_ONCE = 8192  # so that their many temporary arrays stay in the cache
+STARS_AT_ONCE = 8192  # so that their many temporary arrays stay in the cache
 _NOMINAL_DM = 17.0  # any value will do, beside NO_DM_VARIANCE
 
 
@@ -189,8 +189,8 @@ def filter_rows(
 ) -> Filtered:
     """From the stars' `astrometry`, which SSPs can share. Stars that are `absent` fail the last cut."""
     pieces, reached = [], np.zeros(len(stars), np.int8)
-    for start in range(0, max(len(stars), 1), _STARS_AT_ONCE):
-        part = slice(start, start + _STARS_AT_ONCE)
+    for start in range(0, max(len(stars), 1), STARS_AT_ONCE):
+        part = slice(start, start + STARS_AT_ONCE)
         found = solve(ssp.solutions, stars["colour"][part], stars["colour_error"][part]) if ssp else None
         tried = _photometric(rows[part], found, config) if found else _sampled(rows[part], config)
         star = tried[:, row.STAR].astype(np.intp)

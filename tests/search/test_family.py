@@ -8,14 +8,14 @@ from sf_dask.populations.distances import solution_table
 from sf_dask.populations.grid import load_grid
 from sf_dask.populations.luminosity import luminosity_function
 from sf_dask.search import layout as row
-from sf_dask.search.family import join_slots, leading, slots_of
+from sf_dask.search.family import filter_together, join_slots
 from sf_dask.search.filter import Ssp, filter_stars
 from sf_dask.search.index import build_index
 from sf_dask.search.orbits import BestOrbits, find_orbits, judge_in_family, judge_orbits
 
 
 @pytest.mark.parametrize(("name", "varied"), [("across l = 0", True), ("across a pole", False)])
-def test_each_lane_has_the_true_score_of_its_ssp(name, varied):
+def test_each_lane_has_the_true_score_of_its_ssp(name, varied, monkeypatch):
     """The SSPs lie further apart than a family's, which only strains the slots' bounds more."""
     config = settings(mh=[-2.1, -1.5, -0.9], age=[8, 13])
     sky, members = mock_sky(name, config, 0.03, varied)
@@ -27,11 +27,13 @@ def test_each_lane_has_the_true_score_of_its_ssp(name, varied):
         return sky.scene._replace(index=index, **changes)
 
     each = [filter_stars(sky.stars, sky.log_field, ssp, config, sky.scene.setup) for ssp in ssps]
-    lead = leading(each)
+    monkeypatch.setattr("sf_dask.search.family.STARS_AT_ONCE", 1000)
+    absent = np.zeros((len(ssps), len(sky.stars)), bool)
+    lead, slots = filter_together(sky.stars, sky.log_field, ssps, config, sky.scene.setup, absent)
     assert set(lead.seeds[:, row.STAR]) == {star for found in each for star in found.seeds[:, row.STAR]}
     tried = np.isin(lead.seeds[:, row.STAR], [*members, *range(0, len(sky.stars), 7)])
     orbits = find_orbits(scene_of(lead.entries), lead.seeds[tried], False)
-    (entries,), family = join_slots([slots_of(each, lead)], [ssp.luminosity for ssp in ssps])
+    (entries,), family = join_slots([slots], [ssp.luminosity for ssp in ssps])
     shared = judge_in_family(scene_of(entries), family, orbits)
 
     stars = orbits.seeds[:, row.STAR]
