@@ -25,6 +25,7 @@ _HALF_RADIUS_DEG = (0.003, 1.0)
 _MOST_SPREAD = 1.2  # mas/yr; omega Cen has about half of it
 _WINDOW_HALF_RADII = 6.0
 _ROUNDS, _STEPS, _SETTLED = 8, 8, 2e-3
+_JOINED_WIDTH = 0.2  # in the logarithms of the half-light radius and the spread
 _LEAST_LOG_LIKELIHOOD = 8.0  # over the field alone; far below that of any clump that will be kept
 
 # A sunflower of points, even over the unit disc, that measures covered areas.
@@ -75,8 +76,11 @@ def motion_chi2(chart: Chart, rows: np.ndarray, clump: Clump) -> np.ndarray:
     return np.abs(chart.motion[rows] - clump.motion) ** 2 / (chart.variance[rows] + clump.spread**2)
 
 
-def fit(chart: Chart, clump: Clump) -> Clump | None:
-    """The nearest maximum of the likelihood of a Plummer sphere on a flat field. None if it dissolves."""
+def fit(chart: Chart, clump: Clump, slopes: list[Clump]) -> Clump | None:
+    """The nearest maximum of the likelihood of a Plummer sphere on a flat field.
+
+    None if it dissolves, or joins one of the `slopes`: in a steep field, many seeds slide to one place at the edge.
+    """
     for _ in range(_ROUNDS):
         window = min(_WINDOW_HALF_RADII * clump.half_radius, REACH_DEG)
         rows = chart.within(clump.place, window)
@@ -86,9 +90,18 @@ def fit(chart: Chart, clump: Clump) -> Clump | None:
         if fitted is None or fitted.half_radius > _HALF_RADIUS_DEG[1]:
             return None
         clump = fitted
+        if any(_has_joined(clump, other) for other in slopes):
+            return None
         if _has_settled(before, clump, 10 * _SETTLED):
             break
     return clump
+
+
+def _has_joined(clump: Clump, other: Clump) -> bool:
+    near = abs(clump.place - other.place) < 2 * other.half_radius
+    as_wide = abs(np.log(clump.half_radius / other.half_radius)) < _JOINED_WIDTH
+    as_hot = abs(np.log(clump.spread / other.spread)) < _JOINED_WIDTH
+    return near and as_wide and as_hot and abs(clump.motion - other.motion) < other.spread
 
 
 def _has_settled(before: Clump, after: Clump, share: float) -> bool:

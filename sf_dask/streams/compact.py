@@ -10,6 +10,7 @@ from sf_dask.streams.clumps import COMOVING_CHI2, DISC, REACH_DEG, Clump, fit, m
 from sf_dask.streams.objects import OBJECT
 
 _CORE_HALF_RADII, _MOST_CORE_DEG = 1.5, 0.8
+_SLOPE_HALF_RADIUS_DEG = 0.7  # a wider clump that is no body is a slope of the field
 _LEAST_STARS = 10
 _FIELD_SIGMA = 5.5
 _MOST_ELONGATION = 0.45  # (a - b) / (a + b)
@@ -36,15 +37,20 @@ def find_compact(stars: np.ndarray, own: np.ndarray, covered: np.ndarray) -> np.
     chart = Chart(stars, own, covered)
     bodies: list[tuple[Clump, float]] = []
     tried: list[Clump] = []
+    slopes: list[Clump] = []
     for seed in seeds(chart):
         if any(_is_part(seed, *body) for body in bodies) or any(_is_like(seed, other) for other in tried):
             continue
         tried.append(seed)
         if not own[chart.within(seed.place, 3 * seed.half_radius)].any():
             continue
-        clump = fit(chart, seed)
-        if clump and not any(_is_part(clump, *body) for body in bodies) and _is_body(chart, clump):
+        clump = fit(chart, seed, slopes)
+        if clump is None or any(_is_part(clump, *body) for body in bodies):
+            continue
+        if _is_body(chart, clump):
             bodies.append((clump, _radius(chart, clump)))
+        elif clump.half_radius > _SLOPE_HALF_RADIUS_DEG:
+            slopes.append(clump)
     records = []
     for clump, radius in bodies:
         if own[chart.nearest(clump.place)]:

@@ -94,6 +94,18 @@ def test_fields_edges_holes_and_slopes_give_nothing():
     assert find_compact(stars[:0], np.zeros(0, bool), WHOLE_SKY).dtype == OBJECT
 
 
+@pytest.mark.parametrize(("n", "half_deg"), [(3000, 0.05), (8000, 0.3), (30_000, 0.3), (100_000, 0.6)])
+def test_skipping_known_slopes_changes_no_body_that_lies_on_one(monkeypatch, n, half_deg):
+    rng = np.random.default_rng(0)
+    slope = placed(*POLE, 4 - rng.exponential(2, 100_000) + 1j * rng.uniform(-4, 4, 100_000), (-1, 2), rng)
+    slope = slope[slope["b"] > 86.5]
+    body = placed(*POLE, 2 + half_deg * rng.normal(size=(n, 2)) @ [1, 1j], (-1, 2), rng)
+    found = search(slope, body, covered=footprint(slope))
+    monkeypatch.setattr("sf_dask.streams.compact._SLOPE_HALF_RADIUS_DEG", np.inf)
+    assert found.tolist() == search(slope, body, covered=footprint(slope)).tolist()
+    assert len(found) == 1 or n == 8000  # that one does not outdo the slope, which passes for its tail
+
+
 def test_a_body_on_the_corner_of_four_tiles_belongs_to_one():
     stars = np.concatenate([field(*POLE, density=0.5), plummer(*POLE, 300, 0.1)])
     tiles, covered = pixels(stars, 8), footprint(stars)
