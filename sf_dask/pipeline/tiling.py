@@ -12,6 +12,7 @@ from sf_dask.settings import Config
 
 _FEW_STARS = 500_000  # take less memory than a worker's libraries
 _SLACK = 1.15
+_MANY_STARS = 2**23  # no slack beyond these, lest a window outgrow what the kernels can number
 
 
 class Cell(NamedTuple):
@@ -52,5 +53,6 @@ def _largest_windows(sky: Sky, halo_radius: float) -> list[Cell]:
             else:
                 yield from split(level + 1, range(4 * cell.number, 4 * cell.number + 4))
 
-    most = max(_SLACK * max(load(Cell(TILE_LEVEL, tile)) for tile in halos), _FEW_STARS)
+    heaviest = max(load(Cell(TILE_LEVEL, tile)) for tile in halos)
+    most = max(heaviest, min(_SLACK * heaviest, _MANY_STARS), _FEW_STARS)
     return list(split(0, range(12)))

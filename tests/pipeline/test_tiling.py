@@ -2,6 +2,7 @@
 
 import healpy
 import numpy as np
+import pytest
 
 from sf_dask.pipeline.batches import Search, plan_batches
 from sf_dask.pipeline.sky import PIXEL_LEVEL, TILE_LEVEL, Sky, halo_cells
@@ -10,14 +11,15 @@ from sf_dask.pipeline.tiling import windows_of
 from sf_dask.settings import Config
 
 
-def sky_with_a_bulge():
+def sky_with_a_bulge(crowding):
     x, _, z = healpy.pix2vec(2**PIXEL_LEVEL, np.arange(12 * 4**PIXEL_LEVEL), nest=True)
-    counts = np.random.default_rng(0).poisson((z > 0.35) * np.exp(5 * x + 1.5)).astype(np.int32)
+    counts = np.random.default_rng(0).poisson((z > 0.35) * crowding * np.exp(5 * x + 1.5)).astype(np.int32)
     return Sky(counts, z > 0.35, np.ones(12 * 4**6))
 
 
-def test_windows_grow_where_stars_are_few():
-    sky, config = sky_with_a_bulge(), Config()
+@pytest.mark.parametrize(("crowding", "slack"), [(1, 1.15), (5, 1)])
+def test_windows_grow_where_stars_are_few(crowding, slack):
+    sky, config = sky_with_a_bulge(crowding), Config()
     windows = windows_of(sky, config)
 
     def load(level, number):
@@ -25,7 +27,7 @@ def test_windows_grow_where_stars_are_few():
 
     assert len({window.level for window in windows}) >= 3
     heaviest_tile = max(load(TILE_LEVEL, tile) for tile in sky.occupied(TILE_LEVEL))
-    assert max(load(*window) for window in windows) <= 1.15 * heaviest_tile
+    assert max(load(*window) for window in windows) <= slack * heaviest_tile
     assert len(windows) < len(sky.occupied(TILE_LEVEL)) / 4
 
     batches = plan_batches(sky, config, {Search((-1.5, 10.0)): []}, 2)
