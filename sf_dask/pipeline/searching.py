@@ -11,6 +11,7 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.executor import Executor
 from sf_dask.pipeline.families import searches_of
 from sf_dask.pipeline.jobs import Job
+from sf_dask.pipeline.loading import handing_on, opening
 from sf_dask.pipeline.sky import describe, sky_of
 from sf_dask.pipeline.tiling import is_filtered_whole
 
@@ -31,10 +32,10 @@ class _Chains:
         filtering, searching, judging = _FAMILY_STEPS if search.screens else _SSP_STEPS
         filtered = self._filtered.get((search, window))
         if filtered is None or filtered.status in ("error", "cancelled"):
-            filtered = submit("filter", partial(filtering, run, search, window))
+            filtered = submit("filter", partial(handing_on, partial(filtering, run, search, window)))
             self._filtered = {(search, window): filtered}
-        orbits = submit("orbit", partial(searching, run, batch), filtered)
-        return submit("score", partial(judging, run, batch), filtered, orbits)
+        orbits = submit("orbit", partial(handing_on, partial(searching, run, batch)), filtered)
+        return submit("score", partial(opening, partial(judging, run, batch)), filtered, orbits)
 
 
 def _saved(executor: Executor, run: Run, searches: list[Search]) -> dict[Search, list[range]]:

@@ -11,6 +11,7 @@ from distributed import Client
 
 from sf_dask import __version__
 from sf_dask.errors import ClusterError
+from sf_dask.pipeline.loading import load_pipeline
 
 
 @cache
@@ -32,6 +33,7 @@ def run_checked(expected: str, task: bytes, *arguments: Any) -> Any:
     """Workers may join at any time, so each task checks. It comes pickled, as other code might misread it."""
     if code_version() != expected:
         raise _refuse(f"on {socket.gethostname()}", code_version(), expected)
+    load_pipeline()
     return pickle.loads(task)(*arguments)
 
 
