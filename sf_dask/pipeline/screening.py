@@ -28,6 +28,7 @@ from sf_dask.pipeline.window import (
 )
 from sf_dask.search.family import Family, Slots, filter_together, join_slots
 from sf_dask.search.index import Index, build_index
+from sf_dask.search.lanes import on_own_pages
 from sf_dask.search.orbits import BestOrbits, find_orbits, judge_in_family, observed_orbits
 
 
@@ -53,7 +54,7 @@ def filter_family(run: Run, search: Search, window: tuple[int, int] | None) -> F
             if search.null:
                 absent[:] = [left_out_of_null(run, part.tile, ssp, part.donors) for ssp in search.family]
             lead, found = filter_together(part.stars, part.log_field, populations, run.config, setup_of(run), absent)
-            slots.append(found)
+            slots.append(Slots(on_own_pages(found.entries), on_own_pages(found.solutions), found.counts))
             pixels.append(np.repeat(finest_pixels(part.stars), found.counts))
             yield part, lead
 
@@ -61,7 +62,7 @@ def filter_family(run: Run, search: Search, window: tuple[int, int] | None) -> F
     entries, family = join_slots(slots, [population.luminosity for population in populations])
     if len(family.solutions) > MOST_STARS:
         raise RunError(TOO_MANY)
-    return FamilyWindow(lead, build_index(list(zip(entries, pixels, strict=True))), family)
+    return FamilyWindow(lead, build_index([(entries.pop(0), each) for each in pixels]), family)
 
 
 def shared_orbits(run: Run, lead: SspKey, window: FamilyWindow, seeds: np.ndarray) -> BestOrbits:

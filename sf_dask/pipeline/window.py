@@ -12,6 +12,7 @@ from sf_dask.pipeline.sky import TILE_LEVEL, halo_cells, pixels_of, sky_of
 from sf_dask.populations.luminosity import LuminosityFunction
 from sf_dask.search.filter import Filtered, astrometry, filter_rows
 from sf_dask.search.index import COARSEST_LEVEL, FINEST_LEVEL, Index, build_index
+from sf_dask.search.lanes import on_own_pages
 from sf_dask.search.layout import ENTRY_ROWS, STAR, halo_radius
 from sf_dask.search.orbits import compile_kernels
 from sf_dask.search.scene import Scene
@@ -75,24 +76,32 @@ def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range, null: 
     return assemble(map(filtered, stars_in(run, cells, null)), own)
 
 
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    """It empties `pieces` as it goes."""
+    whole, start = np.empty((sum(map(len, pieces)), *pieces[0].shape[1:]), pieces[0].dtype), 0
+    while pieces:
+        stop = start + len(pieces[0])
+        whole[start:stop], start = pieces.pop(0), stop
+    return whole
+
+
 def assemble(pieces: Iterable[Piece], own: range) -> Window:
-    entries, pixels, seeds, positions, reached, all_rows, n_stars = [], [], [], [], [], [], 0
+    indexed, seeds, positions, reached, all_rows, n_stars = [], [], [], [], [], 0
     for (_, rows, stars, _, _), found in pieces:
         if n_stars + len(stars) > MOST_STARS:
             raise RunError(TOO_MANY)
         is_own = (rows >= own.start) & (rows < own.stop)
-        pixels.append(finest_pixels(stars)[found.entries[:, STAR].astype(np.intp)])
-        entries.append(found.entries)
-        seeds.append(found.seeds[is_own[found.seeds[:, STAR].astype(np.intp)]])
-        entries[-1][:, STAR] += n_stars
+        indexed.append((on_own_pages(found.entries), finest_pixels(stars)[found.entries[:, STAR].astype(np.intp)]))
+        seeds.append(on_own_pages(found.seeds[is_own[found.seeds[:, STAR].astype(np.intp)]]))
+        indexed[-1][0][:, STAR] += n_stars
         seeds[-1][:, STAR] += n_stars
         positions.append(np.column_stack([stars["l"], stars["b"]])[is_own])
         reached.append(found.reached[is_own])
         all_rows.append(rows)
         n_stars += len(stars)
-    index, join = build_index(list(zip(entries, pixels, strict=True))), np.concatenate
-    del entries
-    return Window(index, join(all_rows), join(seeds), own.start, join(positions), join(reached))
+    return Window(
+        build_index(indexed), _joined(all_rows), _joined(seeds), own.start, _joined(positions), _joined(reached)
+    )
 
 
 def scene_of(run: Run, ssp: SspKey, window: Window) -> Scene:

@@ -4,6 +4,7 @@ Each fixed HEALPix cell has a k-d tree of its own, cut into blocks of sixteen en
 blocks. A tree depends only on its cell's stars, so neighbours come in the same order in every window.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import healpy
@@ -64,8 +65,17 @@ def _shapes(cells: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return centres, outlines
 
 
+def _taken_cells(pieces: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[np.ndarray]:
+    while pieces:
+        entries, pixels = pieces.pop(0)
+        yield from np.split(entries, _cells(pixels)[0])[1:]
+
+
 def build_index(pieces: list[tuple[np.ndarray, np.ndarray]]) -> Index:
-    """Each piece has entries and their pixels, NESTED at FINEST_LEVEL. They are sorted, and fill whole cells."""
+    """Each piece has entries and their pixels, NESTED at FINEST_LEVEL. They are sorted, and fill whole cells.
+
+    It empties `pieces` as the index fills, so that the entries are not held twice.
+    """
     pixels = np.concatenate([pixels for _, pixels in pieces])
     starts, levels = _cells(pixels)
     sizes = np.diff(starts, append=len(pixels))
@@ -79,12 +89,13 @@ def build_index(pieces: list[tuple[np.ndarray, np.ndarray]]) -> Index:
         *_shapes(pixels[starts] >> 2 * (FINEST_LEVEL - levels), levels),
         first_group,
     )
-    index.entries[:, CEILING] = index.blocks[:, MOST_CEILING] = index.groups[MOST_CEILING] = EMPTY
-    cells = (cell for entries, own in pieces for cell in np.split(entries, _cells(own)[0])[1:])
-    for cell, entries in enumerate(cells):
-        _fill_cell(index, entries, first_group[cell], _AXIS_WEIGHTS)
+    index.blocks[:, MOST_CEILING] = index.groups[MOST_CEILING] = EMPTY
+    for cell, entries in enumerate(_taken_cells(pieces)):
         blocks = slice(*first_group[cell : cell + 2] * WIDTH)
-        index.probes[blocks] = _probes(index.entries[blocks.start * WIDTH : blocks.stop * WIDTH], index.centres[cell])
+        padded = index.entries[blocks.start * WIDTH : blocks.stop * WIDTH]
+        padded[:, CEILING] = EMPTY
+        _fill_cell(index, entries, first_group[cell], _AXIS_WEIGHTS)
+        index.probes[blocks] = _probes(padded, index.centres[cell])
     return index
 
 

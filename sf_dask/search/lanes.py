@@ -65,6 +65,13 @@ def lazy_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndar
     return np.frombuffer(pages, dtype, size).reshape(shape)
 
 
+def on_own_pages(array: np.ndarray) -> np.ndarray:
+    """A copy whose memory goes back to the system the moment that it is dropped."""
+    copy = lazy_zeros(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
 def int32(value: int) -> Any:
     return ir.Constant(ir.IntType(32), value)
 
