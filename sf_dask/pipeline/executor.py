@@ -1,6 +1,7 @@
 """Feed a stage's jobs to Dask a few at a time, so that the scheduler's load does not grow with the survey."""
 
 import itertools
+import logging
 import pickle
 import queue
 from collections import Counter, deque
@@ -10,6 +11,7 @@ from functools import partial
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
+from distributed.client import AllExit
 
 from sf_dask.errors import InputError, RunError, StoreLostError
 from sf_dask.pipeline.allocator import reusing_memory
@@ -26,12 +28,18 @@ _NAMED_FAILURES = 10
 RESUME_ADVICE = "All else is kept. Mend the cause, and the same command resumes."
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """A fetch that a timeout or a signal cuts short leaves a coroutine of Dask's behind, which ends in `AllExit`."""
+    return not (record.exc_info and isinstance(record.exc_info[1], AllExit))
+
+
 class Executor:
     """`most_threads` is what a cluster may yet grow to: it needs to see that much work to do so."""
 
     def __init__(self, client: Client, token: str, most_threads: int = 1, observers: Sequence[Observer] = ()) -> None:
         self.client, self._token, self._numbers = client, token, itertools.count()
         self.most_threads, self._observers = most_threads, list(observers)
+        logging.getLogger("asyncio").addFilter(_is_news)  # it stays, as the garbage collector decides when they log
 
     def live_threads(self) -> int:
         try:
