@@ -35,7 +35,7 @@ from sf_dask.settings import Config
 _TRIED_STARS = 5000
 _FAMILY_FILTER = 0.6  # of the cost of filtering an SSP alone
 _FAMILY_WINDOW = 5  # times the memory of one SSP's
-_WINDOW_COPIES = 3  # one is searched while the next is built from its entries
+_WINDOW_COPIES = 3  # a worker may hold the one it searches, the next, and a copy in transit
 # Dask's own costs cannot be measured without a cluster. These are round figures.
 _DASK_SECONDS_A_TASK = 0.01
 _CLIENT_BYTES_A_JOB = 1000
