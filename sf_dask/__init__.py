@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from sf_dask.settings import Config
     from sf_dask.survey import Survey, open_survey
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Config", "InputError", "RunError", "Survey", "__version__", "open_survey", "plots", "run"]
 
 # Imported on first use, so that `sf-dask --help` need not wait for Dask and numba.
