@@ -19,10 +19,10 @@ def as_gaia_quantities(given: Values) -> Values:
         l_error, b_error = values.pop("pm_l_error"), values.pop("pm_b_error")
         correlation = np.nan_to_num(values.pop("pm_corr", np.zeros_like(l_error)))
         correlation[np.abs(correlation) >= 1] = np.nan
-        # With its two axes swapped, a rotation in the plane is its own inverse.
-        values["pmdec_error"], values["pmra_error"], values["pmra_pmdec_corr"] = frames.pm_errors_icrs_to_galactic(
-            values["ra"], values["dec"], b_error, l_error, correlation
+        errors = frames.pm_errors_galactic_to_icrs(
+            *frames.icrs_to_galactic(values["ra"], values["dec"]), l_error, b_error, correlation
         )
+        values["pmra_error"], values["pmdec_error"], values["pmra_pmdec_corr"] = errors
     for band in "bp", "rp":
         if (error := values.pop(f"phot_{band}_mean_mag_error", None)) is not None:
             values[f"phot_{band}_mean_flux_over_error"] = 2.5 / np.log(10) / np.where(error > 0, error, np.nan)

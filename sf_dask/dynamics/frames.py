@@ -120,6 +120,13 @@ def pm_errors_icrs_to_galactic(
     return turn_errors(*_turn(ICRS_TO_GALACTIC, ra, dec), pmra_error, pmdec_error, correlation)
 
 
+def pm_errors_galactic_to_icrs(
+    l: ArrayLike, b: ArrayLike, pm_l_cosb_error: ArrayLike, pm_b_error: ArrayLike, correlation: ArrayLike
+) -> tuple[Array, Array, Array]:
+    """The errors of pmra and pmdec, and their correlation."""
+    return turn_errors(*_turn(ICRS_TO_GALACTIC.T, l, b), pm_l_cosb_error, pm_b_error, correlation)
+
+
 def _turn(matrix: Array, longitude: ArrayLike, latitude: ArrayLike) -> tuple[Array, Array]:
     """The new frame's east on the old east and north. At a pole it follows the longitude that we report."""
     towards, east, _ = sky_basis(longitude, latitude)

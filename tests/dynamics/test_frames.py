@@ -47,6 +47,7 @@ def test_errors_match_the_scatter_of_samples_that_astropy_rotates():
     rotated = np.array([theirs.pm_l_cosb.value, theirs.pm_b.value])
     icrs, galactic = ((*pair.std(axis=1), np.corrcoef(pair)[0, 1]) for pair in (draws, rotated))
     assert_allclose(frames.pm_errors_icrs_to_galactic(40, -25, *icrs), galactic)
+    assert_allclose(frames.pm_errors_galactic_to_icrs(theirs.l.deg[0], theirs.b.deg[0], *galactic), icrs)
 
 
 def test_zero_errors_have_no_correlation_and_missing_ones_stay_missing():
