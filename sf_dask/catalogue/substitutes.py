@@ -11,17 +11,16 @@ def as_gaia_quantities(given: Values) -> Values:
     values = dict(given)
     if "l" in values:
         values["ra"], values["dec"] = frames.galactic_to_icrs(values.pop("l"), values.pop("b"))
-    if "pm_b" in values:
+    if "pm_b" in values or "pm_b_error" in values:
         l, b = frames.icrs_to_galactic(values["ra"], values["dec"])
+    if "pm_b" in values:
         motion = values.pop("pm_l_cosb"), values.pop("pm_b")
         values["pmra"], values["pmdec"] = frames.pm_galactic_to_icrs(l, b, *motion)
     if "pm_b_error" in values:
         l_error, b_error = values.pop("pm_l_error"), values.pop("pm_b_error")
         correlation = np.nan_to_num(values.pop("pm_corr", np.zeros_like(l_error)))
         correlation[np.abs(correlation) >= 1] = np.nan
-        errors = frames.pm_errors_galactic_to_icrs(
-            *frames.icrs_to_galactic(values["ra"], values["dec"]), l_error, b_error, correlation
-        )
+        errors = frames.pm_errors_galactic_to_icrs(l, b, l_error, b_error, correlation)
         values["pmra_error"], values["pmdec_error"], values["pmra_pmdec_corr"] = errors
     for band in "bp", "rp":
         if (error := values.pop(f"phot_{band}_mean_mag_error", None)) is not None:
