@@ -20,6 +20,8 @@ from sf_dask.settings import Config
 _CONNECT_SECONDS = 20
 # By default Dask wakes each process 50 times a second to watch itself, on the cores that the workers need.
 _THRIFTY = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+# A nanny restarts its worker. Dask would close it for good if the worker were absent 15 seconds after any death.
+_PATIENT = {"distributed.deploy.lost-worker-timeout": "365d"}
 
 
 @contextmanager
@@ -36,7 +38,7 @@ def _main_script_hidden() -> Iterator[None]:
 
 @contextmanager
 def _local_cluster(config: Config) -> Iterator[LocalCluster]:
-    with _main_script_hidden(), dask.config.set(_THRIFTY):
+    with _main_script_hidden(), dask.config.set(_THRIFTY | _PATIENT):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
             cluster = LocalCluster(

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 
+import dask.config
 import pytest
 import xarray
 from faults import At, checkpoints, interrupt, struck
@@ -89,12 +90,24 @@ def test_workers_killed_at_several_stages_are_outlived(files, small_survey, tmp_
     assert len(set(killed)) == 3
 
 
+def test_a_local_worker_comes_back_however_long_its_restart_takes():
+    from sf_dask.cluster.connect import connected
+
+    config = sf_dask.Config(workers=1, cluster={"dashboard_address": ""})
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "10ms"}), connected(config, None) as own:
+        workers = [own.submit(os.getpid, pure=False).result(timeout=30)]
+        for _ in range(2):  # a worker that is being closed may still answer once
+            os.kill(workers[-1], signal.SIGKILL)
+            workers.append(own.submit(os.getpid, pure=False).result(timeout=30))
+    assert len(set(workers)) == 3
+
+
 def test_a_killed_scheduler_ends_the_run_plainly(files, small_survey, client, tmp_path):
-    dask, place = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
+    command, place = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
     options = ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard", f"--scheduler-file={place}"]
     quiet = {"stderr": subprocess.DEVNULL, "env": os.environ | {"OPENBLAS_NUM_THREADS": "1"}}
-    scheduler = subprocess.Popen([*dask, "scheduler", "--port=0", *options], **quiet)
-    worker = subprocess.Popen([*dask, "worker", "--no-nanny", "--nthreads=1", *options], **quiet)
+    scheduler = subprocess.Popen([*command, "scheduler", "--port=0", *options], **quiet)
+    worker = subprocess.Popen([*command, "worker", "--no-nanny", "--nthreads=1", *options], **quiet)
     try:
         while scheduler.poll() is None and not (place.exists() and place.read_text().endswith("}")):
             time.sleep(0.1)
