@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -10,18 +11,21 @@ import pandas as pd
 
 import sf_dask
 from sf_dask.config import load_config
-from sf_dask.pipeline import graph
-from sf_dask.pipeline.context import Run, SspKey
-from sf_dask.pipeline.field import model_field
-from sf_dask.pipeline.manifest import finish
-from sf_dask.pipeline.request import make_request, stage
-from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
-from sf_dask.pipeline.storage import Storage
-from sf_dask.pipeline.window import scene_of, stars_in, window_of_cells
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.order import reused_products, run_stages, up_to
+from sf_dask.pipeline.partition.sky import sky_of
+from sf_dask.pipeline.reopening import reopen
+from sf_dask.pipeline.request import make_request
+from sf_dask.pipeline.resuming import begin, clear_work, course_for, finish
+from sf_dask.pipeline.stage import Driver
+from sf_dask.pipeline.stages.models import start_run
+from sf_dask.pipeline.stages.search.window import scene_of, stars_in, window_of_cells
 from sf_dask.planning.scratch import Stopwatch
-from sf_dask.search.index import COARSEST_LEVEL
+from sf_dask.populations.isochrone import SspKey
+from sf_dask.search.index.cells import COARSEST_LEVEL
 from sf_dask.search.layout import STAR
 from sf_dask.search.orbits import find_orbits, judge_orbits
+from sf_dask.store.storage import Storage
 
 
 class Field:
@@ -42,10 +46,9 @@ class Field:
 
 
 def ingested(catalogue: Any, settings: dict[str, Any], folder: str) -> Run:
-    run, parts = stage(make_request(catalogue, load_config(settings)), Storage.at(folder))
-    graph.run_ingest(Stopwatch(), run, parts, "the catalogue")
-    for tile in sky_of(run).occupied(TILE_LEVEL):
-        model_field(run, tile)
+    request = make_request(catalogue, load_config(settings))
+    run = start_run(request, Storage.at(folder))
+    run_stages(Driver(Stopwatch(), run, request), up_to("field"))
     return run
 
 
@@ -57,8 +60,12 @@ def prepared(catalogue: Any, settings: dict[str, Any]) -> Iterator[Field]:
 
 
 def searched(catalogue: Any, settings: dict[str, Any], folder: Any) -> tuple[sf_dask.Survey, Run]:
-    """A finished store in `folder`, whose checkpoints are kept, so that an interrupted benchmark resumes."""
-    request = make_request(catalogue, load_config(settings))
-    run, parts = stage(request, Storage.at(folder))
-    finish(run.storage, request.manifest | graph.run_graph(Stopwatch(), run, parts, request))
-    return sf_dask.open_survey(folder), run
+    """A finished store in `folder`. An interrupted benchmark resumes it, or finds it finished."""
+    request, storage = make_request(catalogue, load_config(settings)), Storage.at(folder)
+    if (course := course_for(storage, request)).stages:
+        begin(storage, course, request)
+        run = start_run(request, replace(storage, reused=reused_products(course.stages)))
+        results = run_stages(Driver(Stopwatch(), run, request, course.finished, course.attributes), course.stages)
+        finish(storage, course.wanted | results, course.stages)
+        clear_work(storage)
+    return sf_dask.open_survey(folder), reopen(folder)

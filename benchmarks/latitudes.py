@@ -21,17 +21,17 @@ from direct import ingested
 from scale import MIN_LATITUDE, mock_sky
 
 from sf_dask.dynamics.frames import icrs_to_galactic
+from sf_dask.execution.memory import run_with_tuned_malloc
 from sf_dask.mocks.field import mock_field
-from sf_dask.pipeline import scoring, screening
-from sf_dask.pipeline.allocator import reusing_memory
-from sf_dask.pipeline.batches import Batch, Search
-from sf_dask.pipeline.context import population_of
-from sf_dask.pipeline.families import families_of
-from sf_dask.pipeline.null import null_strides
-from sf_dask.pipeline.sky import PIXEL_LEVEL, TILE_LEVEL, Sky, halo_cells, sky_of
-from sf_dask.pipeline.tiling import windows_of
+from sf_dask.pipeline.models import population_of
+from sf_dask.pipeline.partition.batches import Batch, Search
+from sf_dask.pipeline.partition.families import families_of
+from sf_dask.pipeline.partition.null_sample import null_strides
+from sf_dask.pipeline.partition.sky import PIXEL_LEVEL, TILE_LEVEL, Sky, halo_cells, sky_of
+from sf_dask.pipeline.partition.windows import windows_of
+from sf_dask.pipeline.stages.search import scoring, screening
 from sf_dask.search.filter import passes_parallax_cut
-from sf_dask.search.index import COARSEST_LEVEL
+from sf_dask.search.index.cells import COARSEST_LEVEL
 from sf_dask.settings import Config
 
 N_ROWS, THIN_DENSITY = 80e6, 0.04
@@ -119,7 +119,7 @@ def main() -> None:
     sky, density = whole_sky()
     fields = [(*place, density) for place in FIELDS] + [(0.0, 46.0, None)]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        futures = [pool.submit(reusing_memory, measure_field, *field) for field in fields]
+        futures = [pool.submit(run_with_tuned_malloc, measure_field, *field) for field in fields]
         table = pd.DataFrame([future.result() for future in futures], [*FIELDS, "Pal 5"])
     print(table.round(3).to_string())
     project(sky, Costs(*table[:-1].to_numpy().T))

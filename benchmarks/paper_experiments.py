@@ -12,12 +12,12 @@ from grading import STORES, draw, grade
 
 from sf_dask.dynamics.frames import to_galactocentric, to_observed
 from sf_dask.dynamics.galaxy import load_galaxy
-from sf_dask.pipeline.candidates import load_candidates
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.corridors import sources_of
-from sf_dask.search.index import without_stars
-from sf_dask.streams.fit import follow, objective
-from sf_dask.streams.linking import NO_ROWS
+from sf_dask.pipeline.stages.corridors import sources_of
+from sf_dask.pipeline.stages.streams import LINKED
+from sf_dask.search.index.cells import without_stars
+from sf_dask.streams.fit.model import NO_ROWS
+from sf_dask.streams.fit.optimise import follow, objective
 
 SETTINGS = PAL5_SETTINGS | {"release": "dr4"}  # the mock has no parallax zero point
 POTENTIALS = "db98-1", "db98-2", "db98-3", "db98-4", "mcmillan17"
@@ -49,16 +49,12 @@ def smeared_orbit(statistic: str, seed: int = 0) -> dict[str, Any]:
 
 def rank_potentials(run: Run) -> dict[str, float]:
     """The score of a run's strongest stream, fitted again in each potential, less the best."""
-    tiles = [int(name.removesuffix(".npz")) for name in run.storage.names("work/candidates")]
-    models = sorted(
-        (piece for tile in tiles for piece in load_candidates(run, tile)), key=lambda piece: -piece.evidence
-    )
-    sources, scores = sources_of(run), {}
-    for name in POTENTIALS if models else ():
-        galaxy, best = load_galaxy(name), models[0]
-        state = to_galactocentric(galaxy, *to_observed(sources.galaxy, best.model.state))
+    linked, sources, scores = LINKED.load(run.storage), sources_of(run), {}
+    for name in POTENTIALS if linked.models else ():
+        galaxy, best = load_galaxy(name), linked.models[0]
+        state = to_galactocentric(galaxy, *to_observed(sources.galaxy, best.state))
         scores[name] = objective(
-            follow(replace(best.model, state=state), replace(sources, galaxy=galaxy), NO_ROWS, best.members)
+            follow(replace(best, state=state), replace(sources, galaxy=galaxy), NO_ROWS, linked.members)
         )
     return {name: round(score - max(scores.values()), 1) for name, score in scores.items()}
 

@@ -15,13 +15,13 @@ import healpy
 import numpy as np
 
 from sf_dask.dynamics.frames import sky_angles, sky_basis
-from sf_dask.pipeline import manifest, schema
-from sf_dask.pipeline.arrays import declare
-from sf_dask.pipeline.context import ssp_name
-from sf_dask.pipeline.isochrones import as_line
-from sf_dask.pipeline.storage import Storage
 from sf_dask.populations.grid import builtin_isochrone
+from sf_dask.populations.isochrone import as_line, ssp_name
 from sf_dask.settings import Config
+from sf_dask.store import manifest, schema
+from sf_dask.store.arrays import declare
+from sf_dask.store.publishing import publish
+from sf_dask.store.storage import Storage
 
 GRID = {"mh": np.round(np.arange(-2.2, -0.45, 0.1), 1), "age": np.arange(8.0, 14)}
 SHAPE = {name: len(values) for name, values in GRID.items()}
@@ -129,7 +129,7 @@ def write_store(store, nside, n_stars, n_streams):
     by_ssp = {ssp_name((mh, age)): tally for mh in GRID["mh"] for age in GRID["age"]}
     root["counts"] = {"catalogue": {"rows read": 2 * n_stars, "parallax cut": n_stars}, "by_ssp": by_ssp}
     root["calibration"] = {"measured_to_sigma": {"least": 3.0, "median": 3.0}, "crowded_tiles": []}
-    manifest.finish(storage, root)
+    publish(storage, root, [], [])
 
 
 def main():

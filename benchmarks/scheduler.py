@@ -20,13 +20,14 @@ import psutil
 from distributed import Client
 
 from sf_dask.cluster.watching import observers
+from sf_dask.execution.executor import Executor
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.executor import Executor
-from sf_dask.pipeline.searching import run_search
-from sf_dask.pipeline.sky import PIXEL_LEVEL
-from sf_dask.pipeline.storage import Storage
-from sf_dask.search.footprint import surface_density
+from sf_dask.pipeline.partition.sky import PIXEL_LEVEL
+from sf_dask.pipeline.stages.search.passes import search_jobs
+from sf_dask.search.field.footprint import surface_density
 from sf_dask.settings import Config
+from sf_dask.store.checkpoints import SKY, SkyMaps
+from sf_dask.store.storage import Storage
 
 N_STARS = 80e6
 THREADS = 1000  # the run keeps as much work in flight as for this many
@@ -38,7 +39,7 @@ def save_sky(storage: Storage) -> None:
     covered = abs(b) > np.radians(20)
     shape = covered * np.exp(1.3 * np.cos(l) * np.cos(b)) / np.maximum(abs(np.sin(b)), 0.3) ** 2.8
     counts = np.random.default_rng(0).poisson(N_STARS * shape / shape.sum()).astype(np.int32)
-    storage.save("sky", counts=counts, covered=covered, density=surface_density(counts, covered))
+    SKY.save(storage, SkyMaps(counts, covered, surface_density(counts, covered)))
 
 
 class StandIn:
@@ -107,7 +108,7 @@ def main(limit: float) -> None:
                 executor = Idle(client, "token", THREADS, [*observers(client, storage), watch])
                 run = Run(storage, "token", config, config.mh, config.age, tuple(product(config.mh, config.age)))
                 with suppress(KeyboardInterrupt):
-                    run_search(executor, run)
+                    executor.run("search", search_jobs(executor, run))
                 seconds, busy = time.monotonic() - watch.first, sum(scheduler.cpu_times()[:2])
         finally:
             for process in worker, scheduler:

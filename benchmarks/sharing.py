@@ -13,9 +13,9 @@ from direct import Field, ingested
 from sf_dask.dynamics.frames import K
 from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.mocks.orbit_stream import smeared_orbit
-from sf_dask.pipeline.batches import Search
-from sf_dask.pipeline.families import families_of
-from sf_dask.pipeline.screening import filter_family, shared_orbits, verdicts_of
+from sf_dask.pipeline.partition.batches import Search
+from sf_dask.pipeline.partition.families import families_of
+from sf_dask.pipeline.stages.search.screening import filter_family, shared_orbits, verdicts_of
 
 CORNERS = (-2.2, 8.0), (-1.8, 13.0), (-1.7, 11.0), (-1.3, 10.0), (-0.9, 8.0), (-0.5, 13.0)
 DISTANCES_KPC = 7, 10, 14, 20

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from sf_dask.errors import InputError, RunError
+from sf_dask.version import __version__
 
 if TYPE_CHECKING:
     from sf_dask import plots
@@ -11,7 +12,6 @@ if TYPE_CHECKING:
     from sf_dask.settings import Config
     from sf_dask.survey import Survey, open_survey
 
-__version__ = "0.3.0"
 __all__ = ["Config", "InputError", "RunError", "Survey", "__version__", "open_survey", "plots", "run"]
 
 # Imported on first use, so that `sf-dask --help` need not wait for Dask and numba.

@@ -7,24 +7,38 @@ from typing import Any
 from distributed import Client
 
 from sf_dask.cluster.connect import connected, most_threads
+from sf_dask.cluster.uninterrupted import uninterrupted
 from sf_dask.cluster.watching import dashboard_link, observers
 from sf_dask.config import ConfigLike, load_config
 from sf_dask.errors import ClusterError, InputError
-from sf_dask.pipeline.differences import is_growth
-from sf_dask.pipeline.executor import Executor
-from sf_dask.pipeline.graph import run_graph
-from sf_dask.pipeline.lock import locked
-from sf_dask.pipeline.manifest import Manifest, abandon, finish
-from sf_dask.pipeline.progress import say
-from sf_dask.pipeline.request import Request, make_request, stage
-from sf_dask.pipeline.resuming import accepted, begin, clear_work, inherited
-from sf_dask.pipeline.storage import WORK, Storage, plain_storage_errors
-from sf_dask.pipeline.versions import check_workers
+from sf_dask.execution.executor import Executor
+from sf_dask.execution.progress import say
+from sf_dask.execution.versions import check_workers
+from sf_dask.pipeline import order
+from sf_dask.pipeline.request import Request, make_request
+from sf_dask.pipeline.resuming import Course, begin, clear_work, course_for, finish
+from sf_dask.pipeline.stage import Driver
+from sf_dask.pipeline.stages.models import start_run
+from sf_dask.store.lock import locked
+from sf_dask.store.manifest import abandon
+from sf_dask.store.migrations import is_older, what_it_lacks
+from sf_dask.store.publishing import finish_publishing
+from sf_dask.store.storage import WORK, Storage, plain_storage_errors
 from sf_dask.survey import Survey, open_survey
 
 
-def run(catalogue: Any, out: str | os.PathLike[str], config: ConfigLike = None, client: Client | None = None) -> Survey:
-    """Search a catalogue for streams and write the store `out`, resume doing so, or add SSPs to it.
+def run(
+    catalogue: Any,
+    out: str | os.PathLike[str],
+    config: ConfigLike = None,
+    client: Client | None = None,
+    *,
+    refresh: bool = False,
+) -> Survey:
+    """Search a catalogue for streams and write the store `out`, or resume doing so.
+
+    On a finished store it redoes the stages that depend on what has changed: more SSPs, the `streams` or `maps`
+    settings, or the known tracks. With `refresh` it redoes every stage but the search itself.
 
     `catalogue` is a path, a list of paths, an astropy table or a DataFrame. `config` is a `Config`, a
     dictionary of settings or the path of a TOML file. Without a `client`, the config says where to run.
@@ -32,46 +46,57 @@ def run(catalogue: Any, out: str | os.PathLike[str], config: ConfigLike = None, 
     """
     storage = Storage.at(out)
     request = make_request(catalogue, load_config(config))
-    existing, was_there = accepted(storage, request.manifest), storage.exists()
-    if _is_done(existing, request) and not storage.exists(WORK):  # without a lock, as it may be read-only
-        say(f"{storage.url} is already complete.")
+    course, was_there = course_for(storage, request, refresh), storage.exists()
+    if not course.stages and not storage.exists(WORK):  # without a lock, as it may be read-only
+        _announce(storage, course)
         return open_survey(out)
     try:
         with plain_storage_errors(storage), locked(storage) as claimed:
-            existing = accepted(claimed, request.manifest)
-            if existing and _is_done(existing, request):
-                say(f"{storage.url} is already complete.")
-            else:
-                existing = _search(request, claimed, existing, client)
-            clear_work(claimed, existing)
+            finish_publishing(claimed)
+            course = course_for(claimed, request, refresh)
+            _announce(storage, course)
+            if course.stages:
+                _run_course(course, replace(request, manifest=course.wanted), claimed, client)
+            clear_work(claimed)
     finally:
         if not was_there:
             storage.remove_if_empty()
     return open_survey(out)
 
 
-def _is_done(existing: Manifest | None, request: Request) -> bool:
-    return existing is not None and existing["complete"] and not is_growth(existing, request.manifest)
+def _announce(storage: Storage, course: Course) -> None:
+    if not course.finished:
+        return
+    if not course.stages:
+        say(
+            f"{storage.url} is already complete."
+            + (f" {what_it_lacks(course.finished)}" if is_older(course.finished) else "")
+        )
+        return
+    cause = "; ".join(course.changes.values()) or "a refresh was asked for"
+    say(f"{storage.url} is finished, but {cause}. Redoing: {', '.join(course.titles)}.")
+    say("The scores that it holds are kept, and its results stay readable until the new ones are whole.")
 
 
-def _search(request: Request, storage: Storage, existing: Manifest | None, client: Client | None) -> Manifest:
-    request = replace(request, manifest=request.manifest | inherited(existing))
+def _run_course(course: Course, request: Request, storage: Storage, client: Client | None) -> None:
     for warning in request.manifest["warnings"]:
         say(f"Warning: {warning}")
     with connected(request.config, client) as client:
         check_workers(client)
         if request.config.cluster.dashboard_address and (link := dashboard_link(client)):
             say(f"Dashboard: {link}")
-        earlier = begin(storage, existing, request.manifest)
-        context, parts = stage(request, storage)
-        executor = Executor(client, context.token, most_threads(request.config), observers(client, storage))
+        begin(storage, course, request)
+        context = start_run(request, replace(storage, reused=order.reused_products(course.stages)))
+        watchers = observers(client, context.storage)
+        executor = Executor(client, context.token, most_threads(request.config), watchers, order.__name__)
         try:
-            results = run_graph(executor, context, parts, request, earlier)
+            results = order.run_stages(
+                Driver(executor, context, request, course.finished, course.attributes), course.stages
+            )
         except InputError as error:
-            if not existing and not isinstance(error, ClusterError):  # or the mended command would be another search
+            if not course.existing and not isinstance(error, ClusterError):  # or the mended command would be refused
                 abandon(storage)
             raise
-    manifest = finish(storage, request.manifest | results)
+    uninterrupted(lambda: finish(storage, request.manifest | results, course.stages))
     for tile in results["calibration"]["crowded_tiles"]:
         say(f"Warning: tile {tile} may hold more streams. Mask what crowds it, or raise streams.max_fits_per_tile.")
-    return manifest

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from sf_dask import __version__
 from sf_dask.errors import InputError, RunError
+from sf_dask.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -82,16 +82,17 @@ def run(
     workers: Workers = None,
     scheduler: Annotated[str | None, _option("ADDRESS", "Use this running Dask scheduler.")] = None,
     cluster: Annotated[str | None, _option("KIND", "local, slurm, allocation or kubernetes. [default: local]")] = None,
+    refresh: Annotated[bool, typer.Option("--refresh", help="On a finished store, redo all but the search.")] = False,
 ) -> None:
     """Search catalogues for streams."""
-    flags = {name: value for name, value in locals().items() if name not in ("catalogue", "out", "config")}
+    flags = {name: value for name, value in locals().items() if name not in ("catalogue", "out", "config", "refresh")}
     from sf_dask.config import load_config
 
     settings = load_config(config, **flags)
     from sf_dask import api
     from sf_dask.report.summary import summarise
 
-    print(summarise(api.run(catalogue, out, settings)))
+    print(summarise(api.run(catalogue, out, settings, refresh=refresh)))
 
 
 def _with_options_of_run(command: Any) -> Any:
@@ -105,7 +106,7 @@ def _with_options_of_run(command: Any) -> Any:
 
 @app.command()
 @_with_options_of_run
-def plan(catalogue: list[str], out: str | None, config: Path | None, **flags: Any) -> None:
+def plan(catalogue: list[str], out: str | None, config: Path | None, refresh: bool, **flags: Any) -> None:
     """Estimate a run's tasks, time, memory and disk."""
     for library in "OMP", "OPENBLAS", "MKL":  # as in a Dask worker, whose tasks are to be timed
         os.environ[f"{library}_NUM_THREADS"] = "1"

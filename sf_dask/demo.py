@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from sf_dask.api import run
 from sf_dask.dynamics.frames import icrs_to_galactic
 from sf_dask.dynamics.galaxy import load_galaxy
+from sf_dask.execution.progress import say
 from sf_dask.mocks.field import mock_field
 from sf_dask.mocks.orbit_stream import smeared_orbit
-from sf_dask.pipeline.progress import say
 from sf_dask.report.page import write_report
 from sf_dask.report.sky import plot_sky
 from sf_dask.report.summary import summarise

@@ -16,17 +16,33 @@ import numpy as np
 from numba.core.caching import UserProvidedCacheLocator
 from numba.core.compiler_lock import global_compiler_lock
 
-from sf_dask import __version__
+from sf_dask.version import __version__
+
+_PACKAGE = Path(__file__).parent
+_USES_NUMBA = re.compile(r"^\s*(?:from|import) (?:numba|llvmlite|sf_dask\.jit)\b", re.MULTILINE)
+_OWN_IMPORT = re.compile(r"^\s*(?:from|import) sf_dask([\w.]*)(?: import (\([^)]*|.*))?", re.MULTILINE)
+
+
+def kernel_sources(package: Path = _PACKAGE) -> list[Path]:
+    """The files that use numba, and all of ours that they import: a kernel takes in constants from any of them."""
+    sources = {path: path.read_text(encoding="utf-8") for path in package.rglob("*.py")}
+    waiting, found = [path for path, source in sources.items() if _USES_NUMBA.search(source)], set()
+    while waiting:
+        if (path := waiting.pop()) in sources and path not in found:
+            found.add(path)
+            for module, names in _OWN_IMPORT.findall(sources[path]):
+                home = package.joinpath(*module.split("."))
+                waiting += [home.with_suffix(".py"), home / "__init__.py"]
+                waiting += [home / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return sorted(found)
 
 
 @cache
 def _source_digest() -> str:
-    """Numba notices an edit only in a kernel's own file, not in what the kernel calls."""
+    """Names the code of every kernel. Numba itself notices an edit only in a kernel's own file."""
     digest = hashlib.sha256(f"{__version__} {numba.__version__} {np.__version__}".encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        source = path.read_bytes()
-        if re.search(rb"^(from|import) (numba|llvmlite|sf_dask\.jit)", source, re.MULTILINE):
-            digest.update(source)
+    for path in kernel_sources():
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 
@@ -66,7 +82,11 @@ class _Locator(UserProvidedCacheLocator):
 
     @classmethod
     def get_suitable_cache_subpath(cls, py_file: str) -> str:
-        return Path(py_file).parent.name
+        return (
+            ".".join(Path(py_file).parent.relative_to(_PACKAGE).parts)
+            if Path(py_file).is_relative_to(_PACKAGE)
+            else "other"
+        )
 
     def get_source_stamp(self) -> str:
         return _source_digest()

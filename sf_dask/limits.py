@@ -8,8 +8,16 @@ MAX_TRIAL_ORBITS = 10**8
 MAX_CONFIG_BYTES = 4 * 2**20
 MAX_TABLE_BYTES = 2 * 2**30
 MAX_LINE_CHARACTERS = 2**20
+MAX_HEADER_BYTES = 2**22
+MAX_ROW_BYTES = 2**24
 MAX_ISOCHRONE_FILES = 20_000
 MAX_DUST_PIXELS = 12 * 8192**2
+
+
+def too_long(what: str, limit: int) -> InputError:
+    return InputError(
+        f"{what} is longer than the limit of {limit // 2**20} MiB. Save only the columns that are needed."
+    )
 
 
 def check_ssp_grid(n_mh: int, n_age: int, nside: int) -> None:

@@ -7,9 +7,10 @@ from typing import Any
 import xarray
 
 from sf_dask.errors import InputError
-from sf_dask.pipeline.manifest import read_manifest
-from sf_dask.pipeline.schema import GROUPS
-from sf_dask.pipeline.storage import Storage
+from sf_dask.store.manifest import finished_manifest
+from sf_dask.store.migrations import mend_groups
+from sf_dask.store.schema import GROUPS
+from sf_dask.store.storage import Storage
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,15 +29,10 @@ class Survey:
 def open_survey(store: str | os.PathLike[str]) -> Survey:
     """Open a finished store. Raises `InputError` for anything else."""
     storage = Storage.at(store)
-    manifest = read_manifest(storage)
-    if manifest is None:
-        raise InputError(f"{storage.url}: there is no store here. Check the path.")
-    if not manifest["complete"]:
-        raise InputError(f"{storage.url} is unfinished. The command that began it resumes it.")
+    manifest = finished_manifest(storage)
     if missing := [group for group in GROUPS if not storage.exists(f"{group}/zarr.json")]:
         raise InputError(f"{storage.url} is marked as finished, but lacks its {missing[0]}. Copy it again, whole.")
     groups = {group: xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in GROUPS}
     groups["streams"] = groups["streams"].compute(scheduler="synchronous")
-    for name in "units", "long_name":  # older stores have them, and xdggs refuses what it does not know
-        groups["maps"]["cell_ids"].attrs.pop(name, None)
+    mend_groups(groups)
     return Survey(**groups, attrs=manifest)

@@ -42,7 +42,7 @@ def struck(stage, sign, *arguments, victim=0):
 
 def checkpoints(store):
     """What identifies each finished task's file. Models and progress are written afresh by each start."""
-    files = [*store.glob("work/*/**/*.npz"), *store.glob("work/*sky.npz"), *store.glob("work/streams.npz")]
+    files = [*store.glob("work/*/**/*.npz"), *store.glob("work/*sky.npz"), *store.glob("work/linked.npz")]
     return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in files}
 
 

@@ -71,7 +71,7 @@ def compiled_kernels():
     """Those that the checkout's search has left. Another installation must use them as they are."""
     from sf_dask.jit import cache_folder
 
-    return {path: path.stat().st_mtime_ns for path in cache_folder().glob("search/fast.*.nbc")}
+    return {path: path.stat().st_mtime_ns for path in cache_folder().glob("search.fast/search.*.nbc")}
 
 
 def test_from_a_git_url(venv, repository, tmp_path):

@@ -5,8 +5,8 @@ from astropy.coordinates import SkyCoord
 from fields import sf, star_table
 
 import sf_dask
-from sf_dask.streams.known_tracks import read_tracks
-from sf_dask.streams.naming import match_name
+from sf_dask.streams.known.naming import match_name
+from sf_dask.streams.known.tracks import read_tracks
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ from typing import get_args
 import pytest
 from pydantic import BaseModel
 
-from sf_dask.pipeline import schema
 from sf_dask.settings import Config
+from sf_dask.store import schema
 
 DOCS = Path(__file__).parents[1] / "docs"
 GENERATED = re.compile(r"(?<=<!-- generated -->\n).*(?=<!-- end -->)", re.DOTALL)

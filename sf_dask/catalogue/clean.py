@@ -1,6 +1,7 @@
 """Rows -> clean, dereddened stars in Galactic coordinates, and a count of what was dropped and why."""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,30 @@ ROWS_READ = "rows read"
 Fields = dict[str, np.ndarray]
 
 
-def clean(rows: Rows, config: Config, dust: DustMap | None) -> tuple[np.ndarray, Counter[str]]:
-    """Every step works star by star, so no result depends on what else is in the chunk."""
+class Cleaned(NamedTuple):
+    stars: np.ndarray
+    dropped: dict[str, np.ndarray]
+    """The source_id of each other row, by the first of `drop_causes` that applies."""
+
+    @property
+    def counts(self) -> Counter[str]:
+        """The rows read, and those dropped for each cause that occurs."""
+        dropped = {cause: len(ids) for cause, ids in self.dropped.items() if len(ids)}
+        return Counter({ROWS_READ: len(self.stars) + sum(dropped.values())} | dropped)
+
+
+def drop_causes(config: Config) -> list[str]:
+    """Why `clean` may drop a row, in the order in which it looks."""
+    return [
+        *("no position", "no proper motion", "no photometry", "bad error", "no source_id"),
+        *(f"fails {cut}" for cut in dict.fromkeys(config.quality)),
+        "no E(B-V)" if config.dust_column else "outside the dust map",
+        "fainter than the limit",
+    ]
+
+
+def clean(rows: Rows, config: Config, dust: DustMap | None) -> Cleaned:
+    """Turn rows into STAR records. Every step works star by star, so no result depends on the rest of the chunk."""
     photometry = observed_photometry(rows, config)
     fields = {"source_id": rows.source_id, "ra": rows["ra"], "dec": rows["dec"]}
     fields["l"], fields["b"] = frames.icrs_to_galactic(rows["ra"], rows["dec"])
@@ -43,32 +66,33 @@ def clean(rows: Rows, config: Config, dust: DustMap | None) -> tuple[np.ndarray,
             stars[name] = values
 
     needs_photometry = config.bands is not None or config.photometry != "none"
-    faults = {
-        "no position": ~has_position,
-        "no proper motion": np.isnan(stars["pm_b"]),
-        "no photometry": needs_photometry & np.isnan(photometry.magnitude + photometry.colour),
-        "bad error": _has_bad_error(stars),
-        "no source_id": ~rows.has_identifier,
-        **{f"fails {cut}": ~passes(rows[cut], cut) for cut in config.quality},
-        "no E(B-V)" if config.dust_column else "outside the dust map": np.isnan(ebv) & ~np.isnan(photometry.magnitude),
-        "fainter than the limit": stars["magnitude"] > config.mag_limit,
-    }
-    kept = np.ones(len(stars), bool)
-    counts = Counter({ROWS_READ: len(stars)})
-    for cause, faulty in faults.items():
-        if dropped := int(np.count_nonzero(kept & faulty)):
-            counts[cause] = dropped
+    faults = [
+        ~has_position,
+        np.isnan(stars["pm_b"]),
+        needs_photometry & np.isnan(photometry.magnitude + photometry.colour),
+        _has_bad_error(stars),
+        ~rows.has_identifier,
+        *(~passes(rows[cut], cut) for cut in dict.fromkeys(config.quality)),
+        np.isnan(ebv) & ~np.isnan(photometry.magnitude),
+        stars["magnitude"] > config.mag_limit,
+    ]
+    kept, dropped = np.ones(len(stars), bool), {}
+    for cause, faulty in zip(drop_causes(config), faults, strict=True):
+        dropped[cause] = rows.source_id[kept & faulty]
         kept &= ~faulty
-    return stars[kept], counts
+    return Cleaned(stars[kept], dropped)
+
+
+def zero_point_of(config: Config) -> float:
+    """What is subtracted from every parallax, in mas."""
+    stated = config.cuts.parallax_zero_point_mas
+    return error_model.parallax_zero_point(config.release) if stated is None else stated
 
 
 def _parallax(rows: Rows, g: np.ndarray, config: Config) -> Fields:
-    zero_point = config.cuts.parallax_zero_point_mas
-    if zero_point is None:
-        zero_point = error_model.parallax_zero_point(config.release)
     error = _parallax_error(rows, g, config.release)
     return {
-        "parallax": rows["parallax"] - zero_point,
+        "parallax": rows["parallax"] - zero_point_of(config),
         "parallax_error": np.where(np.isnan(rows["parallax"]), np.nan, error),
     }
 

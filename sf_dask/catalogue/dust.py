@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from sf_dask.catalogue.dust_file import read_layer
 from sf_dask.catalogue.extinction import deredden, redden
-from sf_dask.catalogue.files import File, blaming, find_file, fingerprint, short_name
-from sf_dask.catalogue.units import unit_scale
 from sf_dask.dynamics.frames import galactic_to_icrs
 from sf_dask.errors import InputError
+from sf_dask.files import File, blaming, find_file, fingerprint, short_name
+from sf_dask.tables.units import unit_scale
 
 __all__ = ["DustMap", "deredden", "load_dust", "redden"]
 

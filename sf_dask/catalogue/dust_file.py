@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sf_dask.catalogue.files import File
 from sf_dask.errors import InputError
+from sf_dask.files import File
 from sf_dask.limits import MAX_DUST_PIXELS
 
 _INDICES = "PIXEL", "PIX", "IPIX", "HPX", "HPXPIXEL", "HEALPIX"

@@ -9,9 +9,9 @@ from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
 
-from sf_dask.catalogue.files import blaming, short_name
 from sf_dask.errors import InputError
 from sf_dask.extras import filesystem_of
+from sf_dask.files import blaming, short_name
 
 PAPERWORK = re.compile(
     r"_?(readme|licen[cs]e|citation|disclaimer|(md5|sha\d+|check)sums?)(\.(txt|md|rst|html))?|.*\.(md5|sha\d+)(sum)?",

@@ -15,9 +15,9 @@ from sf_dask.catalogue.columns import (
 )
 from sf_dask.catalogue.quality import column_of
 from sf_dask.catalogue.spellings import GROUPS
-from sf_dask.catalogue.units import unit_scale
 from sf_dask.errors import InputError
 from sf_dask.settings import Config
+from sf_dask.tables.units import unit_scale
 
 MAPPABLE = [key for key in QUANTITIES if key not in (*BAND_KEYS, "ebv")]
 WITH_UNIT = re.compile(r"(\w+) ?(?:\[([^\[\]]*)\]|\(([^()]*)\))")  # "pmra [mas/yr]"

@@ -6,11 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sf_dask.catalogue.files import blaming
 from sf_dask.catalogue.identifiers import refuse_rounded
 from sf_dask.catalogue.matching import match_columns
 from sf_dask.catalogue.values import decode, stored_names
 from sf_dask.errors import InputError
+from sf_dask.files import blaming
 from sf_dask.settings import Config
 
 ROW_GROUP_ROWS = 250_000

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -10,12 +10,18 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from sf_dask.catalogue.clean import clean
+from sf_dask.catalogue.clean import Cleaned, clean
 from sf_dask.catalogue.columns import Column, stand_ins
 from sf_dask.catalogue.dust import DustMap, load_dust
-from sf_dask.catalogue.files import (
+from sf_dask.catalogue.folders import list_files
+from sf_dask.catalogue.forms.detect import FORMS, detect_form
+from sf_dask.catalogue.forms.layout import Span
+from sf_dask.catalogue.identifiers import refuse_rounded
+from sf_dask.catalogue.matching import check_column_map, doubts, match_columns
+from sf_dask.catalogue.memory import table_to_parquet
+from sf_dask.catalogue.values import decode, stored_names
+from sf_dask.errors import InputError
+from sf_dask.files import (
     HASH_WHOLE_BYTES,
     File,
     blaming,
@@ -25,14 +31,6 @@ from sf_dask.catalogue.files import (
     hash_of_ends,
     short_name,
 )
-from sf_dask.catalogue.folders import list_files
-from sf_dask.catalogue.forms.detect import FORMS, detect_form
-from sf_dask.catalogue.forms.layout import Span
-from sf_dask.catalogue.identifiers import refuse_rounded
-from sf_dask.catalogue.matching import check_column_map, doubts, match_columns
-from sf_dask.catalogue.memory import table_to_parquet
-from sf_dask.catalogue.values import decode, stored_names
-from sf_dask.errors import InputError
 from sf_dask.settings import Config
 
 __all__ = ["Inspection", "Part", "inspect_catalogue", "read_stars", "table_to_parquet"]
@@ -114,8 +112,8 @@ def inspect_catalogue(paths: Sequence[str], config: Config) -> Inspection:
     return Inspection(parts, warnings, [_joint_fingerprint(fingerprints)] if as_one else fingerprints)
 
 
-def read_stars(part: Part, config: Config, dust: DustMap | None) -> Iterator[tuple[np.ndarray, Counter[str]]]:
-    """Chunks of STAR records, each with its count of "rows read" and of the rows dropped for each cause."""
+def read_stars(part: Part, config: Config, dust: DustMap | None) -> Iterator[Cleaned]:
+    """The clean stars of a part, and the rows that were dropped, chunk by chunk."""
     with blaming(part.file.url):
         if find_file(part.file.url) != part.file:
             raise InputError("the file has changed since the run began. Start the run again.")

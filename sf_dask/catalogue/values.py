@@ -12,8 +12,8 @@ from sf_dask.catalogue.columns import QUANTITIES, Column
 from sf_dask.catalogue.identifiers import exact_identifiers, hashed_identifiers
 from sf_dask.catalogue.substitutes import as_gaia_quantities
 from sf_dask.errors import InputError
+from sf_dask.tables.header import MISSING_WORDS
 
-MISSING_WORDS = ["", "null", "nan", "none", "na", "n/a", "#n/a", "<na>", "-", "--", "\\n", "masked"]
 # These lie within the range of real proper motions or velocities, so limits alone would let them pass.
 PLACEHOLDERS = np.array([999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99], np.float32)
 

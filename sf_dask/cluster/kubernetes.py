@@ -12,8 +12,8 @@ from typing import Any
 
 from sf_dask.cluster.kubernetes_spec import PodKeywords, Spec, cluster_spec, worker_threads
 from sf_dask.errors import InputError
+from sf_dask.execution.progress import say
 from sf_dask.extras import import_extra
-from sf_dask.pipeline.progress import say
 from sf_dask.settings import Config
 
 _MOST_WORKERS = 10  # without --workers

@@ -20,7 +20,7 @@ from sf_dask.cluster.retirement import margin_seconds, retire
 from sf_dask.cluster.slurm_script import log_file
 from sf_dask.cluster.slurm_site import Site, most_jobs
 from sf_dask.errors import RunError
-from sf_dask.pipeline.progress import say
+from sf_dask.execution.progress import say
 from sf_dask.settings import Config
 
 _SPARE_SECONDS = 300.0  # how long a job is kept without work for it; a new one might queue for longer

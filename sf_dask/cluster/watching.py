@@ -15,11 +15,11 @@ import numpy as np
 from distributed import Client, Future
 
 from sf_dask.cluster import dashboard
-from sf_dask.pipeline.jobs import Job, Observer
-from sf_dask.pipeline.progress import Meter
-from sf_dask.pipeline.snapshot import write_snapshot
-from sf_dask.pipeline.storage import Storage
-from sf_dask.pipeline.tally import RUNNING, WAITING, CellStates, Tally
+from sf_dask.execution.jobs import Job, Observer
+from sf_dask.execution.progress import Meter
+from sf_dask.execution.tally import RUNNING, WAITING, CellStates, Tally
+from sf_dask.store.snapshot import write_snapshot
+from sf_dask.store.storage import Storage
 
 _WRITE_SECONDS = 3.0
 _ANSWER_SECONDS = 2.0

@@ -3,8 +3,8 @@
 import numpy as np
 
 from sf_dask.jit import kernel
-from sf_dask.search.lanes import WIDTH, aligned_zeros
-from sf_dask.search.simd import load, spread, sqrt, store
+from sf_dask.search.simd.lanes import WIDTH, aligned_zeros
+from sf_dask.search.simd.operations import load, spread, sqrt, store
 
 FAR = 1e9
 """Where the padding of the last vector lies, in softening lengths."""

@@ -6,16 +6,16 @@ import healpy as hp
 import numpy as np
 import pandas as pd
 
-from sf_dask.catalogue.files import blaming
 from sf_dask.catalogue.forms.detect import FORMS
 from sf_dask.catalogue.sources import CHUNK_ROWS, Part, inspect_catalogue
 from sf_dask.catalogue.values import decode, stored_names
 from sf_dask.dynamics.frames import icrs_to_galactic
 from sf_dask.errors import InputError
+from sf_dask.files import blaming
 from sf_dask.mocks.areas import Pixels
 from sf_dask.mocks.donors import Donors, thinned, usable
 from sf_dask.mocks.members import View
-from sf_dask.search import footprint
+from sf_dask.search.field import footprint
 from sf_dask.settings import Config
 
 ABOVE_GAIA = 7 * 10**18

@@ -1,1 +1,1 @@
-"""Windows, the task graph, checkpoints and the store."""
+"""The stages of a run, their order, and what a changed setting makes it redo."""

@@ -1,48 +1,107 @@
-"""What a run makes of the store that it finds: begin it, resume it, grow it, or refuse."""
+"""What a run makes of the store that it finds: begin it, resume it, redo some of its stages, or refuse."""
+
+from copy import deepcopy
+from dataclasses import dataclass
 
 from sf_dask.errors import InputError
-from sf_dask.pipeline.differences import differences, grid_flags, is_growth
-from sf_dask.pipeline.growth import Earlier
-from sf_dask.pipeline.manifest import GROWING, Manifest, read_growing, read_manifest, write_manifest
-from sf_dask.pipeline.storage import WORK, Storage
+from sf_dask.pipeline.order import STAGES, stale_after, with_what_they_need
+from sf_dask.pipeline.request import Request
+from sf_dask.pipeline.stage import Attributes, Stage
+from sf_dask.pipeline.stages.search.passes import SEARCH
+from sf_dask.store import migrations
+from sf_dask.store.changes import GRID, changes_between, grid_flags, is_larger_grid
+from sf_dask.store.manifest import STAGES_LEFT, Manifest, read_manifest, read_pending, write_manifest, write_pending
+from sf_dask.store.products import Kept
+from sf_dask.store.publishing import is_publishing, publish, staged
+from sf_dask.store.storage import WORK, Storage
 
-_OVER_THE_GRID = "stitched", "outliers", "null", "calibrated", "candidates", "streams.npz", "members.npz", "written"
+_RESULTS = "counts", "compact_objects", "calibration"
 
 
-def accepted(storage: Storage, wanted: Manifest) -> Manifest | None:
-    """What the store holds, if the wanted run may go on from it."""
-    existing = read_manifest(storage)
-    if existing is None or is_growth(existing, wanted) or not (changes := differences(existing, wanted)):
-        return existing
+@dataclass(frozen=True)
+class Course:
+    """What a run has to do."""
+
+    existing: Manifest | None
+    wanted: Manifest
+    changes: dict[str, str]
+    stages: list[Stage]
+
+    @property
+    def finished(self) -> Manifest | None:
+        """The manifest of the results that the store holds, which stay readable until new ones are whole."""
+        return self.existing if self.existing and self.existing["complete"] else None
+
+    @property
+    def attributes(self) -> Attributes:
+        """What the stages that are not redone have put in the root."""
+        is_partial = self.finished and self.stages != STAGES
+        return {name: deepcopy(self.finished[name]) for name in _RESULTS} if self.finished and is_partial else {}
+
+    @property
+    def titles(self) -> list[str]:
+        return list(dict.fromkeys(stage.title for stage in self.stages))
+
+
+def _refuse_another_search(storage: Storage, existing: Manifest, wanted: Manifest, changes: dict[str, str]) -> None:
+    """A setting that no stage declares is taken to change the search."""
+    of_search = {name for name in changes if SEARCH in (stale := stale_after([name])) or not stale}
+    is_finished = existing["complete"] or is_publishing(existing)
+    if is_finished and is_larger_grid(existing, wanted):
+        of_search -= set(GRID)
+    if not of_search:
+        return
     remedy = "Restore that, or choose another --out."
-    if flags := grid_flags(existing, wanted):
+    if is_finished and of_search <= set(GRID) and (flags := grid_flags(existing, wanted)):
         remedy += f" To add SSPs, give the whole grid: {flags}"
-    raise InputError(f"{storage.url} holds another search: {'; '.join(changes)}. {remedy}")
+    named = "; ".join(phrase for name, phrase in changes.items() if name in of_search)
+    raise InputError(f"{storage.url} holds another search: {named}. {remedy}")
 
 
-def inherited(existing: Manifest | None) -> Manifest:
-    """sf_dask 0.1 searched each SSP alone. What calibrates an SSP's scores has to be searched as they were."""
-    return (
-        {"searched_alone": existing.get("searched_alone", list(existing["fingerprints"]["isochrones"]))}
-        if existing
-        else {}
-    )
+def course_for(storage: Storage, request: Request, refresh: bool = False) -> Course:
+    """Compare a request with the store. Raises `InputError` if that holds another search."""
+    if (existing := read_manifest(storage)) is None:
+        return Course(None, request.manifest, {}, STAGES)
+    existing = migrations.comparable(storage, existing, request.inputs, request.manifest)
+    wanted = request.manifest | {"searched_alone": existing["searched_alone"]}
+    changes = changes_between(existing, wanted)
+    _refuse_another_search(storage, existing, wanted, changes)
+    if refresh or not existing["complete"] or (changes and migrations.is_older(existing)):
+        return Course(existing, wanted, changes, STAGES)
+    return Course(existing, wanted, changes, with_what_they_need(stale_after(changes)))
 
 
-def begin(storage: Storage, existing: Manifest | None, wanted: Manifest) -> Earlier | None:
-    """A store that grows stays as it is, finished and readable, until its new arrays are due."""
-    if existing is None or not existing["complete"]:
-        write_manifest(storage, wanted)
-        return None
-    if (begun := read_growing(storage)) is None or differences(begun, wanted):
-        for name in _OVER_THE_GRID:
-            storage.remove(f"{WORK}/{name}")
-        storage.write_json(GROWING, wanted)
-    return Earlier(existing["config"]["mh"], existing["config"]["age"], list(existing["fingerprints"]["isochrones"]))
+def _discard_stale(storage: Storage, changes: dict[str, str]) -> None:
+    beyond_grid = stale_after(changes.keys() - set(GRID))
+    for stage in stale_after(changes):
+        if stage in beyond_grid or not stage.is_per_ssp:
+            for product in stage.products:
+                product.discard(storage)
+            for path in stage.arrays:
+                storage.remove(staged(path))
 
 
-def clear_work(storage: Storage, finished: Manifest) -> None:
-    """Drop the intermediate parts, unless they belong to a larger grid that is yet to be finished."""
-    if (begun := read_growing(storage)) is None or not is_growth(finished, begun):
+def begin(storage: Storage, course: Course, request: Request) -> None:
+    """Drop the checkpoints that an earlier run made with other settings, and record what this one asks for."""
+    begun = read_pending(storage) if course.finished else course.existing
+    if begun:
+        begun = migrations.comparable(storage, begun, request.inputs, course.wanted)
+        _discard_stale(storage, changes_between(begun, course.wanted))
+        if migrations.is_older(begun):
+            migrations.discard_older_checkpoints(storage)
+    else:
+        storage.remove(WORK)
+    (write_pending if course.finished else write_manifest)(storage, course.wanted | {STAGES_LEFT: course.titles})
+
+
+def finish(storage: Storage, manifest: Manifest, stages: list[Stage] = STAGES) -> Manifest:
+    """Publish what these stages have made, under the manifest with their attributes."""
+    kept = [product for stage in stages for product in stage.products if product.kept == Kept.AS_FILES]
+    return publish(storage, manifest, [path for stage in stages for path in stage.arrays], kept)
+
+
+def clear_work(storage: Storage) -> None:
+    """Drop a finished store's checkpoints, unless they belong to a change that is yet to be finished."""
+    if read_pending(storage) is None:
         storage.remove(WORK)
         storage.remove_partial_files()

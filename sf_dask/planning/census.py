@@ -3,9 +3,9 @@
 import healpy
 import numpy as np
 
-from sf_dask.pipeline.sky import PIXEL_LEVEL, TILE_LEVEL, Sky, pixels_of
+from sf_dask.pipeline.partition.sky import PIXEL_LEVEL, TILE_LEVEL, Sky, pixels_of
 from sf_dask.planning.sample import Sample
-from sf_dask.search.footprint import find_footprint, surface_density
+from sf_dask.search.field.footprint import find_footprint, surface_density
 from sf_dask.settings import Config
 
 N_PIXELS = 12 * 4**PIXEL_LEVEL

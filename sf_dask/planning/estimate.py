@@ -12,17 +12,20 @@ import psutil
 from dask.system import CPU_COUNT
 
 from sf_dask.catalogue.clean import ROWS_READ
-from sf_dask.pipeline.batches import cumulative_cost, plan_batches
-from sf_dask.pipeline.context import Run, population_of, setup_of
-from sf_dask.pipeline.families import families_of, searches_of
-from sf_dask.pipeline.graph import _nothing_left
-from sf_dask.pipeline.null import null_ranges
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.models import population_of, setup_of
+from sf_dask.pipeline.partition.batches import cumulative_cost, plan_batches
+from sf_dask.pipeline.partition.families import families_of, searches_of
+from sf_dask.pipeline.partition.null_sample import is_scrambled, null_ranges
+from sf_dask.pipeline.partition.sky import PIXEL_LEVEL, TILE_LEVEL, sky_of
+from sf_dask.pipeline.partition.windows import windows_of
 from sf_dask.pipeline.request import make_request
-from sf_dask.pipeline.schema import NULL_GROUP, STARS
-from sf_dask.pipeline.sky import PIXEL_LEVEL, TILE_LEVEL, sky_of
-from sf_dask.pipeline.tiling import windows_of
-from sf_dask.pipeline.window import compile_search
-from sf_dask.pipeline.writing import chunk_stars, map_chunk_level, map_level
+from sf_dask.pipeline.stage import nothing_left
+from sf_dask.pipeline.stages.ingest import DROPPED
+from sf_dask.pipeline.stages.search.window import compile_search
+from sf_dask.pipeline.stages.write.chunks import chunk_stars
+from sf_dask.pipeline.stages.write.maps import map_chunk_level, map_level
+from sf_dask.pipeline.stages.write.stars import STAGES as STAR_WRITERS
 from sf_dask.planning.census import Census
 from sf_dask.planning.loads import halo_stars
 from sf_dask.planning.miniature import Miniature, run_miniature
@@ -31,6 +34,8 @@ from sf_dask.planning.sample import Limits, take_sample
 from sf_dask.planning.scratch import scratch_run, seconds_of, tried_ssps
 from sf_dask.search.filter import SSP_CUTS, filter_stars
 from sf_dask.settings import Config
+from sf_dask.store.checkpoints import SKY, SkyMaps
+from sf_dask.store.schema import NULL_GROUP, STARS
 
 _TRIED_STARS = 5000
 _FAMILY_FILTER = 0.6  # of the cost of filtering an SSP alone
@@ -39,6 +44,7 @@ _WINDOW_COPIES = 3  # a worker may hold the one it searches, the next, and a cop
 # Dask's own costs cannot be measured without a cluster. These are round figures.
 _DASK_SECONDS_A_TASK = 0.01
 _CLIENT_BYTES_A_JOB = 1000
+_STORED_BYTES_A_CUT_ROW = 4  # its source_id, compressed
 
 
 class Stage(NamedTuple):
@@ -81,13 +87,13 @@ def _searched_stars(run: Run, stars: np.ndarray, names: str, counts: dict[str, i
             found = filter_stars(tried, np.zeros(len(tried)), population_of(run, ssp), run.config, setup_of(run))
             if len(searched := tried[found.reached == len(SSP_CUTS)]):
                 return searched
-    raise _nothing_left(names, counts | dict(zip(SSP_CUTS, np.bincount(found.reached).tolist(), strict=False)))
+    raise nothing_left(names, counts | dict(zip(SSP_CUTS, np.bincount(found.reached).tolist(), strict=False)))
 
 
 def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
     sky, config, stages = sky_of(run), run.config, {}
     halos = halo_stars(run)
-    for null in (False, True) if config.streams.calibration == "scrambled" else (False,):
+    for null in (False, True) if is_scrambled(config) else (False,):
         searching, each = np.mean(timings.search) * cumulative_cost(sky, config, null)[1][-1], searches_of(run, null)
         filtering = (np.mean(timings.filter_seconds) + null * np.mean(timings.scramble_seconds)) * halos.sum()
         screenings = list({search.screening for search in each if search.family})
@@ -102,8 +108,7 @@ def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
 
 
 def _null_stars(run: Run) -> int:
-    is_scrambled = run.config.streams.calibration == "scrambled"
-    return sum(map(len, null_ranges(sky_of(run), run.config).values())) if is_scrambled else 0
+    return sum(map(len, null_ranges(sky_of(run), run.config).values())) if is_scrambled(run.config) else 0
 
 
 def _other_stages(run: Run, small: Miniature, timings: Timings) -> dict[str, Stage]:
@@ -114,13 +119,14 @@ def _other_stages(run: Run, small: Miniature, timings: Timings) -> dict[str, Sta
         stages[name] = Stage(len(tiles), line.total(sky.sizes(TILE_LEVEL)[tiles]))
     for name, (_, load) in TILE_TASKS.items():
         stages[name] = Stage(len(tiles), timings.line_of(name).total(np.array([load(run, tile) for tile in tiles])))
-    n_writers = sum(math.ceil(n / chunk_stars(run)) for n in (sky.n_stars, _null_stars(run)))
+    # The miniature had one job for each stage that writes. Those that write `stars` have one a chunk.
+    n_writers = len(small.others["write"]) - 1 + len(STAR_WRITERS) * (math.ceil(sky.n_stars / chunk_stars(run)) - 1)
     n_writers += len(sky.occupied(map_chunk_level(run)))
     reading = stages["partition"].seconds  # like it, writing passes once over every star
     return stages | {"write": Stage(n_writers, n_writers * float(np.mean(small.others["write"])) + reading)}
 
 
-def _disk(run: Run, small: Miniature) -> tuple[float, float]:
+def _disk(run: Run, small: Miniature, n_dropped: int) -> tuple[float, float]:
     """At the peak, when the store is written and the checkpoints are still there; and at the end."""
     sky, sizes, grid = sky_of(run), small.other_bytes, len(run.ssps) / small.n_ssps
     stars, cells = sky.n_stars / small.n_stars, len(sky.occupied(min(map_level(run), PIXEL_LEVEL))) / small.n_cells
@@ -132,7 +138,8 @@ def _disk(run: Run, small: Miniature) -> tuple[float, float]:
     # A screened score is kept twice, but its orbit only once.
     copies = 1 + 0.7 * sum(map(len, families_of(run))) / len(run.ssps)
     work += stars * (sizes["parts"] + copies * grid * (sizes["scores"] + null_share * sizes["null scores"]))
-    return work + store, store
+    store += n_dropped * _STORED_BYTES_A_CUT_ROW
+    return work + n_dropped * DROPPED.itemsize + store, store
 
 
 def _task_bytes(run: Run, timings: Timings) -> float:
@@ -162,12 +169,12 @@ def make_plan(catalogue: Any, config: Config, limits: Limits = Limits()) -> Plan
 
     sample = take_sample(request.parts, config, limits, rng)
     if not len(sample.stars):
-        raise _nothing_left(request.names, sample.counts)
+        raise nothing_left(request.names, sample.counts)
     census, counts, ingest_seconds = Census(sample, config, rng), sample.counts, sample.ingest_seconds
     del sample
     with scratch_run(request) as run:
         sky = census.sky
-        run.storage.save("sky", counts=sky.counts, covered=sky.covered, density=sky.density)
+        SKY.save(run.storage, SkyMaps(sky.counts, sky.covered, sky.density))
         searched, cold_bytes = _searched_stars(run, census.stars, request.names, counts), memory().rss
         loading = min(seconds_of(compile_search, run), importing)  # any longer, and it compiled them, once for all
         small = run_miniature(request, census, searched, rng)
@@ -176,7 +183,7 @@ def make_plan(catalogue: Any, config: Config, limits: Limits = Limits()) -> Plan
 
         stages = _other_stages(run, small, timings) | _searches(run, timings, workers)
         stages["ingest"] = Stage(len(request.parts), ingest_seconds)
-        peak_disk, store = _disk(run, small)
+        peak_disk, store = _disk(run, small, counts[ROWS_READ] - sky.n_stars)
         worker_bytes, windows = warm_bytes + _task_bytes(run, timings), windows_of(sky, config)
 
     is_local = config.cluster.kind == "local" and not config.scheduler

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from sf_dask.pipeline.context import Run, setup_of
-from sf_dask.pipeline.field import teaching_rows
-from sf_dask.pipeline.sky import TILE_LEVEL, cells_near, halo_cells, sky_of
-from sf_dask.pipeline.tiling import is_filtered_whole, windows_of
-from sf_dask.search.index import COARSEST_LEVEL
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.models import setup_of
+from sf_dask.pipeline.partition.sky import TILE_LEVEL, halo_cells, sky_of
+from sf_dask.pipeline.partition.windows import is_filtered_whole, windows_of
+from sf_dask.pipeline.stages.field import teaching_rows
+from sf_dask.pipeline.stages.masks import MARGIN_LEVEL, margin_cells
+from sf_dask.search.index.cells import COARSEST_LEVEL
 from sf_dask.search.layout import halo_radius
-from sf_dask.streams.clumps import REACH_DEG
-
-_MARGIN_LEVEL = 6
 
 
 def halo_of(run: Run, level: int, window: int) -> np.ndarray:
@@ -28,8 +27,7 @@ def halo_stars(run: Run) -> np.ndarray:
 
 def cluster_load(run: Run, tile: int) -> float:
     """The stars of a tile and its margin."""
-    cells = cells_near(TILE_LEVEL, tile, np.radians(REACH_DEG), _MARGIN_LEVEL)
-    return float(sky_of(run).sizes(_MARGIN_LEVEL)[cells].sum())
+    return float(sky_of(run).sizes(MARGIN_LEVEL)[margin_cells(tile)].sum())
 
 
 def field_load(run: Run, tile: int) -> float:

@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.graph import run_graph
-from sf_dask.pipeline.manifest import finish
+from sf_dask.pipeline.order import run_stages
+from sf_dask.pipeline.partition.sky import PIXELS_PER_TILE, TILE_LEVEL, pixels_of
 from sf_dask.pipeline.request import Request
-from sf_dask.pipeline.schema import GROUPS
-from sf_dask.pipeline.sky import PIXELS_PER_TILE, TILE_LEVEL, pixels_of
-from sf_dask.pipeline.storage import WORK
-from sf_dask.pipeline.writing import map_level
+from sf_dask.pipeline.resuming import finish
+from sf_dask.pipeline.stage import Driver
+from sf_dask.pipeline.stages.calibration import TAILS
+from sf_dask.pipeline.stages.write.maps import map_level
 from sf_dask.planning.census import Census
-from sf_dask.planning.scratch import Stopwatch, plant, scratch_run, tried_ssps, with_settings
+from sf_dask.planning.scratch import Stopwatch, planted, scratch_run, tried_ssps, with_settings
+from sf_dask.store.schema import CUT_GROUP, GROUPS
+from sf_dask.store.storage import KEPT, WORK
 
 _FEW, _MANY = 20, 2000
 
@@ -55,8 +57,12 @@ def _kind_of(path: Path) -> str:
         if name == "scores":
             return "null scores" if path.parent.name.endswith("scrambled") else "scores"
         return "parts" if name == "parts" else f"tile {path.stem}" if path.stem.isdigit() else "fixed work"
+    if group == KEPT:
+        return "stars" if path.stem.isdigit() and name != TAILS.name else "fixed store"
     if path.name == "zarr.json" or group == "streams" or name in ("cell_ids", "mh", "age", "mh_grid", "age_grid"):
         return "fixed store"
+    if group == CUT_GROUP:
+        return "stars"
     variable = GROUPS.get(group, {}).get(name)
     return f"{group} by SSP" if variable and variable.dimensions else group
 
@@ -85,8 +91,7 @@ def run_miniature(request: Request, census: Census, searched: np.ndarray, rng: n
         quick = run.config.model_copy(update={"search": "fast", "window_nside": None, "batch_seconds": 60.0})
         run = replace(run, ssps=tried_ssps(run.ssps), config=quick)
         run = with_settings(run, "streams", max_false_alarm=0.0)  # so that nothing is fitted
-        plant(run, request, stars)
-        finish(run.storage, request.manifest | run_graph(watch, run, request.parts[:1], request))
+        finish(run.storage, request.manifest | run_stages(Driver(watch, run, planted(run, request, stars))))
         sizes, n_cells = _bytes_by_kind(run), len(np.unique(pixels_of(stars, map_level(run))))
 
     each_tile, others, warming = {}, {}, 0.0

@@ -7,22 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sf_dask.pipeline.batches import Batch, Search, cumulative_cost
-from sf_dask.pipeline.context import Run, SspKey, population_of
-from sf_dask.pipeline.field import model_field
-from sf_dask.pipeline.graph import run_ingest
-from sf_dask.pipeline.masks import find_objects
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.models import population_of
+from sf_dask.pipeline.order import run_stages, up_to
+from sf_dask.pipeline.partition.batches import Batch, Search, cumulative_cost
+from sf_dask.pipeline.partition.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.request import Request
-from sf_dask.pipeline.scoring import score_batch, search_batch
-from sf_dask.pipeline.sky import TILE_LEVEL, sky_of
-from sf_dask.pipeline.storage import WORK
-from sf_dask.pipeline.window import Window, stars_in, window_of_cells
+from sf_dask.pipeline.stage import Driver
+from sf_dask.pipeline.stages.field import model_field
+from sf_dask.pipeline.stages.masks import FOUND_OBJECTS, find_objects
+from sf_dask.pipeline.stages.search.scoring import score_batch, search_batch
+from sf_dask.pipeline.stages.search.window import Window, stars_in, window_of_cells
 from sf_dask.planning.census import Census
 from sf_dask.planning.loads import cluster_load, field_load, halo_of
 from sf_dask.planning.miniature import Line
 from sf_dask.planning.sample import Limits
-from sf_dask.planning.scratch import Stopwatch, plant, scratch_run, seconds_of, tried_ssps, with_settings
-from sf_dask.search.index import COARSEST_LEVEL
+from sf_dask.planning.scratch import Stopwatch, planted, scratch_run, seconds_of, tried_ssps, with_settings
+from sf_dask.populations.isochrone import SspKey
+from sf_dask.search.index.cells import COARSEST_LEVEL
 
 _SPOTS = 6  # where the whole input is one site
 _EXHAUSTIVE_PATIENCE = 10  # it takes as long for a star as `fast` for a spot
@@ -104,7 +106,7 @@ def _time_tiles(run: Run, tile: int, timings: Timings) -> None:
     for stage, (task, load) in TILE_TASKS.items():
         lightest = min(sky_of(run).occupied(TILE_LEVEL), key=lambda other: load(run, other))
         for each in {tile} if timings.tiles[stage] else {tile, lightest}:
-            run.storage.remove(f"{WORK}/objects")
+            FOUND_OBJECTS.discard(run.storage)
             timings.tiles[stage].append((load(run, each), seconds_of(task, run, each)))
 
 
@@ -112,10 +114,10 @@ def _time_site(request: Request, whole: Run, census: Census, site: _Site, share:
     """Returns the seconds for one star at each spot, among which the SSPs take turns."""
     cells = [_cell_of(whole, spot) for spot in site.spots]
     with scratch_run(request) as run:
-        plant(run, request, census.stars_of(site.cells, COARSEST_LEVEL, share))
+        request = planted(run, request, census.stars_of(site.cells, COARSEST_LEVEL, share))
         quick = with_settings(run, "streams", find_compact_objects=False)
         quick = with_settings(quick, "field", training_stars=min(_QUICK_FIELD_STARS, run.config.field.training_stars))
-        run_ingest(Stopwatch(), quick, request.parts[:1], request.names)
+        run_stages(Driver(Stopwatch(), quick, request), up_to("density"))
         sky, middles = sky_of(run), []
         for spot, cell in zip(site.spots, cells, strict=True):
             there, here = sky_of(whole).rows(COARSEST_LEVEL, cell), sky.rows(COARSEST_LEVEL, cell)

@@ -12,13 +12,13 @@ import pyarrow as pa
 
 from sf_dask.catalogue.clean import ROWS_READ, clean
 from sf_dask.catalogue.dust import load_dust
-from sf_dask.catalogue.files import blaming
 from sf_dask.catalogue.forms.detect import FORMS
 from sf_dask.catalogue.forms.layout import Span
 from sf_dask.catalogue.sources import CHUNK_ROWS, Part
 from sf_dask.catalogue.stars import STAR
 from sf_dask.catalogue.values import decode, stored_names
-from sf_dask.pipeline.ingest import PARALLAX_CUT
+from sf_dask.files import blaming
+from sf_dask.pipeline.stages.ingest import PARALLAX_CUT
 from sf_dask.search.filter import passes_parallax_cut
 from sf_dask.settings import Config
 
@@ -92,7 +92,8 @@ class _Reservoir:
         if not len(table):
             return
         started, weight = time.process_time(), weight / self._share
-        stars, counts = clean(decode(table.combine_chunks(), part.columns), self._config, self._dust)
+        cleaned = clean(decode(table.combine_chunks(), part.columns), self._config, self._dust)
+        stars, counts = cleaned.stars, cleaned.counts
         kept = stars[passes_parallax_cut(stars, self._config.cuts)]
         counts[PARALLAX_CUT] += len(stars) - len(kept)
         self.seconds += weight * (time.process_time() - started)

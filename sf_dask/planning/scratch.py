@@ -1,6 +1,5 @@
 """The pipeline's own tasks, run and timed in this process on a store that is thrown away."""
 
-import json
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -11,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from sf_dask.pipeline.context import Run, SspKey
-from sf_dask.pipeline.executor import Executor
-from sf_dask.pipeline.ingest import labelled
-from sf_dask.pipeline.jobs import Job
-from sf_dask.pipeline.request import Request, stage
-from sf_dask.pipeline.sky import TILE_LEVEL, pixels_of
-from sf_dask.pipeline.storage import Storage
+from sf_dask.execution.executor import Executor
+from sf_dask.execution.jobs import Job
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.partition.sky import split_by_tile
+from sf_dask.pipeline.request import Request
+from sf_dask.pipeline.stages.ingest import PARTS, PartSummary, SplitPart, ingest_causes, labelled
+from sf_dask.pipeline.stages.models import start_run
+from sf_dask.populations.isochrone import SspKey
+from sf_dask.store.storage import Storage
 
 _TRIED_SSPS = 3
 
@@ -72,14 +73,13 @@ def with_settings(run: Run, section: str, **values: Any) -> Run:
 @contextmanager
 def scratch_run(request: Request) -> Iterator[Run]:
     with TemporaryDirectory(prefix="sf-dask-plan-") as folder:
-        yield stage(request, Storage.at(folder))[0]
+        yield start_run(request, Storage.at(folder))
 
 
-def plant(run: Run, request: Request, stars: np.ndarray) -> None:
-    """Leave clean stars as the checkpoint of the input's first part, which `ingest` then does not read."""
-    tiles = pixels_of(stars, TILE_LEVEL)
-    order = np.argsort(tiles, kind="stable")
-    present, starts = np.unique(tiles[order], return_index=True)
-    pieces = {f"{tile}/0": stars[rows] for tile, rows in zip(present, np.split(order, starts[1:]), strict=True)}
-    (label,) = labelled(request.parts[:1])
-    run.storage.save(f"parts/{label}", summary=json.dumps([present.tolist(), {}]), **pieces)
+def planted(run: Run, request: Request, stars: np.ndarray) -> Request:
+    """A request for just these clean stars. They are left as the checkpoint of a part, which is then not read."""
+    by_tile, request = split_by_tile(stars), replace(request, parts=request.parts[:1], table=None)
+    summary = PartSummary(np.array(list(by_tile)), len(stars), np.zeros(len(ingest_causes(run.config)), int))
+    (label,) = labelled(request.parts)
+    PARTS.save(run.storage, SplitPart({str(tile): [held] for tile, held in by_tile.items()}, [], summary), label)
+    return request

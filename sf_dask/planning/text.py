@@ -1,7 +1,7 @@
 """A plan as plain lines."""
 
-from sf_dask.pipeline.progress import clock
-from sf_dask.pipeline.sky import TILE_LEVEL
+from sf_dask.execution.progress import clock
+from sf_dask.pipeline.partition.sky import TILE_LEVEL
 from sf_dask.planning.estimate import Plan
 
 _LEAST_SHARE = 0.03

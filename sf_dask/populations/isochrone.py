@@ -9,6 +9,14 @@ LEAST_MASS = 0.1
 """In solar masses. Every isochrone is cut here, so that their faint ends match."""
 DWARF_MASS = 0.5
 
+SspKey = tuple[float, float]
+"""[M/H] and age in Gyr; both NaN where there is no photometry."""
+
+
+def ssp_name(ssp: SspKey) -> str:
+    """The name of an SSP in a store."""
+    return "none" if np.isnan(ssp[0]) else f"mh{ssp[0]:+g}_age{ssp[1]:g}"
+
 
 class Stage(IntEnum):
     DWARF = 0
@@ -27,6 +35,12 @@ class Isochrone(NamedTuple):
     number: np.ndarray
     """Stars between this vertex and the next, for each solar mass formed. Zero at the end of a stage."""
     stage: np.ndarray
+
+
+def as_line(isochrone: Isochrone) -> tuple[np.ndarray, np.ndarray]:
+    """Colour and absolute magnitude, with NaN between stages, so that no line joins the giant tip to the next."""
+    breaks = np.flatnonzero(np.diff(isochrone.stage)) + 1
+    return np.insert(isochrone.colour, breaks, np.nan), np.insert(isochrone.absolute_mag, breaks, np.nan)
 
 
 def select(isochrone: Isochrone, rows: np.ndarray) -> Isochrone:

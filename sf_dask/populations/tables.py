@@ -1,14 +1,17 @@
 """The text of an isochrone file as a table, whether its service or a spreadsheet wrote it."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sf_dask.errors import InputError
-from sf_dask.text import decode, plain, shortened
+from sf_dask.files import blaming
+from sf_dask.tables.cells import RowWidthError
+from sf_dask.tables.header import are_values
+from sf_dask.tables.whole import TextTable, names_of_spaced, read_text_table, spaced_numbers
+from sf_dask.text import decode, shortened
 
 REMEDY = "Give a PARSEC (CMD 3), MIST (.iso.cmd) or BaSTI-IAC (.isc) file as the service wrote it."
 BASTI_MASS = "M/Mo(ini)"
@@ -18,8 +21,6 @@ _COLUMNS = (
     *("EEP", "[Fe/H]_init", "initial_mass", "phase", "log10_isochrone_age_yr", "isochrone_age_yr"),
     *(BASTI_MASS, "log(L/Lo)", "logTe"),
 )
-_SEPARATORS = str.maketrans(',;"', "   ")
-_DECIMAL_COMMAS = str.maketrans(',;"', ".  ")
 
 
 class NoIsochroneError(InputError):
@@ -49,68 +50,58 @@ class ModelTable(NamedTuple):
 
 
 def read_table(name: str, content: bytes, bands: Iterable[str]) -> ModelTable:
-    """A header that is all in one case gets back the usual spelling of our own columns, and of `bands`."""
+    """Read a file of isochrones. A header all in one case gets back the usual spelling of our columns and `bands`."""
     spellings = {each.lower(): each for each in (*_COLUMNS, *bands)}
+
+    def pick(labels: Sequence[str]) -> list[str]:
+        if not _model_names(labels, spellings):
+            raise NoIsochroneError(f"{name} has no PARSEC or MIST column names, nor BaSTI's. {REMEDY}")
+        return []
+
     try:
-        lines = [plain(line).strip() for line in decode(content).lines]
+        lines = spaced_numbers(decode(content).lines, pick)
     except InputError as error:
         raise NoIsochroneError(f"{name}: {error}") from None
-    headers = {number: names for number, line in enumerate(lines) if (names := _names_in(line, spellings))}
-    if not headers:
-        raise NoIsochroneError(f"{name} has no PARSEC or MIST column names, nor BaSTI's. {REMEDY}")
-    if len(set(headers.values())) > 1:
+    headers = {_model_names(names_of_spaced(line), spellings) for line in lines if "ini" in line.lower()} - {()}
+    if len(headers) > 1:
         raise InputError(f"{name} has tables with different columns. {REMEDY}")
-    first, names = next(iter(headers.items()))
+    pick(names := next(iter(headers), ()))
     if len(set(names)) < len(names):
         raise InputError(f"{name} has two columns of one name. {REMEDY}")
-    # A comma that does not part the names is a decimal mark.
-    parted_by_commas = "," in lines[first].rstrip(",")
-
-    rows: dict[int, str] = {}
-    notes = []
-    for number, line in enumerate(lines):
-        if parted_by_commas and '"' in line:
-            line = re.sub(r'"([-+]?\d+),(\d+(?:[eE][-+]?\d+)?)"', r"\1.\2", line)
-        if "," in line or ";" in line or '"' in line:
-            line = line.translate(_SEPARATORS if parted_by_commas and not _is_quoted(line) else _DECIMAL_COMMAS).strip()
-        if line.startswith("#") or number in headers or (number < first and not _is_row(line, len(names))):
-            notes.append((len(rows), line))
-        elif line:
-            rows[number + 1] = line
-    return ModelTable(name, pd.DataFrame(_numbers(name, rows, len(names)), columns=list(names)), notes)
+    with blaming(name):
+        table = read_text_table(lines, pick)
+    if any(are_values(cells := note.split()) and len(cells) == len(names) for _, note in table.notes if note[0] != "#"):
+        raise InputError(f"{name} has rows above its column names. {REMEDY}")
+    return ModelTable(name, pd.DataFrame(_numbers(name, table), columns=list(names)), table.notes)
 
 
-def _is_quoted(line: str) -> bool:
-    return line.startswith('"#')
-
-
-def _names_in(line: str, spellings: dict[str, str]) -> tuple[str, ...]:
-    if "ini" not in line and "INI" not in line:  # every service's name for the initial mass has it
-        return ()
-    names = tuple(line.translate(_SEPARATORS).lstrip("# \t").split())
-    if line.isupper() or line.islower():
+def _model_names(labels: Sequence[str], spellings: dict[str, str]) -> tuple[str, ...]:
+    """The labels as we spell them, if they are a service's column names."""
+    text, names = " ".join(labels), tuple(labels)
+    if text.isupper() or text.islower():
         names = tuple(spellings.get(name.lower(), name) for name in names)
     is_labelled = {"Mini", "initial_mass"} & set(names) and {"label", "phase"} & set(names)
     return names if is_labelled or BASTI_MASS in names else ()
 
 
-def _is_row(line: str, width: int) -> bool:
+def _are_numbers(row: str) -> bool:
     try:
-        return np.loadtxt([line], ndmin=1).size == width if line[:1] not in ("", "#") else False
+        np.array(row.split(), float)
     except ValueError:
         return False
+    return True
 
 
-def _numbers(name: str, rows: dict[int, str], width: int) -> np.ndarray:
-    if not rows:
+def _numbers(name: str, table: TextTable) -> np.ndarray:
+    if not table.rows:
         raise InputError(f"{name} is cut short: it has column names but no rows. Download it again.")
     try:
-        if (values := np.loadtxt(list(rows.values()), ndmin=2)).shape[1] == width:
-            return values
+        return table.cells().to_pandas().to_numpy(float)
+    except RowWidthError as error:
+        number = list(table.rows)[error.row]
     except ValueError:
-        pass
-    number = next(number for number, line in rows.items() if not _is_row(line, width))
+        number = next((number for number, row in table.rows.items() if not _are_numbers(row)), min(table.rows))
     raise InputError(
-        f"{name} is cut short or damaged: line {number} does not hold {width} numbers. "
+        f"{name} is cut short or damaged: line {number} does not hold {len(table.header.names)} numbers. "
         "Download it again or, if that line is a note, put # before it."
     )

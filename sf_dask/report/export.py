@@ -12,11 +12,11 @@ import pyarrow as pa
 import xarray
 
 from sf_dask.errors import InputError
-from sf_dask.pipeline.storage import Storage
 from sf_dask.report.export_cuts import UNCUT, Cut, make_cut
 from sf_dask.report.export_galstreams import galstreams_files
 from sf_dask.report.export_map import choose_layers, healpix_file
 from sf_dask.report.export_tables import WRITERS, as_text, schema_of, write_ecsv
+from sf_dask.store.storage import Storage
 from sf_dask.survey import open_survey
 
 _ROWS_AT_ONCE = 2**20

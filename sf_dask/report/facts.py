@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray
 
-from sf_dask.catalogue.files import short_name
+from sf_dask.files import short_name
 from sf_dask.report.labels import SIGMA
 
 _URL_OR_PATH = re.compile(r"\w+://\S+|(?<![^\s'\"(=])~?/[^\s/]+/\S+")

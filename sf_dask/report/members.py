@@ -6,10 +6,8 @@ import numpy as np
 import xarray
 
 from sf_dask.errors import InputError
-from sf_dask.pipeline.context import ssp_name
-from sf_dask.pipeline.isochrones import as_line
-from sf_dask.pipeline.manifest import digest
-from sf_dask.populations.grid import builtin_isochrone
+from sf_dask.populations.isochrone import as_line
+from sf_dask.store.migrations import builtin_isochrone_of
 from sf_dask.survey import Survey
 
 _DRAWN = (
@@ -44,19 +42,14 @@ def members_of(survey: Survey, streams: int | np.ndarray) -> xarray.Dataset:
 
 
 def isochrone_of(survey: Survey, row: xarray.Dataset) -> tuple[np.ndarray, np.ndarray] | None:
-    """Colour and absolute magnitude. An older store has only a fingerprint, which the built-in table may match."""
+    """Colour and absolute magnitude of a stream's SSP, if the store can tell."""
     ssp = float(row["mh"]), float(row["age"])
     if np.isnan(ssp[0]):
         return None
     if "isochrone_colour" in row:
         return row["isochrone_colour"].values, row["isochrone_magnitude"].values
-    try:
-        builtin = builtin_isochrone(*ssp)
-    except InputError:
-        return None
-    return (
-        as_line(builtin) if digest(builtin) == survey.attrs["fingerprints"]["isochrones"].get(ssp_name(ssp)) else None
-    )
+    builtin = builtin_isochrone_of(survey.attrs, ssp)
+    return as_line(builtin) if builtin else None
 
 
 def absolute_magnitudes(members: xarray.Dataset) -> np.ndarray:

@@ -13,15 +13,16 @@ import jinja2
 import matplotlib.style
 import numpy as np
 
-from sf_dask import __version__, plots
-from sf_dask.catalogue.files import short_name
+from sf_dask import plots
 from sf_dask.errors import InputError
-from sf_dask.pipeline.storage import Storage
+from sf_dask.files import short_name
 from sf_dask.report import facts, pictures
 from sf_dask.report.layers import map_layers
 from sf_dask.report.members import members_of
 from sf_dask.report.projection import Field, field_around, view_of
+from sf_dask.store.storage import Storage
 from sf_dask.survey import Survey, open_survey
+from sf_dask.version import __version__
 
 MOST_BYTES = 19_000_000
 _MOST_PANELS = 400  # bounds the time, and the members held in memory

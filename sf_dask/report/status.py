@@ -1,16 +1,18 @@
 """Where a store stands, whether or not a run is using it. Nothing is changed, and no worker is needed."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 from sf_dask.errors import InputError
-from sf_dask.pipeline.checkpoints import NULL_SUFFIX, SCORES, saved_ranges
-from sf_dask.pipeline.differences import is_growth
-from sf_dask.pipeline.lock import holder
-from sf_dask.pipeline.manifest import Manifest, read_growing, read_manifest
-from sf_dask.pipeline.progress import clock, percent
-from sf_dask.pipeline.snapshot import Snapshot, read_snapshot
-from sf_dask.pipeline.storage import WORK, DamagedFileError, Storage
+from sf_dask.execution.progress import clock, percent
+from sf_dask.store.changes import is_larger_grid
+from sf_dask.store.checkpoints import NULL_SCORES, NULL_SUFFIX, SCORES, SKY
+from sf_dask.store.lock import holder
+from sf_dask.store.manifest import STAGES_LEFT, Manifest, read_manifest, read_pending
+from sf_dask.store.migrations import is_older, what_it_lacks
+from sf_dask.store.snapshot import Snapshot, read_snapshot
+from sf_dask.store.storage import DamagedFileError, Storage
 
 Lines = list[tuple[str, str]]
 
@@ -23,7 +25,7 @@ def _counted(n: int, noun: str) -> str:
 
 def _rows_saved(storage: Storage, search: str, n_rows: int) -> int:
     saved = reached = 0
-    for rows in saved_ranges(storage, search):
+    for rows in SCORES.ranges(storage, search):
         stop = min(rows.stop, n_rows)
         saved += max(stop - max(rows.start, reached), 0)
         reached = max(reached, stop)
@@ -34,13 +36,17 @@ def _ssps(manifest: Manifest) -> list[str]:
     return list(manifest["fingerprints"]["isochrones"]) or ["none"]
 
 
-def _searches(storage: Storage, manifest: Manifest) -> Lines:
-    """From the checkpoints, which stay true however a run ended."""
-    begun, ssps = set(storage.names(f"{WORK}/{SCORES}")), _ssps(manifest)
+def _n_rows(storage: Storage) -> int:
     try:
-        n_rows = int(storage.load_one("sky", "counts").sum())
+        return int(SKY.part(storage, "counts").sum())
     except (DamagedFileError, KeyError):
-        n_rows = 0
+        return 0
+
+
+def _searches(storage: Storage, manifest: Manifest) -> Lines:
+    """The share of each search that is done. It comes from the checkpoints, which stay true however a run ended."""
+    begun, ssps = {*SCORES.passes(storage), *NULL_SCORES.passes(storage)}, _ssps(manifest)
+    n_rows = _n_rows(storage) or _n_rows(replace(storage, reused=frozenset([SKY.name])))
     if not n_rows:
         return [("Search", "begun; its share is unknown until a run counts the stars again" if begun else "not begun")]
     lines = []
@@ -76,9 +82,13 @@ def _unfinished(storage: Storage, manifest: Manifest, claim: dict[str, Any] | No
     if claim and snapshot and snapshot.process != (claim["host"], claim["pid"]):
         snapshot = None  # an earlier run's
     lines = [("State", _running(claim) if claim else "unfinished, and not running. The same command resumes it.")]
+    stages = manifest.get(STAGES_LEFT, ["search"])
     if snapshot:
         lines.append(("Stage" if claim else "Last stage", snapshot.stage))
-    lines += _searches(storage, manifest)
+        if snapshot.stage in stages[:-1]:
+            lines.append(("Then", ", ".join(stages[stages.index(snapshot.stage) + 1 :])))
+    if "search" in stages:
+        lines += _searches(storage, manifest)
     if snapshot:
         lines += (_pace(snapshot) if claim else []) + _findings(snapshot)
     return lines
@@ -111,8 +121,14 @@ def _settings(manifest: Manifest) -> Lines:
     ]
 
 
+def _redoing(finished: Manifest, pending: Manifest) -> tuple[str, str]:
+    if is_larger_grid(finished, pending):
+        return "Growing to", dict(_settings(pending))["SSPs"]
+    return "Redoing", ", ".join(pending.get(STAGES_LEFT, []))
+
+
 def describe_store(store: str | os.PathLike[str]) -> str:
-    """Raises `InputError` for anything but a store of ours."""
+    """The lines of `sf-dask status`. Raises `InputError` for anything but a store of ours."""
     try:
         storage = Storage.at(store)
         manifest = read_manifest(storage)
@@ -126,8 +142,10 @@ def describe_store(store: str | os.PathLike[str]) -> str:
     if manifest:
         lines = _complete(storage, claim) if manifest["complete"] else _unfinished(storage, manifest, claim)
         lines += _settings(manifest)
-        if (larger := read_growing(storage)) and is_growth(manifest, larger):
-            lines += [("Growing to", dict(_settings(larger))["SSPs"]), *_unfinished(storage, larger, claim)]
+        if manifest["complete"] and is_older(manifest):
+            lines.append(("Older format", what_it_lacks(manifest)))
+        if manifest["complete"] and (pending := read_pending(storage)):
+            lines += [_redoing(manifest, pending), *_unfinished(storage, pending, claim)]
     elif claim:
         lines = [("State", _running(claim)), ("Stage", "starting")]
     else:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from sf_dask.jit import hot, kernel
-from sf_dask.search.lanes import WIDTH
 from sf_dask.search.layout import PM_A, PM_B, RV, SEED_DM, VAR_A, VAR_B, VAR_RV, Setup
 from sf_dask.search.scene import Scene, Workspace
 from sf_dask.search.score import find_matches, hinge_sum, set_trial, shoot_and_collect
+from sf_dask.search.simd.lanes import WIDTH
 from sf_dask.search.tracks import take_path
 from sf_dask.search.trials import central_trial, has_velocity, radial_speed_limit, sun_velocity
 from sf_dask.search.tube import own_term

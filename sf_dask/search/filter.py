@@ -114,9 +114,12 @@ def _apply_distance_limits(rows: np.ndarray, config: Config, setup: Setup) -> np
     high = np.minimum(np.minimum(rows[:, row.SEED_HIGH], furthest), modulus(cuts.max_distance_kpc))
     best, prior = dm, rows[:, row.SEED_SIGMA].astype(float) ** -2
     for _ in range(3):  # Gauss-Newton for the distance that suits the photometry and the parallax together
-        nearness = 1 / distance_of(best)
-        precision = prior + weight * (nearness / DM_PER_LN) ** 2
-        pull = prior * (dm - best) - weight * (rows[:, row.PARALLAX] - nearness) * nearness / DM_PER_LN
+        inverse_distance_kpc = 1 / distance_of(best)
+        precision = prior + weight * (inverse_distance_kpc / DM_PER_LN) ** 2
+        pull = (
+            prior * (dm - best)
+            - weight * (rows[:, row.PARALLAX] - inverse_distance_kpc) * inverse_distance_kpc / DM_PER_LN
+        )
         best = np.minimum(np.maximum(best + pull / precision, low), high)
     rows[:, row.SEED_DM], rows[:, row.SEED_SIGMA] = best, precision**-0.5
     rows[:, row.SEED_LOW], rows[:, row.SEED_HIGH] = low, high
@@ -154,10 +157,12 @@ def _ceiling(rows: np.ndarray, setup: Setup) -> np.ndarray:
     """A bound on each entry's term. A tube further away looks denser, but misfits the entry's distance."""
 
     def peak(dm: np.ndarray | float) -> np.ndarray:
-        nearness = 1 / distance_of(dm)
-        tube_pm = (setup.dispersion * nearness / K) ** 2
+        inverse_distance_kpc = 1 / distance_of(dm)
+        tube_pm = (setup.dispersion * inverse_distance_kpc / K) ** 2
         volume = (
-            (setup.width * DEGREES * nearness) ** 2 * (rows[:, row.VAR_A] + tube_pm) * (rows[:, row.VAR_B] + tube_pm)
+            (setup.width * DEGREES * inverse_distance_kpc) ** 2
+            * (rows[:, row.VAR_A] + tube_pm)
+            * (rows[:, row.VAR_B] + tube_pm)
         )
         return rows[:, row.AMPLITUDE] - 0.5 * np.log(
             volume * rows[:, row.VAR_DM] * (rows[:, row.VAR_RV] + setup.dispersion**2)

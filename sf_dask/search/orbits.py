@@ -8,11 +8,11 @@ import numpy as np
 from sf_dask.dynamics.frames import sky_basis
 from sf_dask.search import layout as row
 from sf_dask.search.exhaustive import try_every_orbit
-from sf_dask.search.family import Family
-from sf_dask.search.family_score import make_scratch, score_in_family
-from sf_dask.search.fast import guess_orbits, improve_orbits, make_tools
+from sf_dask.search.family.score import make_scratch, score_in_family
+from sf_dask.search.family.slots import Family
+from sf_dask.search.fast.search import guess_orbits, improve_orbits, make_tools
 from sf_dask.search.filter import distance_of
-from sf_dask.search.index import similar_together
+from sf_dask.search.index.cells import similar_together
 from sf_dask.search.scene import Scene, make_workspace
 from sf_dask.search.score import Verdict, score_orbits
 

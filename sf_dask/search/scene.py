@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.populations.luminosity import LuminosityFunction
-from sf_dask.search.envelope import Envelope, empty_envelope
-from sf_dask.search.footprint import SAMPLES_PER_SEGMENT
-from sf_dask.search.index import Index
-from sf_dask.search.lanes import lazy_zeros
+from sf_dask.search.field.footprint import SAMPLES_PER_SEGMENT
+from sf_dask.search.index.cells import Index
+from sf_dask.search.index.envelope import Envelope, empty_envelope
+from sf_dask.search.index.pool import empty_pool
 from sf_dask.search.layout import Setup
-from sf_dask.search.pool import empty_pool
+from sf_dask.search.simd.lanes import lazy_zeros
 from sf_dask.search.tracks import MAX_STEPS, PATH_ROWS, Bundle, empty_bundle
 
 # The rows of the stars inside a tube. The first four are their terms, one for each width.
-MATCH_STAR, MATCH_ARC, MATCH_NEARNESS, MATCH_MAGNITUDE = range(4, 8)
+MATCH_STAR, MATCH_ARC, MATCH_INVERSE_DISTANCE, MATCH_MAGNITUDE = range(4, 8)
 MATCH_ROWS = 8
 
 

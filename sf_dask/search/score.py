@@ -6,15 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sf_dask.jit import hot, hot_inline, kernel
-from sf_dask.search.footprint import covered_length, covered_share
+from sf_dask.search.field.footprint import covered_length, covered_share
+from sf_dask.search.index.legs import list_near_tracks
+from sf_dask.search.index.neighbours import Query, copy_out
+from sf_dask.search.index.pool import append
 from sf_dask.search.ks import log_p_uniform
-from sf_dask.search.lanes import WIDTH
 from sf_dask.search.layout import DM_PER_LN, MAGNITUDE, STAR, Setup
-from sf_dask.search.legs import list_near_tracks
-from sf_dask.search.neighbours import Query, copy_out
-from sf_dask.search.pool import append
-from sf_dask.search.scene import MATCH_ARC, MATCH_MAGNITUDE, MATCH_NEARNESS, MATCH_ROWS, MATCH_STAR, Scene, Workspace
-from sf_dask.search.simd import bits, exp, load, log, spread, store, total, where, within
+from sf_dask.search.scene import (
+    MATCH_ARC,
+    MATCH_INVERSE_DISTANCE,
+    MATCH_MAGNITUDE,
+    MATCH_ROWS,
+    MATCH_STAR,
+    Scene,
+    Workspace,
+)
+from sf_dask.search.simd.lanes import WIDTH
+from sf_dask.search.simd.operations import bits, exp, load, log, spread, store, total, where, within
 from sf_dask.search.tracks import shoot, take_path
 from sf_dask.search.tube import match, own_fit, own_term, terms
 
@@ -49,7 +57,7 @@ def find_matches(work: Workspace, n_nodes: int, size: int, setup: Setup, n_scale
             store(staging, (scale, 0), where(in_narrower, term, OUTSIDE))
         store(staging, (MATCH_STAR, 0), load(pool, (STAR, at)))
         store(staging, (MATCH_ARC, 0), found.arc)
-        store(staging, (MATCH_NEARNESS, 0), found.nearness)
+        store(staging, (MATCH_INVERSE_DISTANCE, 0), found.inverse_distance_kpc)
         store(staging, (MATCH_MAGNITUDE, 0), load(pool, (MAGNITUDE, at)))
         n_entries = append(staging, 0, inside, matches, n_entries)
     return keep_best_solutions(matches, n_entries, work.slots, n_scales)
@@ -158,7 +166,7 @@ def weigh_matches(
     places[0] = covered_share(work.running, n_nodes, 0.0)
     for star in range(n):
         if matches[best_scale, star] > member_term:
-            dm = 10 - DM_PER_LN * math.log(matches[MATCH_NEARNESS, star])
+            dm = 10 - DM_PER_LN * math.log(matches[MATCH_INVERSE_DISTANCE, star])
             ranks[n_members] = _luminosity_rank(function, scene.mag_limit, matches[MATCH_MAGNITUDE, star], dm)
             places[n_members] = covered_share(work.running, n_nodes, matches[MATCH_ARC, star])
             n_members += 1

@@ -11,10 +11,9 @@ import numpy as np
 from sf_dask.dynamics.frames import K
 from sf_dask.dynamics.table import N_R, N_Z, SCALE_KPC
 from sf_dask.jit import hot, hot_inline
-from sf_dask.search.lanes import WIDTH, Lanes, aligned_zeros
 from sf_dask.search.layout import AXIS_X, DM_PER_LN, TRIAL_DM, TRIAL_PM_A, TRIAL_PM_B, TRIAL_RV, Setup, X
-from sf_dask.search.shuffles import gather
-from sf_dask.search.simd import (
+from sf_dask.search.simd.lanes import WIDTH, Lanes, aligned_zeros
+from sf_dask.search.simd.operations import (
     bits,
     clip,
     cross,
@@ -31,8 +30,9 @@ from sf_dask.search.simd import (
     store,
     where,
 )
+from sf_dask.search.simd.shuffles import gather
 
-DIRECTION, NEARNESS, MOTION, ARC = 0, 3, 4, 7
+DIRECTION, INVERSE_DISTANCE, MOTION, ARC = 0, 3, 4, 7
 NODE_ROWS = 8
 CHORD, INVERSE_CHORD2 = 8, 11  # a path adds the step to the next direction, and 1 / its square
 PATH_ROWS = 12
@@ -92,11 +92,15 @@ def _acceleration(forces: np.ndarray, position: Any, rough: bool) -> Any:
 
 
 @hot_inline
-def _steps_per_time(position: Any, velocity: Any, pull: Any, seen: Any, nearness: Lanes, rough: bool) -> Lanes:
+def _steps_per_time(
+    position: Any, velocity: Any, pull: Any, seen: Any, inverse_distance_kpc: Lanes, rough: bool
+) -> Lanes:
     """The fastest of the rates that limit a step, for a step of one radian."""
     speed2, radius2 = dot(velocity, velocity), dot(position, position) + 0.01
     along = dot(velocity, seen)
-    on_sky2 = maximum(speed2 - along * along, speed2 * _APPROACH_SHARE**-2) * nearness * nearness
+    on_sky2 = (
+        maximum(speed2 - along * along, speed2 * _APPROACH_SHARE**-2) * inverse_distance_kpc * inverse_distance_kpc
+    )
     if rough:
         return sqrt(maximum(on_sky2, (speed2 + 4e4) / radius2 * (2 * _ORBITAL_SHARE) ** -2))
     orbital2 = maximum(sqrt(dot(pull, pull) * radius2), speed2) / radius2 * _ORBITAL_SHARE**-2
@@ -108,11 +112,11 @@ def _steps_per_time(position: Any, velocity: Any, pull: Any, seen: Any, nearness
 
 
 @hot_inline
-def _write_node(nodes: np.ndarray, node: int, seen: Any, nearness: Lanes, motion: Any, arc: Lanes) -> None:
+def _write_node(nodes: np.ndarray, node: int, seen: Any, inverse_distance_kpc: Lanes, motion: Any, arc: Lanes) -> None:
     for axis in range(3):
         store(nodes, (node, DIRECTION + axis, 0), seen[axis])
         store(nodes, (node, MOTION + axis, 0), motion[axis])
-    store(nodes, (node, NEARNESS, 0), nearness)
+    store(nodes, (node, INVERSE_DISTANCE, 0), inverse_distance_kpc)
     store(nodes, (node, ARC, 0), arc)
 
 
@@ -129,13 +133,15 @@ def _follow(
     position, velocity, pull = start
     node = MAX_STEPS
     seen, motion = node_vector(bundle.nodes, node, DIRECTION), node_vector(bundle.nodes, node, MOTION)
-    nearness = first_nearness = load(bundle.nodes, (node, NEARNESS, 0))
+    inverse_distance_kpc = first_nearness = load(bundle.nodes, (node, INVERSE_DISTANCE, 0))
     arc, time_left, end = spread(0.0), spread(setup.max_time), spread(node)
     running = time_left > 0.0
     step = 0.36 * length if rough else setup.step
     while bits(running) and 0 < node < 2 * MAX_STEPS:
         node += way
-        duration = minimum(step / _steps_per_time(position, velocity, pull, seen, nearness, rough), time_left)
+        duration = minimum(
+            step / _steps_per_time(position, velocity, pull, seen, inverse_distance_kpc, rough), time_left
+        )
         dt = where(running, duration * way, 0.0)
         velocity = shifted(velocity, pull, 0.5 * dt)
         position = shifted(position, velocity, dt)
@@ -151,15 +157,17 @@ def _follow(
         seen = shifted(seen, moved, share)
         norm = 1.0 / sqrt(dot(seen, seen))
         seen = scaled(seen, norm)
-        nearness = (nearness + share * (new_nearness - nearness)) * norm
+        inverse_distance_kpc = (inverse_distance_kpc + share * (new_nearness - inverse_distance_kpc)) * norm
         motion = scaled(shifted(motion, shifted(new_motion, motion, -1.0), share), norm)
         arc += share * angle
         time_left -= duration
-        _write_node(bundle.nodes, node, seen, nearness, motion, arc * way)
+        _write_node(bundle.nodes, node, seen, inverse_distance_kpc, motion, arc * way)
         end = where(running, node, end)
-        in_range = (nearness < 1 / setup.min_distance) & (nearness > 1 / setup.max_distance)
+        in_range = (inverse_distance_kpc < 1 / setup.min_distance) & (inverse_distance_kpc > 1 / setup.max_distance)
         if rough:
-            in_range &= (nearness < _ROUGH_DEPTH * first_nearness) & (nearness * _ROUGH_DEPTH > first_nearness)
+            in_range &= (inverse_distance_kpc < _ROUGH_DEPTH * first_nearness) & (
+                inverse_distance_kpc * _ROUGH_DEPTH > first_nearness
+            )
         running &= (share >= 1.0) & (time_left > 0.0) & in_range
     return end
 

@@ -22,7 +22,7 @@ from sf_dask.search.layout import (
     Setup,
     X,
 )
-from sf_dask.search.simd import cross, dot
+from sf_dask.search.simd.operations import cross, dot
 from sf_dask.search.tracks import vector_at
 from sf_dask.search.tube import own_variances
 

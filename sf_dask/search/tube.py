@@ -7,7 +7,7 @@ import numpy as np
 
 from sf_dask.dynamics.frames import K
 from sf_dask.jit import hot, hot_inline
-from sf_dask.search.lanes import Lanes, Mask
+from sf_dask.search.index.pool import pool_vector
 from sf_dask.search.layout import (
     AMPLITUDE,
     AXIS_X,
@@ -26,8 +26,8 @@ from sf_dask.search.layout import (
     Setup,
     X,
 )
-from sf_dask.search.pool import pool_vector
-from sf_dask.search.simd import (
+from sf_dask.search.simd.lanes import Lanes, Mask
+from sf_dask.search.simd.operations import (
     bits,
     clip,
     cross,
@@ -43,7 +43,7 @@ from sf_dask.search.simd import (
     sqrt,
     where,
 )
-from sf_dask.search.tracks import ARC, CHORD, DIRECTION, INVERSE_CHORD2, MOTION, NEARNESS, vector_at
+from sf_dask.search.tracks import ARC, CHORD, DIRECTION, INVERSE_CHORD2, INVERSE_DISTANCE, MOTION, vector_at
 
 N_OBSERVABLES = 6
 
@@ -52,7 +52,7 @@ class Match(NamedTuple):
     """Sixteen entries, each against its closest point on an orbit."""
 
     residuals: Any  # signed offset on the sky, two proper motions, distance modulus, parallax, velocity
-    nearness: Lanes
+    inverse_distance_kpc: Lanes
     arc: Lanes
     beside: Mask  # false beyond the ends of the track
 
@@ -91,7 +91,7 @@ def match(path: np.ndarray, n_nodes: int, pool: np.ndarray, at: int) -> Match:
     seen = pool_vector(pool, X, at)
     segment, share = _closest_segment(path, n_nodes, seen)
     point = motion = seen
-    nearness = arc = side = share
+    inverse_distance_kpc = arc = side = share
     todo = segment >= 0.0
     while bits(todo):  # neighbours in a pool share a few segments, so this beats a gather
         node = int(least(where(todo, segment, 1e9)))
@@ -99,30 +99,34 @@ def match(path: np.ndarray, n_nodes: int, pool: np.ndarray, at: int) -> Match:
         todo &= ~here
         point = _blend_vector(path, node, DIRECTION, share, here, point)
         motion = _blend_vector(path, node, MOTION, share, here, motion)
-        nearness = _blend(path, node, NEARNESS, share, here, nearness)
+        inverse_distance_kpc = _blend(path, node, INVERSE_DISTANCE, share, here, inverse_distance_kpc)
         arc = _blend(path, node, ARC, share, here, arc)
         pole = cross(vector_at(path[node], DIRECTION), vector_at(path[node + 1], DIRECTION))
         side = where(here, dot(shifted(seen, point, -1.0), pole), side)
     norm = 1.0 / sqrt(dot(point, point))
-    offset, motion, nearness = shifted(seen, point, -norm), scaled(motion, norm), nearness * norm
+    offset, motion, inverse_distance_kpc = (
+        shifted(seen, point, -norm),
+        scaled(motion, norm),
+        inverse_distance_kpc * norm,
+    )
     angle = sqrt(dot(offset, offset))
     axis_a = pool_vector(pool, AXIS_X, at)
     residuals = (
         where(side < 0.0, -angle, angle),
         load(pool, (PM_A, at)) - dot(motion, axis_a),
         load(pool, (PM_B, at)) - dot(motion, cross(seen, axis_a)),
-        load(pool, (DM, at)) - (10.0 - DM_PER_LN * log(nearness)),
-        load(pool, (PARALLAX, at)) - nearness,
-        load(pool, (RV, at)) - K * dot(motion, seen) / nearness,
+        load(pool, (DM, at)) - (10.0 - DM_PER_LN * log(inverse_distance_kpc)),
+        load(pool, (PARALLAX, at)) - inverse_distance_kpc,
+        load(pool, (RV, at)) - K * dot(motion, seen) / inverse_distance_kpc,
     )
     place = segment + share
-    return Match(residuals, nearness, arc, (place > 0.0) & (place < n_nodes - 1))
+    return Match(residuals, inverse_distance_kpc, arc, (place > 0.0) & (place < n_nodes - 1))
 
 
 @hot_inline
-def precisions(pool: np.ndarray, at: int, nearness: Lanes, width: float, dispersion: float) -> Any:
+def precisions(pool: np.ndarray, at: int, inverse_distance_kpc: Lanes, width: float, dispersion: float) -> Any:
     """1 / variance of each observable: the tube's own spread, convolved with the star's error."""
-    sky, pm = nearness * width, nearness * (dispersion / K)
+    sky, pm = inverse_distance_kpc * width, inverse_distance_kpc * (dispersion / K)
     return (
         1.0 / (sky * sky),
         1.0 / (load(pool, (VAR_A, at)) + pm * pm),
@@ -150,7 +154,7 @@ def peak_term(pool: np.ndarray, at: int, precision: Any) -> Lanes:
 
 @hot_inline
 def is_in_reach(found: Match, setup: Setup, scale: float) -> Mask:
-    reach = minimum(found.nearness * (setup.width * scale * setup.reach_widths), setup.max_reach)
+    reach = minimum(found.inverse_distance_kpc * (setup.width * scale * setup.reach_widths), setup.max_reach)
     return found.beside & (abs(found.residuals[0]) <= reach)
 
 
@@ -158,7 +162,7 @@ def is_in_reach(found: Match, setup: Setup, scale: float) -> Mask:
 def terms(found: Match, pool: np.ndarray, at: int, setup: Setup, scale: float) -> Any:
     """Eq. 3 in a tube of `scale` times the full width, and which entries lie inside that tube."""
     width = setup.width * scale
-    precision = precisions(pool, at, found.nearness, width, setup.dispersion * math.sqrt(scale))
+    precision = precisions(pool, at, found.inverse_distance_kpc, width, setup.dispersion * math.sqrt(scale))
     chi2 = chi_squared(found.residuals, precision)
     inside = is_in_reach(found, setup, scale) & (chi2 <= setup.max_chi2)
     return peak_term(pool, at, precision) - 0.5 * chi2, inside
@@ -167,9 +171,9 @@ def terms(found: Match, pool: np.ndarray, at: int, setup: Setup, scale: float) -
 @hot_inline
 def own_variances(star: np.ndarray, dm: float, setup: Setup, scale: float) -> Any:
     """The variances of a star about its own trial orbit, in the order of a trial."""
-    nearness = math.exp((10 - dm) / DM_PER_LN)
-    pm = (nearness * setup.dispersion / K) ** 2 * scale
-    depth = (nearness * setup.width * scale * DM_PER_LN) ** 2
+    inverse_distance_kpc = math.exp((10 - dm) / DM_PER_LN)
+    pm = (inverse_distance_kpc * setup.dispersion / K) ** 2 * scale
+    depth = (inverse_distance_kpc * setup.width * scale * DM_PER_LN) ** 2
     return star[VAR_DM] + depth, star[VAR_A] + pm, star[VAR_B] + pm, star[VAR_RV] + setup.dispersion**2 * scale
 
 
@@ -177,10 +181,10 @@ def own_variances(star: np.ndarray, dm: float, setup: Setup, scale: float) -> An
 def own_fit(star: np.ndarray, trial: np.ndarray, setup: Setup, scale: float) -> tuple[float, float]:
     """Eq. 3 for a star on its own trial orbit, and its chi-squared."""
     variances = own_variances(star, trial[0], setup, scale)
-    nearness = math.exp((10 - trial[0]) / DM_PER_LN)
+    inverse_distance_kpc = math.exp((10 - trial[0]) / DM_PER_LN)
     measured = star[DM], star[PM_A], star[PM_B], star[RV]
-    chi2 = (star[PARALLAX] - nearness) ** 2 * star[PARALLAX_WEIGHT]
-    volume = (nearness * setup.width * scale * DEGREES) ** 2
+    chi2 = (star[PARALLAX] - inverse_distance_kpc) ** 2 * star[PARALLAX_WEIGHT]
+    volume = (inverse_distance_kpc * setup.width * scale * DEGREES) ** 2
     for column in range(4):
         chi2 += (measured[column] - trial[column]) ** 2 / variances[column]
         volume *= variances[column]

@@ -1,1 +1,1 @@
-"""From scores to a catalogue of streams: significance, fits, membership and names."""
+"""From scored stars to a catalogue of streams: significance, fits, vetting, linking and names."""

@@ -6,125 +6,117 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sf_dask.dynamics.frames import K
-from sf_dask.streams.evaluation import LOOK_AHEAD_DEG, Evaluation, ridge
-from sf_dask.streams.fit import choose_ssp, follow
-from sf_dask.streams.model import Model, Sources, basis, displaced
-from sf_dask.streams.track import Track, dot
-from sf_dask.streams.vetting import claimed_rows, evidence_shares, width_deg
+from sf_dask.dynamics.galaxy import Galaxy
+from sf_dask.dynamics.sphere import dot
+from sf_dask.streams.fit.evaluation import Evaluation, ridge
+from sf_dask.streams.fit.model import NO_ROWS, Model, Sources, basis, displaced
+from sf_dask.streams.fit.optimise import follow
+from sf_dask.streams.fit.track import Track
+from sf_dask.streams.rules import FITTING, LINKING
+from sf_dask.streams.vetting import claimed_rows, evidence_shares
 
-NO_ROWS = np.zeros(0, np.int64)
+_RIDGE_POINTS = 21
 
-_COPY_SHARE = 0.7
-_GHOST_SHARE = 0.4
-_LONGEST_GAP_DEG = 30.0
-_SAME_DEG, _SAME_KMS = 1.5, 25.0  # how close a piece must lie to a stream that it belongs to
-_DRIFT_PER_DEG = 0.05  # and how those grow beyond the stream's end
+
+@dataclass(frozen=True)
+class Piece:
+    """A fit, with enough about its members to compare it with others without reading any star."""
+
+    model: Model
+    evidence: float
+    width_deg: float
+    rows: np.ndarray
+    shares: np.ndarray  # of the evidence, that each of those rows gives
+    members: np.ndarray
+    claimed: np.ndarray
+    unit_vector: np.ndarray  # along its ridge
+    pm: np.ndarray  # there, as vectors
+
+    @classmethod
+    def of(cls, fit: Evaluation) -> "Piece":
+        matter = fit.weights > LINKING.least_weight
+        points = ridge(fit.track, fit.model, np.linspace(*fit.model.extent, _RIDGE_POINTS))
+        tangential = points.velocity - points.unit_vector * dot(points.velocity, points.unit_vector)[:, None]
+        stars = fit.sample.near.rows[matter], evidence_shares(fit)[matter], fit.members, claimed_rows(fit)
+        return cls(
+            fit.model,
+            fit.evidence,
+            fit.width_deg,
+            *stars,
+            points.unit_vector,
+            tangential / (K * points.distance[:, None]),
+        )
+
+    def share_in(self, rows: np.ndarray) -> float:
+        """The share of the evidence that comes from these rows."""
+        return float(self.shares[np.isin(self.rows, rows)].sum())
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A fit, the star that started it, and enough about its members to compare it without reading them."""
+    """A fit that passed vetting, and the star that started it."""
 
-    model: Model
-    evidence: float
+    piece: Piece
     tile: int
     seed_ssp: int
     seed_score: float
-    surprise: float
-    rows: np.ndarray
-    shares: np.ndarray
-    members: np.ndarray
-    seen: np.ndarray  # along its ridge
-    pm: np.ndarray  # there, as vectors
-
-    @classmethod
-    def of(cls, fit: Evaluation, tile: int, seed_ssp: int, seed_score: float, surprise: float) -> "Candidate":
-        rows, matter = fit.sample.near.rows, fit.weights > 0.01
-        points = ridge(fit.track, fit.model, np.linspace(*fit.model.extent, 21))
-        pm = (points.velocity - points.seen * dot(points.velocity, points.seen)[:, None]) / (
-            K * points.distance[:, None]
-        )
-        shares, members = evidence_shares(fit)[matter], fit.members
-        return cls(
-            fit.model,
-            fit.evidence,
-            tile,
-            seed_ssp,
-            seed_score,
-            surprise,
-            rows[matter],
-            shares,
-            members,
-            points.seen,
-            pm,
-        )
-
-    def share_in(self, rows: np.ndarray) -> float:
-        return float(self.shares[np.isin(self.rows, rows)].sum())
+    minus_log_p: float
 
 
-@dataclass
-class Stream:
-    fit: Evaluation
-    surprise: float
-    claimed: np.ndarray
-
-
-def _place_along(stream: Stream, piece: Candidate) -> tuple[float, float] | None:
+def _place_along(stream: Piece, piece: Piece, galaxy: Galaxy) -> tuple[float, float] | None:
     """The arcs that a piece spans on the stream's orbit, if most of it lies on that orbit."""
-    model, margin = stream.fit.model, _LONGEST_GAP_DEG + np.ptp(piece.model.extent)
-    track = Track(stream.fit.sources.galaxy, model.state, model.extent[0] - margin, model.extent[1] + margin)
-    points = track.closest(piece.seen, track.nearest_segments(piece.seen))
+    model, margin = stream.model, LINKING.longest_gap_deg + np.ptp(piece.model.extent)
+    track = Track(galaxy, model.state, model.extent[0] - margin, model.extent[1] + margin)
+    points = track.closest(piece.unit_vector, track.nearest_segments(piece.unit_vector))
     points = displaced(points, basis(points.arc) @ model.departures.T)
     beyond = np.maximum(np.maximum(model.extent[0] - points.arc, points.arc - model.extent[1]), 0)
-    slack = 1 + _DRIFT_PER_DEG * beyond
-    apart = np.degrees(np.linalg.norm(piece.seen - points.seen, axis=1))
-    tangential = points.velocity - piece.seen * dot(points.velocity, piece.seen)[:, None]
+    slack = 1 + LINKING.drift_per_deg * beyond
+    apart = np.degrees(np.linalg.norm(piece.unit_vector - points.unit_vector, axis=1))
+    tangential = points.velocity - piece.unit_vector * dot(points.velocity, piece.unit_vector)[:, None]
     slip = np.linalg.norm(piece.pm * K * points.distance[:, None] - tangential, axis=1)
-    agrees = (apart < slack * max(_SAME_DEG, 4 * width_deg(stream.fit))) & (
-        slip < slack * (_SAME_KMS + 2 * model.dispersion)
-    )
-    return (points.arc.min(), points.arc.max()) if agrees.mean() > 0.7 and beyond.min() < _LONGEST_GAP_DEG else None
+    agrees = apart < slack * max(LINKING.same_deg, LINKING.same_widths * stream.width_deg)
+    agrees &= slip < slack * (LINKING.same_kms + 2 * model.dispersion_kms)
+    if agrees.mean() > LINKING.agreeing_share and beyond.min() < LINKING.longest_gap_deg:
+        return points.arc.min(), points.arc.max()
+    return None
 
 
-def _absorbs(stream: Stream, piece: Candidate, others_rows: np.ndarray) -> bool:
-    """Take a piece that lies along the stream; one beyond its ends only if a joint fit explains both."""
-    span, old = _place_along(stream, piece), stream.fit
-    if span is None:
-        return False
-    low, high = min(span[0], old.model.extent[0]), max(span[1], old.model.extent[1])
-    if high - low - np.ptp(old.model.extent) < min(0.3 * np.ptp(span), LOOK_AHEAD_DEG):
-        return True
-    members = np.concatenate([old.members, piece.members])
-    joint = follow(replace(old.model, extent=(low, high)), old.sources, others_rows, forced=members)
-    if joint.evidence < old.evidence + 0.3 * piece.evidence * (1 - piece.share_in(stream.claimed)):
-        return False
-    stream.fit, stream.claimed = joint, np.union1d(stream.claimed, claimed_rows(joint))
-    return True
+def _joined(stream: Piece, piece: Piece, sources: Sources, others_rows: np.ndarray) -> Piece | None:
+    """The stream with a piece that lies along it; with one beyond its ends only if a joint fit explains both."""
+    if (span := _place_along(stream, piece, sources.galaxy)) is None:
+        return None
+    extent = stream.model.extent
+    low, high = min(span[0], extent[0]), max(span[1], extent[1])
+    if high - low - np.ptp(extent) < min(LINKING.overhang_share * np.ptp(span), FITTING.look_ahead_deg):
+        return stream
+    members = np.concatenate([stream.members, piece.members])
+    joint = follow(replace(stream.model, extent=(low, high)), sources, others_rows, forced=members)
+    if joint.evidence < stream.evidence + LINKING.joint_gain_share * piece.evidence * (
+        1 - piece.share_in(stream.claimed)
+    ):
+        return None
+    whole = Piece.of(joint)
+    return replace(whole, claimed=np.union1d(stream.claimed, whole.claimed))
 
 
 def link(
-    candidates: list[Candidate], sources: Sources, surprise_at: Callable[[Candidate, float], float | None]
-) -> list[tuple[Stream, np.ndarray]]:
-    """The streams, strongest first, each with its evidence in every SSP.
+    candidates: list[Candidate], sources: Sources, minus_log_p_at: Callable[[Candidate, float], float | None]
+) -> list[Candidate]:
+    """One candidate for each stream, the most significant first.
 
-    `surprise_at` calibrates what is left of a candidate's score, and gives None if that is too little to list.
+    `minus_log_p_at` calibrates what is left of a candidate's score, and gives None if that is too little to list.
     """
-    streams: list[Stream] = []
-    for piece in sorted(candidates, key=lambda piece: (-piece.evidence, piece.tile)):
-        shares = [piece.share_in(stream.claimed) for stream in streams]
-        owner = streams[int(np.argmax(shares))] if max(shares, default=0) > _COPY_SHARE else None
-        for stream in streams:
-            others = np.concatenate([NO_ROWS, *(other.claimed for other in streams if other is not stream)])
-            if owner is None and _absorbs(stream, piece, others):
-                owner = stream
+    streams: list[Candidate] = []
+    for found in sorted(candidates, key=lambda found: (-found.piece.evidence, found.tile)):
+        shares = [found.piece.share_in(stream.piece.claimed) for stream in streams]
+        owner = int(np.argmax(shares)) if max(shares, default=0) > LINKING.copy_share else None
+        for number, stream in enumerate(streams if owner is None else ()):
+            others = np.concatenate([NO_ROWS, *(other.piece.claimed for other in streams if other is not stream)])
+            if whole := _joined(stream.piece, found.piece, sources, others):
+                owner, streams[number] = number, replace(stream, piece=whole)
+                break
         if owner is not None:
-            owner.surprise = max(owner.surprise, piece.surprise)
-        elif sum(shares) < _GHOST_SHARE and (surprise := surprise_at(piece, 1 - sum(shares))) is not None:
-            fit = follow(piece.model, sources, NO_ROWS)
-            streams.append(Stream(fit, surprise, claimed_rows(fit)))
-    # The field model took a rich stream partly for field, and so doubts its members.
-    cleaner = sources.without(np.concatenate([NO_ROWS, *(stream.fit.members for stream in streams)]))
-    chosen = [choose_ssp(follow(stream.fit.model, cleaner, NO_ROWS)) for stream in streams]
-    finished = [(replace(stream, fit=fit), by_ssp) for stream, (fit, by_ssp) in zip(streams, chosen, strict=True)]
-    return sorted(finished, key=lambda pair: -pair[0].surprise)
+            streams[owner] = replace(streams[owner], minus_log_p=max(streams[owner].minus_log_p, found.minus_log_p))
+        elif sum(shares) < LINKING.ghost_share and (left := minus_log_p_at(found, 1 - sum(shares))) is not None:
+            streams.append(replace(found, minus_log_p=left))
+    return sorted(streams, key=lambda stream: -stream.minus_log_p)

@@ -5,56 +5,55 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri_exp
 
+from sf_dask.streams.rules import TAIL
+
 N_KNOTS = 40
-_TRUSTED_COUNT = 20  # the tail is read off the sample for as long as this many lie above
-_SLOPE_SHARE = 0.02  # the top share of a sample that gives the slope of its exponential tail
-_FEWEST = 30
-_WIDE_SLOPE = 5.0  # score for each e-fold, where there is next to no sample
 
 
 class Tail(NamedTuple):
     """-ln P(a field star scores more), linear between knots and beyond the last."""
 
     scores: np.ndarray
-    surprises: np.ndarray
+    minus_log_ps: np.ndarray
 
     @property
-    def measured_surprise(self) -> float:
+    def measured_minus_log_p(self) -> float:
         """The last knot only carries the slope, so the sample ends at the one before."""
-        return float(self.surprises[-2])
+        return float(self.minus_log_ps[-2])
 
-    def surprise(self, scores: np.ndarray) -> np.ndarray:
-        slope = (self.surprises[-1] - self.surprises[-2]) / (self.scores[-1] - self.scores[-2])
-        return np.interp(scores, self.scores, self.surprises) + slope * np.maximum(scores - self.scores[-1], 0)
+    def minus_log_p(self, scores: np.ndarray) -> np.ndarray:
+        slope = (self.minus_log_ps[-1] - self.minus_log_ps[-2]) / (self.scores[-1] - self.scores[-2])
+        return np.interp(scores, self.scores, self.minus_log_ps) + slope * np.maximum(scores - self.scores[-1], 0)
 
 
 def fit_tail(sample: np.ndarray) -> Tail:
+    """The tail of a sample of scores, measured as far as it goes and exponential beyond."""
     sample = np.sort(sample[np.isfinite(sample)]).astype(float)
     n = len(sample)
-    if n < _FEWEST:
+    if n < TAIL.fewest_scores:
         top = sample.max(initial=0.0)
         return Tail(
-            top + _WIDE_SLOPE * np.arange(2 - N_KNOTS, 2), np.r_[np.full(N_KNOTS - 1, np.log(2)), 1 + np.log(2)]
+            top + TAIL.wide_slope * np.arange(2 - N_KNOTS, 2), np.r_[np.full(N_KNOTS - 1, np.log(2)), 1 + np.log(2)]
         )
     # Even steps in the log odds resolve both ends.
-    shares = 1 / (1 + np.exp(np.linspace(-np.log(n), np.log(n / min(_TRUSTED_COUNT, n / 4) - 1), N_KNOTS - 1)))
+    shares = 1 / (1 + np.exp(np.linspace(-np.log(n), np.log(n / min(TAIL.trusted_count, n / 4) - 1), N_KNOTS - 1)))
     scores = np.quantile(sample, 1 - shares) + 1e-9 * np.arange(N_KNOTS - 1)
-    n_top = int(max(_SLOPE_SHARE * n, min(5 * _TRUSTED_COUNT, n // 4)))
+    n_top = int(max(TAIL.slope_share * n, min(5 * TAIL.trusted_count, n // 4)))
     # The mean excess is the slope; one error more, as it is carried far beyond the sample.
-    slope = max((sample[-n_top:] - sample[-n_top - 1]).mean() * (1 + n_top**-0.5), 0.3)
+    slope = max((sample[-n_top:] - sample[-n_top - 1]).mean() * (1 + n_top**-0.5), TAIL.least_slope)
     return Tail(np.append(scores, scores[-1] + slope), np.append(-np.log(shares), 1 - np.log(shares[-1])))
 
 
 def without_outliers(sample: np.ndarray) -> np.ndarray:
-    """Real sky holds streams. Blank what lies beyond an exponential drawn through the bulk of each column."""
+    """The sample with NaN for rows beyond an exponential through the bulk of each column: real sky holds streams."""
     sample = sample.copy()
     for column in sample.T:
         for _ in range(10):
             scores = column[np.isfinite(column)]
-            if len(scores) < _FEWEST:
+            if len(scores) < TAIL.fewest_scores:
                 break
             low, high = np.quantile(scores, [0.5, 0.8])
-            beyond = column > high + (high - low) / np.log(2.5) * (np.log(0.2 * len(scores)) + 4)
+            beyond = column > high + (high - low) / np.log(2.5) * (np.log(0.2 * len(scores)) + TAIL.outlier_e_folds)
             if not beyond.any():
                 break
             sample[beyond] = np.nan
@@ -62,27 +61,27 @@ def without_outliers(sample: np.ndarray) -> np.ndarray:
 
 
 class Calibration(NamedTuple):
-    """A tail for each SSP, and one for the greatest surprise over them, which counts the SSPs as trials."""
+    """A tail for each SSP, and one for the greatest -ln p over them, which counts the SSPs as trials."""
 
     by_ssp: list[Tail]
     overall: Tail | None
 
     def _greatest(self, scores: np.ndarray) -> np.ndarray:
-        return np.fmax.reduce([tail.surprise(column) for tail, column in zip(self.by_ssp, scores.T, strict=True)])
+        return np.fmax.reduce([tail.minus_log_p(column) for tail, column in zip(self.by_ssp, scores.T, strict=True)])
 
-    def surprise(self, scores: np.ndarray) -> np.ndarray:
-        """For rows of scores, one column an SSP."""
+    def minus_log_p(self, scores: np.ndarray) -> np.ndarray:
+        """-ln p of each row of scores, which has one column an SSP."""
         greatest = self._greatest(scores)
-        return greatest if self.overall is None else np.minimum(self.overall.surprise(greatest), greatest)
+        return greatest if self.overall is None else np.minimum(self.overall.minus_log_p(greatest), greatest)
 
-    def surprise_in(self, ssp: int, scores: np.ndarray) -> np.ndarray:
+    def minus_log_p_in(self, ssp: int, scores: np.ndarray) -> np.ndarray:
         rows = np.full((len(scores), len(self.by_ssp)), np.nan)
         rows[:, ssp] = scores
-        return self.surprise(rows)
+        return self.minus_log_p(rows)
 
     @property
-    def measured_surprise(self) -> float:
-        return (self.overall or self.by_ssp[0]).measured_surprise
+    def measured_minus_log_p(self) -> float:
+        return (self.overall or self.by_ssp[0]).measured_minus_log_p
 
     def to_array(self) -> np.ndarray:
         return np.array([*self.by_ssp, *([self.overall] if self.overall else [])])
@@ -94,16 +93,16 @@ class Calibration(NamedTuple):
 
 
 def calibrate(null: np.ndarray) -> Calibration:
-    """From the scores of stream-free stars: one column an SSP, NaN where it cut the star."""
+    """The calibration from scores of stream-free stars: one column an SSP, NaN where it cut the star."""
     each = Calibration([fit_tail(column) for column in null.T], None)
-    return each if null.shape[1] == 1 else each._replace(overall=fit_tail(each.surprise(null)))
+    return each if null.shape[1] == 1 else each._replace(overall=fit_tail(each.minus_log_p(null)))
 
 
-def sigma_of(surprise: np.ndarray | float) -> np.ndarray:
+def sigma_of(minus_log_p: np.ndarray | float) -> np.ndarray:
     """One-sided Gaussian sigmas."""
-    return -ndtri_exp(-np.maximum(surprise, 1e-9))
+    return -ndtri_exp(-np.maximum(minus_log_p, 1e-9))
 
 
-def false_alarm(surprise: np.ndarray | float, n_stars: int) -> np.ndarray:
+def false_alarm(minus_log_p: np.ndarray | float, n_stars: int) -> np.ndarray:
     """The chance that any of `n_stars` field stars does as well. Neighbours share orbits, so this errs high."""
-    return -np.expm1(-n_stars * np.exp(-np.asarray(surprise, float)))
+    return -np.expm1(-n_stars * np.exp(-np.asarray(minus_log_p, float)))

@@ -56,7 +56,7 @@ def ingest(tmp_path_factory):
             catalogue = staged
         inspection = inspect_catalogue(catalogue if isinstance(catalogue, list) else [catalogue], config)
         dust = load_dust(config.dust)
-        chunks = [chunk for part in inspection.parts for chunk in read_stars(part, config, dust)]
+        chunks = [(chunk.stars, chunk.counts) for part in inspection.parts for chunk in read_stars(part, config, dust)]
         stars = np.concatenate([stars for stars, _ in chunks])
         counts = sum((counts for _, counts in chunks), Counter())
         assert counts.pop("rows read") == len(stars) + counts.total()

@@ -14,7 +14,8 @@ from astropy.table import MaskedColumn, QTable, Table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sf_dask.catalogue import files, sources
+from sf_dask import files
+from sf_dask.catalogue import sources
 from sf_dask.catalogue.forms import layout
 from sf_dask.errors import InputError
 from sf_dask.settings import Config

@@ -21,11 +21,12 @@ from playwright.sync_api import expect, sync_playwright
 from sf_dask.cluster import dashboard
 from sf_dask.cluster.watching import dashboard_link, observers
 from sf_dask.errors import RunError
-from sf_dask.pipeline import progress
-from sf_dask.pipeline.executor import Executor
-from sf_dask.pipeline.jobs import Job
-from sf_dask.pipeline.snapshot import read_snapshot
-from sf_dask.pipeline.storage import Storage
+from sf_dask.execution import progress
+from sf_dask.execution.executor import Executor
+from sf_dask.execution.jobs import Job
+from sf_dask.store.checkpoints import SKY, SkyMaps
+from sf_dask.store.snapshot import read_snapshot
+from sf_dask.store.storage import Storage
 
 WAITING, RUNNING, DONE, FAILED = [214, 214, 214], [230, 159, 0], [0, 114, 178], [0, 0, 0]
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -126,7 +127,8 @@ def test_the_page_follows_a_search(plain_client, root, page, tmp_path):
     store, gates = tmp_path / f"{MARKUP}.zarr", [tmp_path / "first", tmp_path / "second"]
     l, b = [40, 100, 200, 280, 330, 20], [45, -45, 20, -20, 70, -70]
     earlier, *windows = [(2, int(cell)) for cell in healpy.ang2pix(4, l, b, nest=True, lonlat=True)]
-    Storage.at(store).save("sky", counts=np.bincount([cell for _, cell in (earlier, *windows)], minlength=192))
+    counts = np.bincount([cell for _, cell in (earlier, *windows)], minlength=192)
+    SKY.save(Storage.at(store), SkyMaps(counts, counts > 0, counts))
     executor = executor_for(plain_client, store)
     jobs = [
         job(executor, windows[0], 12.5, gates[0]),

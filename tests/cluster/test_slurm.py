@@ -24,7 +24,7 @@ from sf_dask import InputError, RunError, open_survey
 from sf_dask.cluster import slurm_fleet
 from sf_dask.cluster.connect import connected, most_threads
 from sf_dask.config import load_config
-from sf_dask.pipeline.executor import Executor
+from sf_dask.execution.executor import Executor
 
 HERE = Path(__file__).parent
 DEPLOY = HERE.parents[1] / "deploy/slurm"

@@ -5,8 +5,9 @@ from fields import SETTINGS, assert_same, field_with_stream
 
 import sf_dask
 from sf_dask.config import load_config
-from sf_dask.pipeline.context import Run, ssp_name
-from sf_dask.pipeline.families import families_of
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.partition.families import families_of
+from sf_dask.populations.isochrone import ssp_name
 
 DENSE = SETTINGS | {"mh": "-1.8:-1.3:0.1", "age": [10, 11, 12]}
 

@@ -16,7 +16,8 @@ from fields import GRID, GRID_FLAGS, assert_same
 
 import sf_dask
 from sf_dask import cli
-from sf_dask.pipeline import scoring, versions
+from sf_dask.execution import versions
+from sf_dask.pipeline.stages.search import scoring
 
 
 @pytest.fixture
@@ -71,7 +72,15 @@ def test_a_run_killed_at_stage_after_stage_keeps_what_it_finished(files, small_s
     At(write=check_nothing_was_redone).watch(monkeypatch)
     assert_same(sf_dask.run(files, store, GRID, client), small_survey[1])
     assert unchanged == [True]
-    assert sorted(path.name for path in store.iterdir()) == ["calibration", "maps", "stars", "streams", "zarr.json"]
+    assert sorted(path.name for path in store.iterdir()) == [
+        "calibration",
+        "cut",
+        "kept",
+        "maps",
+        "stars",
+        "streams",
+        "zarr.json",
+    ]
 
 
 def test_workers_killed_at_several_stages_are_outlived(files, small_survey, tmp_path, monkeypatch):
@@ -126,12 +135,14 @@ def test_a_killed_scheduler_ends_the_run_plainly(files, small_survey, client, tm
 def test_every_kind_of_damaged_checkpoint_is_redone(small_field, small_survey, client, tmp_path, monkeypatch):
     store = tmp_path / "out"
     stop_at("write", monkeypatch, small_field, store, GRID | {"batch_seconds": 0.2}, client)
-    while any(client.processing().values()) or len(list(store.glob("work/written/[sn]*-0.npz"))) < 1:
+    while any(client.processing().values()) or not (store / "work/written_stars/0.npz").exists():
         time.sleep(0.1)
-    folders = {path.parent for path in store.glob("work/**/*.npz")} - {store / "work", store / "work/written"}
+    folders = {path.parent for path in store.glob("work/**/*.npz")} - {store / "work", *store.glob("work/written_*")}
     victims = [*(min(folder.glob("*.npz")) for folder in folders), *store.glob("work/*.npz")]
     assert len(victims) > 18
-    for number, path in enumerate([*victims, *store.glob("stars/score/c/*"), *store.glob("stars/ra/c/*")]):
+    for number, path in enumerate(
+        [*victims, *store.glob("work/staged/stars/score/c/*"), *store.glob("work/staged/stars/ra/c/*")]
+    ):
         content = bytearray(path.read_bytes())
         start = content.find(b"\x93NUMPY") + 20 if path.suffix else len(content) // 2
         content[start] ^= 1

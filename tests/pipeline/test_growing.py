@@ -39,8 +39,7 @@ def test_a_grown_store_equals_a_fresh_one_and_searches_only_what_is_new(
     with pytest.raises(KeyboardInterrupt):
         sf_dask.run(small_field, store, GRID, client)
     assert not searched(seen, "search")
-    with pytest.raises(sf_dask.InputError, match="unfinished"):
-        sf_dask.open_survey(store)
+    assert star_table(sf_dask.open_survey(store)).equals(first)
     assert_same(sf_dask.run(small_field, store, GRID, client), small_survey[1])
 
 

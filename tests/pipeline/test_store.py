@@ -11,8 +11,8 @@ from fields import FIRST_STREAM_ID, SETTINGS, assert_same, star_table
 from threadpoolctl import threadpool_limits
 
 import sf_dask
-from sf_dask.pipeline import writing
-from sf_dask.pipeline.batches import gaps
+from sf_dask.pipeline.partition.batches import gaps
+from sf_dask.pipeline.stages.write import chunks
 
 
 @pytest.mark.parametrize("group", ["stars", "maps", "streams"])
@@ -33,7 +33,7 @@ def test_xdggs_decodes_the_maps_as_plain_xarray_opens_them(small_survey):
 def test_the_root_says_how_it_was_made_and_every_row_is_accounted_for(small_survey, small_field):
     store, survey = small_survey
     attrs = xarray.open_zarr(store).attrs
-    assert attrs["format_version"] == 1 and attrs["config"]["mh"] == [-2.0, -1.5]
+    assert attrs["format_version"] == 2 and attrs["config"]["mh"] == [-2.0, -1.5]
     assert attrs["versions"]["numpy"] == np.__version__ and attrs["fingerprints"]["catalogue"][0]["hash"]
     dropped = dict(survey.attrs["counts"]["catalogue"])
     assert dropped.pop("rows read") == len(small_field)
@@ -77,7 +77,7 @@ def test_maps_equal_a_plain_binning_of_the_stars(small_survey):
 def test_small_chunks_hold_the_same(small_field, small_survey, tmp_path, monkeypatch):
     from distributed import Client
 
-    monkeypatch.setattr(writing, "_CHUNK_VALUES", 1000)
+    monkeypatch.setattr(chunks, "CHUNK_VALUES", 1000)
     options = {"processes": False, "n_workers": 1, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
     with threadpool_limits(1), Client(**options) as threads:  # one BLAS thread, as worker processes have
         survey = sf_dask.run(small_field, tmp_path / "a", SETTINGS | {"mh": [-2, -1.5]}, threads)

@@ -4,10 +4,10 @@ import healpy
 import numpy as np
 import pytest
 
-from sf_dask.pipeline.batches import Search, plan_batches
-from sf_dask.pipeline.sky import PIXEL_LEVEL, TILE_LEVEL, Sky, halo_cells
-from sf_dask.pipeline.tally import DONE, EMPTY, FAILED, WAITING, CellStates
-from sf_dask.pipeline.tiling import windows_of
+from sf_dask.execution.tally import DONE, EMPTY, FAILED, WAITING, CellStates
+from sf_dask.pipeline.partition.batches import Search, plan_batches
+from sf_dask.pipeline.partition.sky import PIXEL_LEVEL, TILE_LEVEL, Sky, halo_cells
+from sf_dask.pipeline.partition.windows import windows_of
 from sf_dask.settings import Config
 
 

@@ -8,14 +8,16 @@ from fields import FLAGS, SETTINGS
 
 from sf_dask import cli
 from sf_dask.config import load_config
-from sf_dask.pipeline.graph import run_graph
-from sf_dask.pipeline.request import make_request, stage
-from sf_dask.pipeline.storage import Storage
+from sf_dask.pipeline.order import run_stages
+from sf_dask.pipeline.request import make_request
+from sf_dask.pipeline.stage import Driver
+from sf_dask.pipeline.stages.models import start_run
 from sf_dask.planning.estimate import make_plan
 from sf_dask.planning.miniature import Line
 from sf_dask.planning.sample import Limits
 from sf_dask.planning.scratch import Stopwatch
 from sf_dask.planning.text import describe_plan
+from sf_dask.store.storage import Storage
 
 CONFIG = load_config(SETTINGS | {"mh": [-2.0, -1.5], "workers": 1})
 
@@ -60,7 +62,7 @@ def test_tasks_and_peak_disk_match_the_graph(plan, catalogue, tmp_path):
             return super().submit(name, *arguments)
 
     request = make_request(catalogue, load_config(CONFIG, streams={"max_false_alarm": 1e-300}))
-    run_graph(Counting(), *stage(request, Storage.at(tmp_path)), request)
+    run_stages(Driver(Counting(), start_run(request, Storage.at(tmp_path)), request))
     assert plan.n_tasks == pytest.approx(len(names), abs=2)
     assert plan.n_ssps * 2 == names.count("filter")  # the windows of a small field share theirs
     assert 0.9 < plan.peak_disk_bytes / bytes_in(tmp_path) < 1.1

@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from sf_dask.catalogue.sources import inspect_catalogue
 from sf_dask.dynamics.frames import icrs_to_galactic
-from sf_dask.pipeline.sky import pixels_of
+from sf_dask.pipeline.partition.sky import pixels_of
 from sf_dask.planning.census import Census
 from sf_dask.planning.sample import Limits, take_sample
 from sf_dask.settings import Config

@@ -15,7 +15,7 @@ from astropy.table import QTable, Table
 from sf_dask import InputError, cli, open_survey
 from sf_dask.report import export
 from sf_dask.report.export import export_store, export_table
-from sf_dask.streams.known_tracks import read_tracks
+from sf_dask.streams.known.tracks import read_tracks
 
 FORMS = ["parquet", "csv", "fits", "ecsv", "vot"]
 NAMES = ["GD-1", "../a b", "GD-1"]

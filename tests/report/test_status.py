@@ -12,13 +12,15 @@ from fields import sf
 
 from sf_dask.cluster.watching import observers
 from sf_dask.errors import InputError, RunError
-from sf_dask.pipeline.executor import Executor
-from sf_dask.pipeline.lock import locked
-from sf_dask.pipeline.manifest import write_manifest
-from sf_dask.pipeline.snapshot import read_snapshot, write_snapshot
-from sf_dask.pipeline.storage import Storage
+from sf_dask.execution.executor import Executor
 from sf_dask.report.status import describe_store
+from sf_dask.store.checkpoints import NULL_SCORES, SCORES, SKY, Scores, SkyMaps
+from sf_dask.store.lock import locked
+from sf_dask.store.manifest import write_manifest
+from sf_dask.store.snapshot import read_snapshot, write_snapshot
+from sf_dask.store.storage import Storage
 
+NO_SCORES = Scores(np.zeros(0), np.zeros(0))
 SSPS = "mh-2_age10", "mh-1.5_age10"
 
 
@@ -34,9 +36,9 @@ def half_done(location, survey):
     """Of 1,000 stars, 800 are done for one SSP, in ranges that overlap, and 200 for the other."""
     storage = Storage.at(location)
     write_manifest(storage, survey.attrs | {"complete": False})
-    storage.save("sky", counts=np.bincount([0] * 600 + [5] * 400, minlength=12))
+    SKY.save(storage, SkyMaps(np.bincount([0] * 600 + [5] * 400, minlength=12), np.ones(12), np.ones(12)))
     for name in f"{SSPS[0]}/0-500", f"{SSPS[0]}/100-200", f"{SSPS[0]}/400-800", f"{SSPS[1]}/800-1000":
-        storage.save(f"scores/{name}", results=[])
+        SCORES.save(storage, NO_SCORES, name)
     return storage
 
 
@@ -55,7 +57,7 @@ def test_a_finished_store_is_read_without_numba_and_left_alone(small_survey):
         in done.stdout
     )
     assert "mh -2,-1.5, age 10" in done.stdout
-    assert "sf_dask.pipeline.manifest" in done.stderr
+    assert "sf_dask.store.manifest" in done.stderr
     assert "numba" not in done.stderr
     assert contents(store) == before
 
@@ -70,7 +72,7 @@ def test_the_share_comes_from_the_checkpoints(storage):
     assert fields["State"] == "unfinished, and not running. The same command resumes it."
     assert fields["Search"] == "50% of 1,000 stars by 2 SSPs"
     assert "Null search" not in fields
-    storage.save(f"scores/{SSPS[0]}_scrambled/0-500", results=[])
+    NULL_SCORES.save(storage, NO_SCORES, f"{SSPS[0]}_scrambled/0-500")
     assert fields_of(storage.url) == fields | {"Null search": "25%"}
     storage.remove("work")
     assert fields_of(storage.url)["Search"] == "not begun"

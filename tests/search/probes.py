@@ -3,8 +3,9 @@
 import numpy as np
 
 from sf_dask.jit import kernel
-from sf_dask.search import footprint, ks, score, tracks, tube
-from sf_dask.search.simd import store, where
+from sf_dask.search import ks, score, tracks, tube
+from sf_dask.search.field import footprint
+from sf_dask.search.simd.operations import store, where
 
 
 @kernel

@@ -17,11 +17,11 @@ from sf_dask.mocks.orbit_stream import smeared_orbit
 from sf_dask.populations.distances import solution_table, solve
 from sf_dask.populations.grid import load_grid
 from sf_dask.populations.luminosity import count_brighter, luminosity_function
-from sf_dask.search import footprint
 from sf_dask.search import layout as row
-from sf_dask.search.field import log_field_density
+from sf_dask.search.field import footprint
+from sf_dask.search.field.density import log_field_density
 from sf_dask.search.filter import Ssp, filter_stars, passes_parallax_cut
-from sf_dask.search.index import build_index
+from sf_dask.search.index.cells import build_index
 from sf_dask.search.orbits import find_orbits, judge_orbits, observed_orbits
 from sf_dask.search.scene import Scene
 from sf_dask.settings import Config

@@ -8,9 +8,9 @@ from sf_dask.populations.distances import solution_table
 from sf_dask.populations.grid import load_grid
 from sf_dask.populations.luminosity import luminosity_function
 from sf_dask.search import layout as row
-from sf_dask.search.family import filter_together, join_slots
+from sf_dask.search.family.slots import filter_together, join_slots
 from sf_dask.search.filter import Ssp, filter_stars
-from sf_dask.search.index import build_index
+from sf_dask.search.index.cells import build_index
 from sf_dask.search.orbits import BestOrbits, find_orbits, judge_in_family, judge_orbits
 
 
@@ -27,7 +27,7 @@ def test_each_lane_has_the_true_score_of_its_ssp(name, varied, monkeypatch):
         return sky.scene._replace(index=index, **changes)
 
     each = [filter_stars(sky.stars, sky.log_field, ssp, config, sky.scene.setup) for ssp in ssps]
-    monkeypatch.setattr("sf_dask.search.family.STARS_AT_ONCE", 1000)
+    monkeypatch.setattr("sf_dask.search.family.slots.STARS_AT_ONCE", 1000)
     absent = np.zeros((len(ssps), len(sky.stars)), bool)
     lead, slots = filter_together(sky.stars, sky.log_field, ssps, config, sky.scene.setup, absent)
     assert set(lead.seeds[:, row.STAR]) == {star for found in each for star in found.seeds[:, row.STAR]}

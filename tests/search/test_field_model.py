@@ -5,7 +5,7 @@ from scipy.stats import multivariate_normal
 from search import oracle
 from search.skies import make_stars
 
-from sf_dask.search.field import log_field_density
+from sf_dask.search.field.density import log_field_density
 from sf_dask.settings import FieldModel
 
 CENTRE = 30, 50

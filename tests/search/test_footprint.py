@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from search import probes
 
-from sf_dask.search.footprint import NSIDE, find_footprint, ring_ordered, surface_density
+from sf_dask.search.field.footprint import NSIDE, find_footprint, ring_ordered, surface_density
 
 N_PIXELS = healpy.nside2npix(NSIDE)
 PIXEL_AREA = healpy.nside2pixarea(NSIDE, degrees=True)

@@ -13,7 +13,7 @@ from sf_dask.dynamics.frames import K, sky_angles
 from sf_dask.populations.luminosity import draw_stars
 from sf_dask.search import layout as row
 from sf_dask.search.filter import astrometry
-from sf_dask.search.index import COARSEST_LEVEL, FINEST_LEVEL, _shapes
+from sf_dask.search.index.cells import COARSEST_LEVEL, FINEST_LEVEL, _shapes
 from sf_dask.search.scene import make_workspace
 
 NEAR = {"cuts": {"min_distance_kpc": 0.3}}

@@ -3,9 +3,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sf_dask.jit import kernel
-from sf_dask.search import shuffles, simd
-from sf_dask.search.lanes import WIDTH, aligned_zeros, lazy_zeros
-from sf_dask.search.simd import load, store, where
+from sf_dask.search.simd import operations as simd
+from sf_dask.search.simd import shuffles
+from sf_dask.search.simd.lanes import WIDTH, aligned_zeros, lazy_zeros
+from sf_dask.search.simd.operations import load, store, where
 
 
 @kernel

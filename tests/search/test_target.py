@@ -1,7 +1,7 @@
 import llvmlite.binding
 import pytest
 
-from sf_dask.search.target import describe_target
+from sf_dask.search.simd.target import describe_target
 
 
 @pytest.mark.parametrize(

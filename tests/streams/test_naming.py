@@ -4,13 +4,13 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
-from streams.bodies import from_rows
+from masking.bodies import from_rows
 
 from sf_dask.dynamics.frames import sky_angles, sky_basis
+from sf_dask.dynamics.sphere import as_vectors, dot
 from sf_dask.errors import InputError
-from sf_dask.streams.known_tracks import KnownTrack, read_tracks
-from sf_dask.streams.naming import match_name
-from sf_dask.streams.sphere import as_vectors, dot
+from sf_dask.streams.known.naming import match_name
+from sf_dask.streams.known.tracks import KnownTrack, read_tracks
 
 
 def on_sky(towards, motion):

@@ -4,16 +4,16 @@ from scipy import stats
 
 from sf_dask.catalogue.stars import STAR
 from sf_dask.dynamics.frames import sky_basis
-from sf_dask.streams.scramble import scrambled
+from sf_dask.search.field.scramble import scrambled
 from sf_dask.streams.significance import Calibration, calibrate, false_alarm, fit_tail, sigma_of, without_outliers
 
 
 def test_a_gumbel_tail_is_read_off_and_extrapolated_on_the_safe_side():
     truth = stats.gumbel_r(2, 1.5)
     tail = fit_tail(truth.rvs(20_000, random_state=0))
-    assert tail.measured_surprise == pytest.approx(np.log(1000))
+    assert tail.measured_minus_log_p == pytest.approx(np.log(1000))
     chances = np.array([0.5, 0.1, 0.01, 1e-3, 1e-5, 1e-7])
-    error = sigma_of(tail.surprise(truth.isf(chances))) - stats.norm.isf(chances)
+    error = sigma_of(tail.minus_log_p(truth.isf(chances))) - stats.norm.isf(chances)
     assert (error < 0.1).all() and (error > -0.3).all()
 
 
@@ -26,14 +26,14 @@ def test_significance_is_nominal_over_unlike_ssps_and_counts_them_as_trials():
         return scores
 
     calibration = Calibration.from_array(calibrate(draw(30_000)).to_array())
-    sigmas = sigma_of(calibration.surprise(draw(300_000)))
+    sigmas = sigma_of(calibration.minus_log_p(draw(300_000)))
     for k in 0, 1, 2, 3:
         assert (sigmas > k).mean() == pytest.approx(stats.norm.sf(k), rel=0.1 * (k + 0.5))
 
 
 @pytest.mark.parametrize("sample", [[], [3.0], [0.0] * 500])
 def test_next_to_no_sample_gives_a_finite_rising_significance(sample):
-    sigmas = sigma_of(fit_tail(np.array(sample)).surprise(np.linspace(-20, 5000, 50)))
+    sigmas = sigma_of(fit_tail(np.array(sample)).minus_log_p(np.linspace(-20, 5000, 50)))
     assert np.isfinite(sigmas).all() and (np.diff(sigmas) >= 0).all() and sigmas[-1] > 5
 
 

@@ -1,20 +1,21 @@
 """Separated text: CSV, ECSV and VizieR's. A span is a range of bytes, and owns the lines that start in it."""
 
-import re
 import sys
 from collections.abc import Iterator, Sequence
 from typing import BinaryIO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
-from sf_dask.catalogue.files import File
 from sf_dask.catalogue.forms import layout
-from sf_dask.catalogue.forms.encoding import open_text
-from sf_dask.catalogue.forms.layout import Layout, Picker, Span, Tables
-from sf_dask.catalogue.forms.text_header import Header, names_in, read_header
+from sf_dask.catalogue.forms.layout import Layout, Span, Tables
 from sf_dask.errors import InputError
+from sf_dask.files import File
+from sf_dask.limits import MAX_ROW_BYTES, too_long
+from sf_dask.tables.cells import read_cells
+from sf_dask.tables.choosing import Picker, first_fitting
+from sf_dask.tables.encoding import open_text
+from sf_dask.tables.header import Header, names_in, read_header
 
 MAX_BLOCK_BYTES = 2**24
 SAMPLE_BYTES = 2**16
@@ -55,10 +56,10 @@ def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Table
 
 
 def _rest_of_line(stream: BinaryIO, block: bytes) -> bytes:
-    left = layout.MAX_ROW_BYTES - (len(block) - block.rfind(b"\n") - 1)
+    left = MAX_ROW_BYTES - (len(block) - block.rfind(b"\n") - 1)
     rest = stream.readline(max(left, 0) + 1)
     if len(rest) > left:
-        raise layout.too_long("a row", layout.MAX_ROW_BYTES)
+        raise too_long("a row", MAX_ROW_BYTES)
     return rest
 
 
@@ -69,7 +70,7 @@ def _first_header(stream: BinaryIO, pick: Picker) -> Header:
         stream.seek(0)
         if b"VizieR" not in stream.read(SAMPLE_BYTES) or len(sections := list(_sections(stream, 0))) < 2:
             raise
-    stream.seek(layout.first_fitting(iter(sections), pick, "").start)
+    stream.seek(first_fitting(iter(sections), pick, "").start)
     return read_header(stream, pick)
 
 
@@ -81,7 +82,7 @@ def _find_table(stream: BinaryIO, pick: Picker) -> tuple[Header, int, list[str]]
     later = list(_sections(stream, header.start))
     notes = layout.notes_on_others(later, pick(header.names))
     stream.seek(header.start)
-    if any(b"truncated result" in line for line in iter(lambda: stream.readline(layout.MAX_ROW_BYTES), b"")):
+    if any(b"truncated result" in line for line in iter(lambda: stream.readline(MAX_ROW_BYTES), b"")):
         notes.append(layout.CUT_OFF)
     return header, later[0].start if later else sys.maxsize, notes
 
@@ -89,7 +90,7 @@ def _find_table(stream: BinaryIO, pick: Picker) -> tuple[Header, int, list[str]]
 def _sections(stream: BinaryIO, position: int) -> Iterator[_Section]:
     stream.seek(position)
     start = None
-    while line := stream.readline(layout.MAX_ROW_BYTES):
+    while line := stream.readline(MAX_ROW_BYTES):
         if line.startswith(VIZIER_TABLE) and start is None:
             start = position
         elif start is not None and line.strip() and not line.startswith(b"#"):
@@ -99,68 +100,12 @@ def _sections(stream: BinaryIO, position: int) -> Iterator[_Section]:
 
 
 def _parse(block: bytes, header: Header, names: Sequence[str]) -> pa.Table | None:
-    """None if the block holds no row."""
-    if header.separator == " ":
-        block = b"\n".join(b" ".join(line.split()) for line in block.splitlines())
-    table = None
-    # Tidying is too slow to do for every block.
-    if header.line not in block and b"#" not in block:
-        try:
-            table = _cells(block, header, names, len(header.names))
-        except pa.ArrowInvalid:
-            table = None
-    if table is None or all(pc.any(pc.equal(column, "")).as_py() for column in table.columns):
-        table = _tidy_cells(block, header, names)
-    if table is None or not len(table):
+    """The named columns of a block of rows, as text with decimal points. None if it holds no row."""
+    table = read_cells(block, header, [header.names.index(name) for name in names])
+    if table is None:
         return None
+    table = table.rename_columns(list(names))
     return _with_decimal_points(table) if header.separator != "," or b'"' in block else table
-
-
-def _tidy_cells(block: bytes, header: Header, names: Sequence[str]) -> pa.Table | None:
-    """Without empty rows, comments, the header of a file that was appended, and a separator at the end of each row."""
-    separator, width = header.separator.encode(), len(header.names)
-    may_be_label = header.names[0] not in names and header.separator != " "  # such as "#12"
-    lines = [
-        line
-        for line in block.splitlines()
-        if line.strip(b' \t"\x1a' + separator)
-        and line.removeprefix(b"\xef\xbb\xbf").strip() != header.line
-        and not (line.lstrip().startswith(b"#") and not (may_be_label and line.count(separator) == width - 1))
-    ]
-    if not lines:
-        return None
-    # R and pandas can number the rows in a column without a name, and the last cell may merely be empty.
-    is_numbered = all(re.match(rb'"?\d{1,9}"?' + re.escape(separator), line) for line in lines)
-    if not is_numbered and all(
-        line.count(separator) == width and line.rstrip(b" ").endswith(separator) for line in lines
-    ):
-        width += 1
-    elif not header.names[-1] and all(line.count(separator) == width - 2 for line in lines):
-        width -= 1
-    try:
-        return _cells(b"\n".join(lines), header, names, width)
-    except pa.ArrowInvalid as error:
-        cause = re.sub(r"Row #\d+: ", "", str(error))[:200]  # it counts from the block, not the file
-        if "UTF8" in cause:
-            raise InputError("a column of numbers holds bytes that are not text. Fetch the file again.") from None
-        raise InputError(f"a row does not fit the header ({cause}). Mend the row, or fetch the file again.") from None
-
-
-def _cells(block: bytes, header: Header, names: Sequence[str], width: int) -> pa.Table:
-    """Cells stay text: were types guessed, one odd cell would turn identifiers into floats."""
-    places = [str(header.names.index(name)) for name in names]
-    table = pyarrow.csv.read_csv(
-        pa.BufferReader(block),
-        pyarrow.csv.ReadOptions(
-            column_names=[str(place) for place in range(width)], use_threads=False, block_size=len(block) + 1
-        ),
-        pyarrow.csv.ParseOptions(delimiter=header.separator),
-        pyarrow.csv.ConvertOptions(include_columns=places, column_types=dict.fromkeys(places, pa.string())),
-    )
-    # A stray quote swallows the rows after it without a parse error.
-    if b'"' in block and len(table) != sum(1 for line in block.splitlines() if line.strip()):
-        raise InputError("a quoted cell runs over the end of its line. Close the quote or remove the break.")
-    return table.rename_columns(list(names))
 
 
 def _with_decimal_points(table: pa.Table) -> pa.Table:

@@ -2,11 +2,11 @@
 
 import re
 
-from sf_dask.catalogue.files import File
 from sf_dask.catalogue.forms import csv, fits, parquet, votable
-from sf_dask.catalogue.forms.encoding import HEAD_BYTES, wide_encoding
 from sf_dask.catalogue.forms.layout import Form
 from sf_dask.errors import InputError
+from sf_dask.files import File
+from sf_dask.tables.encoding import HEAD_BYTES, wide_encoding
 
 FORMS: dict[str, Form] = {"csv": csv, "ecsv": csv, "fits": fits, "parquet": parquet, "votable": votable}
 

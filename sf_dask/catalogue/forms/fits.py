@@ -12,10 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sf_dask.catalogue.files import File
 from sf_dask.catalogue.forms import layout
-from sf_dask.catalogue.forms.layout import Layout, Picker, Span, Tables
+from sf_dask.catalogue.forms.layout import Layout, Span, Tables
 from sf_dask.errors import InputError
+from sf_dask.files import File
+from sf_dask.limits import MAX_HEADER_BYTES, MAX_ROW_BYTES, too_long
+from sf_dask.tables.choosing import Picker, first_fitting
 
 RECORD_BYTES = 2880
 MAX_BLOCK_BYTES = 2**25
@@ -38,7 +40,7 @@ def describe(file: File, pick: Picker) -> Layout:
     notes = []
     with file.open() as stream:
         tables = _tables(stream)
-        header, names = layout.first_fitting(tables, pick, NO_TABLE)
+        header, names = first_fitting(tables, pick, NO_TABLE)
         rows = header["NAXIS2"]
         if not file.gzipped:  # else only `read` gets this far
             if stream.tell() + rows * header["NAXIS1"] > file.size:
@@ -53,9 +55,9 @@ def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Table
     start, stop = span
     with file.open() as stream:
         tables = _tables(stream)
-        header, all_names = layout.first_fitting(tables, layout.having(names), NO_TABLE)
-        if header["NAXIS1"] > layout.MAX_ROW_BYTES:
-            raise layout.too_long("a row", layout.MAX_ROW_BYTES)
+        header, all_names = first_fitting(tables, layout.having(names), NO_TABLE)
+        if header["NAXIS1"] > MAX_ROW_BYTES:
+            raise too_long("a row", MAX_ROW_BYTES)
         is_text = header["XTENSION"] == "TABLE"
         numbers = {name: all_names.index(name) + 1 for name in names}
         row = _text_row_type(header, numbers) if is_text else _row_type(header, names)
@@ -82,8 +84,8 @@ def _headers(stream: BinaryIO) -> Iterator[Any]:
             record = stream.read(RECORD_BYTES)
             if len(record) < RECORD_BYTES:
                 raise EOFError("a FITS header has no end")
-            if len(text) >= layout.MAX_HEADER_BYTES:
-                raise layout.too_long("its header", layout.MAX_HEADER_BYTES)
+            if len(text) >= MAX_HEADER_BYTES:
+                raise too_long("its header", MAX_HEADER_BYTES)
             text += record
         try:
             header = fits.Header.fromstring(bytes(text))

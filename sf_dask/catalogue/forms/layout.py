@@ -1,18 +1,17 @@
 """What every form of file tells about itself."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import pyarrow as pa
 
-from sf_dask.catalogue.files import File
 from sf_dask.errors import InputError
+from sf_dask.files import File
+from sf_dask.tables.choosing import Named, Picker
 
 PART_ROWS = 1_000_000
-MAX_HEADER_BYTES = 2**22
-MAX_ROW_BYTES = 2**24
 CUT_OFF = "was cut off at the archive's limit on rows: stars are missing from it."
 SEVERAL_TABLES = "it holds several tables of stars. Save each that you want as a file of its own."
 
@@ -20,9 +19,6 @@ Span = tuple[int, int]
 """The start and stop of a part of a file, in the form's own measure: bytes, rows or row groups."""
 
 Tables = Generator[pa.Table, None, None]
-
-Picker = Callable[[Sequence[str]], Sequence[str]]
-"""Of a table's column names, those to read. Raises `InputError` for a table that lacks any."""
 
 
 @dataclass(frozen=True)
@@ -51,12 +47,6 @@ def even_spans(start: int, stop: int, rows: float) -> list[Span]:
     return list(pairwise(edges))
 
 
-def too_long(what: str, limit: int) -> InputError:
-    return InputError(
-        f"{what} is longer than the limit of {limit // 2**20} MiB. Save only the columns that are needed."
-    )
-
-
 def having(wanted: Sequence[str]) -> Picker:
     """Finds again the table that `describe` chose."""
 
@@ -66,27 +56,6 @@ def having(wanted: Sequence[str]) -> Picker:
         return wanted
 
     return pick
-
-
-class Named(Protocol):
-    @property
-    def names(self) -> list[str]: ...
-
-
-T = TypeVar("T", bound=Named)
-
-
-def first_fitting(tables: Iterator[T], pick: Picker, if_none: str) -> T:
-    """The first table of stars. If there is none, the complaint is about the widest table."""
-    complaints = [(-1, InputError(if_none))]
-    for table in tables:
-        try:
-            pick(table.names)
-        except InputError as error:
-            complaints.append((len(table.names), error))
-        else:
-            return table
-    raise max(complaints, key=lambda complaint: complaint[0])[1]
 
 
 def notes_on_others(others: Iterable[Named], picked: Sequence[str]) -> list[str]:

@@ -8,10 +8,11 @@ from xml.etree import ElementTree
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sf_dask.catalogue.files import File
 from sf_dask.catalogue.forms import layout
-from sf_dask.catalogue.forms.layout import Layout, Picker, Span, Tables
+from sf_dask.catalogue.forms.layout import Layout, Span, Tables
 from sf_dask.errors import InputError
+from sf_dask.files import File
+from sf_dask.tables.choosing import Picker
 
 
 def describe(file: File, pick: Picker) -> Layout:

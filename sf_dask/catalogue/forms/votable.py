@@ -12,11 +12,13 @@ from xml.parsers import expat
 
 import pyarrow as pa
 
-from sf_dask.catalogue.files import File
 from sf_dask.catalogue.forms import layout
-from sf_dask.catalogue.forms.layout import Layout, Picker, Span, Tables
+from sf_dask.catalogue.forms.layout import Layout, Span, Tables
 from sf_dask.catalogue.forms.votable_rows import BinaryRows, Field, from_cells
 from sf_dask.errors import InputError
+from sf_dask.files import File
+from sf_dask.limits import MAX_HEADER_BYTES, MAX_ROW_BYTES, too_long
+from sf_dask.tables.choosing import Picker, first_fitting
 
 BLOCK_BYTES = 2**18
 SCAN_BYTES = 2**22  # a file up to this size is inspected to its end
@@ -36,7 +38,7 @@ def describe(file: File, pick: Picker) -> Layout:
     with file.open() as stream:
         parser = _Parser(stream, ())
         tables = parser.tables()
-        table = layout.first_fitting(tables, pick, NO_TABLE)
+        table = first_fitting(tables, pick, NO_TABLE)
         notes = layout.notes_on_others(tables, pick(table.names)) if file.size <= SCAN_BYTES else []
     if parser.overflowed:
         notes.append(layout.CUT_OFF)
@@ -59,7 +61,7 @@ def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Table
             yield pa.concat_tables(held)
         if file.size > SCAN_BYTES:
             tables = parser.tables()
-            layout.first_fitting(tables, layout.having(names), NO_TABLE)
+            first_fitting(tables, layout.having(names), NO_TABLE)
             layout.refuse_others(tables, names)
 
 
@@ -108,9 +110,9 @@ class _Parser:
                 raise
             raise EOFError(f"its XML is not valid: {error}") from None
         self._flush()
-        limit = layout.MAX_ROW_BYTES if self._in_data else layout.MAX_HEADER_BYTES
+        limit = MAX_ROW_BYTES if self._in_data else MAX_HEADER_BYTES
         if self._idle_bytes > limit:
-            raise layout.too_long("a row" if self._in_data else "its header", limit)
+            raise too_long("a row" if self._in_data else "its header", limit)
         return True
 
     def _flush(self) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sf_dask.catalogue.forms import layout
 from sf_dask.errors import InputError
+from sf_dask.limits import MAX_ROW_BYTES, too_long
 
 NUMBERS = {"unsignedByte": "u1", "short": ">i2", "int": ">i4", "long": ">i8", "float": ">f4", "double": ">f8"}
 WIDTHS = {"boolean": 1, "bit": 1 / 8, "char": 1, "unicodeChar": 2, "floatComplex": 8, "doubleComplex": 16} | {
@@ -83,8 +83,8 @@ class BinaryRows:
             raise EOFError(f"its base64 is not valid: {error}") from None
         starts, end = self._find_runs(data)
         self._bytes = data[end:]
-        if len(self._bytes) > layout.MAX_ROW_BYTES:
-            raise layout.too_long("a row", layout.MAX_ROW_BYTES)
+        if len(self._bytes) > MAX_ROW_BYTES:
+            raise too_long("a row", MAX_ROW_BYTES)
         if not end:
             return None
         return pa.table({self._fields[at].name: self._column(data, starts, at) for at in self._places})

@@ -1,0 +1,105 @@
+"""The potential, the Sun and the isochrones as the store holds them, so that tasks need no file of the user's."""
+
+import zlib
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.dynamics.galaxy import Galaxy
+from sf_dask.dynamics.table import MID_PLANE, N_R
+from sf_dask.pipeline.context import Run
+from sf_dask.populations.distances import solution_table
+from sf_dask.populations.isochrone import Isochrone, SspKey, ssp_name
+from sf_dask.populations.luminosity import luminosity_function
+from sf_dask.search.filter import Ssp
+from sf_dask.search.layout import Setup, make_setup
+from sf_dask.store.products import Kept, Product
+
+_FORCE_SIGNS = np.array([1, -1], np.float32)  # of F_R and F_z, across the plane
+_DIFFERENCES = 3
+
+
+class StoredGalaxy(NamedTuple):
+    """A `Galaxy`, bit for bit. As plain tables it would outweigh the results of a small field."""
+
+    name: str
+    is_mirrored: bool  # if so, the tables start at the plane
+    forces: np.ndarray
+    potential: np.ndarray
+    sun_position: np.ndarray
+    sun_velocity: np.ndarray
+
+
+POTENTIAL = Product("potential", StoredGalaxy, Kept.AS_FILES)
+ISOCHRONES = Product("isochrones", dict[str, Isochrone], Kept.AS_FILES, compressed=True)
+
+
+def _packed(table: np.ndarray) -> np.ndarray:
+    """A smooth table as compressed bytes. Differences of its bits along the radius leave mostly zeros."""
+    numbers = np.ascontiguousarray(table).view(f"<i{table.itemsize}")
+    for _ in range(_DIFFERENCES):
+        numbers = np.diff(numbers, axis=0, prepend=numbers.dtype.type(0))
+    unsigned = (numbers << 1) ^ (numbers >> 8 * table.itemsize - 1)  # so that small negative ones start with zeros too
+    return np.frombuffer(zlib.compress(unsigned.view(np.uint8).reshape(-1, table.itemsize).T.tobytes(), 1), np.uint8)
+
+
+def _unpacked(packed: np.ndarray, size: int, *last_axes: int) -> np.ndarray:
+    unsigned = np.frombuffer(zlib.decompress(packed.data), np.uint8).reshape(size, -1).T.copy().view(f"<u{size}")
+    numbers = ((unsigned >> 1) ^ -(unsigned & 1)).reshape(N_R, -1, *last_axes)
+    for _ in range(_DIFFERENCES):
+        numbers = np.cumsum(numbers, axis=0, dtype=numbers.dtype)
+    return numbers.view(f"<f{size}")
+
+
+def _whole(forces: np.ndarray, potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.hstack([forces[:, :0:-1] * _FORCE_SIGNS, forces]), np.hstack([potential[:, :0:-1], potential])
+
+
+def as_stored(galaxy: Galaxy) -> StoredGalaxy:
+    """A Galaxy in the form that the store keeps."""
+    tables: tuple[np.ndarray, ...] = galaxy.forces, galaxy.potential
+    halves = tuple(table[:, MID_PLANE:] for table in tables)
+    is_mirrored = all(map(np.array_equal, _whole(*halves), tables))
+    forces, potential = map(_packed, halves if is_mirrored else tables)
+    return StoredGalaxy(galaxy.name, is_mirrored, forces, potential, galaxy.sun_position, galaxy.sun_velocity)
+
+
+def from_stored(stored: StoredGalaxy) -> Galaxy:
+    """The inverse of `as_stored`."""
+    tables = _unpacked(stored.forces, 4, 2), _unpacked(stored.potential, 8)
+    forces, potential = _whole(*tables) if stored.is_mirrored else tables
+    return Galaxy(
+        stored.name,
+        np.ascontiguousarray(forces),
+        np.ascontiguousarray(potential),
+        stored.sun_position,
+        stored.sun_velocity,
+    )
+
+
+@lru_cache(maxsize=2)
+def galaxy_of(run: Run) -> Galaxy:
+    """The run's potential and Sun."""
+    return from_stored(POTENTIAL.load(run.storage))
+
+
+@lru_cache(maxsize=2)
+def setup_of(run: Run) -> Setup:
+    """The run's settings, as kernels take them."""
+    return make_setup(run.config, galaxy_of(run))
+
+
+def isochrone_of(run: Run, ssp: SspKey) -> Isochrone:
+    """One of the run's isochrones."""
+    return ISOCHRONES.part(run.storage, ssp_name(ssp))
+
+
+@lru_cache(maxsize=256)
+def population_of(run: Run, ssp: SspKey) -> Ssp | None:
+    """An SSP's table of distances and its luminosity function; None without photometry."""
+    if not run.has_photometry:
+        return None
+    isochrone = isochrone_of(run, ssp)
+    table = solution_table(isochrone, run.config.population, run.config.cuts.colour_sigma)
+    return Ssp(table, luminosity_function(isochrone))

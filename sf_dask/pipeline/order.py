@@ -1,0 +1,86 @@
+"""The order of the stages, which of them a change makes stale, and running them. Their declarations say."""
+
+from collections.abc import Collection, Iterable, Sequence
+from functools import partial
+from itertools import groupby, islice
+from typing import Any
+
+from sf_dask.pipeline.stage import Attributes, Driver, Stage
+from sf_dask.pipeline.stages import calibration, candidates, field, ingest, masks, models, stitch, streams
+from sf_dask.pipeline.stages.search import passes
+from sf_dask.pipeline.stages.search.window import compile_search
+from sf_dask.pipeline.stages.write import maps, records, stars
+from sf_dask.pipeline.stages.write import streams as stream_table
+from sf_dask.store.products import Kept, Product
+
+_MODULES = models, ingest, masks, field, passes, stitch, calibration, candidates, streams
+_WRITERS = stars, stream_table, maps, records
+
+
+def in_order(stages: Iterable[Stage]) -> list[Stage]:
+    """Each stage after those that make its inputs, and otherwise as given."""
+    waiting, ordered, made = list(stages), [], set[Product[Any]]()
+    while waiting:
+        if (ready := next((stage for stage in waiting if made.issuperset(stage.inputs)), None)) is None:
+            raise ValueError(f"no stage before {waiting[0].name} can make its inputs")
+        waiting.remove(ready)
+        ordered.append(ready)
+        made.update(ready.products)
+    return ordered
+
+
+STAGES = in_order(stage for module in (*_MODULES, *_WRITERS) for stage in module.STAGES)
+
+
+def stale_after(changes: Collection[str]) -> list[Stage]:
+    """The stages that depend on any of these settings and files, or on such a stage."""
+    stale, spoilt = [], set[Product[Any]]()
+    for stage in STAGES:
+        if any(map(stage.depends_on, changes)) or spoilt.intersection(stage.inputs):
+            stale.append(stage)
+            spoilt.update(stage.products)
+    return stale
+
+
+def with_what_they_need(stages: Collection[Stage]) -> list[Stage]:
+    """These stages, and those that must run again for them as a finished store does not keep their products."""
+    chosen, needed = [], set[Product[Any]]()
+    for stage in reversed(STAGES):
+        if stage in stages or needed.intersection(stage.products):
+            chosen.append(stage)
+            needed.update(product for product in stage.inputs if product.kept == Kept.NOT)
+    return chosen[::-1]
+
+
+def up_to(name: str) -> list[Stage]:
+    """The stages of a fresh run, as far as this one."""
+    return STAGES[: [stage.name for stage in STAGES].index(name) + 1]
+
+
+def reused_products(stages: Collection[Stage]) -> frozenset[str]:
+    """The names of the products that a run of just these stages reads from the finished store."""
+    others = (stage for stage in STAGES if stage not in stages)
+    return frozenset(product.name for stage in others for product in stage.products if product.kept != Kept.NOT)
+
+
+def _merge(attributes: Attributes, more: Attributes) -> None:
+    for name, value in more.items():
+        if isinstance(value, dict):
+            _merge(attributes.setdefault(name, {}), value)
+        else:
+            attributes[name] = value
+
+
+def run_stages(driver: Driver, stages: Sequence[Stage] = STAGES) -> Attributes:
+    """Run these stages; each keeps what an earlier run finished. Returns what they add to the store's root."""
+    # One worker compiles the kernels while the others read.
+    compiling = (
+        driver.executor.submit("compile", partial(compile_search, driver.run)) if passes.SEARCH in stages else None
+    )
+    for title, together in groupby(stages, lambda stage: stage.title):
+        jobs = {stage: stage.jobs(driver) for stage in together}
+        results = iter(driver.executor.run(title, [job for own in jobs.values() for job in own]))
+        for stage, own in jobs.items():
+            _merge(driver.attributes, stage.conclude(driver, list(islice(results, len(own)))) or {})
+    del compiling
+    return driver.attributes

@@ -1,0 +1,1 @@
+"""How the sky and the SSP grid are cut into tiles, windows, batches and families."""

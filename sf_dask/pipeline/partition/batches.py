@@ -1,0 +1,113 @@
+"""Cut the work that is left into batches of about equal cost."""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import healpy
+import numpy as np
+
+from sf_dask.pipeline.partition.null_sample import null_strides
+from sf_dask.pipeline.partition.sky import TILE_LEVEL, Sky
+from sf_dask.pipeline.partition.windows import is_filtered_whole, windows_of
+from sf_dask.populations.isochrone import SspKey, ssp_name
+from sf_dask.settings import Config
+from sf_dask.store.checkpoints import NULL_SCORES, NULL_SUFFIX, SCORES, PassProduct, Scores
+
+# Seconds for one star: a fixed part, and a part that grows with the stars along its tracks.
+_FIXED_SECONDS = 6e-5
+_SECONDS_PER_NEIGHBOUR = 2.5e-8
+_EXHAUSTIVE_FACTOR = 100
+_NO_PHOTOMETRY_FACTOR = 8
+_SCREENING_COST, _SCREENED_COST = 1.7, 0.1  # in searches of one SSP
+_COST_LEVEL = 4
+_BATCHES_PER_THREAD = 16  # at least, so that a small job ends evenly
+_SHORTEST_SECONDS = 1.0
+
+
+class Search(NamedTuple):
+    """One pass over the sky: of an SSP through the stars, or through a sample of their stream-free copy."""
+
+    ssp: SspKey
+    null: bool = False
+    family: tuple[SspKey, ...] = ()  # with which the SSP shares its trial orbits
+    screens: bool = False  # whether this is the whole family's pass, which comes first
+
+    @property
+    def name(self) -> str:
+        name = ssp_name(self.ssp)
+        if self.screens:  # another grid may give the same leader another family
+            name = f"{name}_family{zlib.crc32(repr(self.family).encode()):08x}"
+        return name + (NULL_SUFFIX if self.null else "")
+
+    @property
+    def product(self) -> PassProduct[Scores]:
+        return NULL_SCORES if self.null else SCORES
+
+    @property
+    def screening(self) -> "Search":
+        return Search(self.family[0], self.null, self.family, screens=True)
+
+    @property
+    def relative_cost(self) -> float:
+        return _SCREENING_COST if self.screens else _SCREENED_COST if self.family else 1.0
+
+
+class Batch(NamedTuple):
+    search: Search
+    level: int
+    window: int
+    rows: range
+    seconds: float
+
+
+def cumulative_cost(sky: Sky, config: Config, null: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Rows, and the estimated seconds that one SSP takes up to each of them."""
+    edges = sky.edges(_COST_LEVEL)
+    counts = np.diff(edges)
+    centres = np.array(healpy.pix2vec(2**_COST_LEVEL, np.arange(len(counts)), nest=True)).T
+    nearest = np.cos(np.radians(config.tube.half_length_deg + config.tube.max_reach_deg))
+    in_halo = np.array([counts[centres @ centre >= nearest].sum() for centre in centres])
+    density = sky.density.reshape(len(counts), -1).mean(axis=1)
+    seconds = _FIXED_SECONDS + _SECONDS_PER_NEIGHBOUR * np.sqrt(in_halo * density)
+    seconds *= _EXHAUSTIVE_FACTOR if config.search == "exhaustive" else 1
+    seconds *= _NO_PHOTOMETRY_FACTOR if config.photometry == "none" else 1
+    if null:
+        seconds /= np.repeat(null_strides(sky, config), 4 ** (_COST_LEVEL - TILE_LEVEL))
+    return edges, np.concatenate([[0], np.cumsum(counts * seconds)])
+
+
+def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
+    """The parts of `rows` that the sorted ranges `done` leave."""
+    start = rows.start
+    for finished in done:
+        if finished.start >= rows.stop:
+            break
+        if finished.start > start:
+            yield range(start, finished.start)
+        start = max(start, finished.stop)
+    if start < rows.stop:
+        yield range(start, rows.stop)
+
+
+def plan_batches(sky: Sky, config: Config, done: dict[Search, list[range]], n_threads: int) -> list[Batch]:
+    """Window by window, and so that batches which share a `filter` run together."""
+    costs = [cumulative_cost(sky, config, null) for null in (False, True)]
+    even_share = sum(costs[search.null][1][-1] * search.relative_cost for search in done) / (
+        _BATCHES_PER_THREAD * n_threads
+    )
+    longest = min(config.batch_seconds, max(even_share, _SHORTEST_SECONDS))
+    batches = []
+    for level, window in windows_of(sky, config):
+        for search, finished in done.items():
+            edges, cost = costs[search.null][0], costs[search.null][1] * search.relative_cost
+            for rows in gaps(sky.rows(level, window), finished):
+                first, last = np.interp([rows.start, rows.stop], edges, cost)
+                n_batches = min(int(np.ceil((last - first) / longest)), len(rows))
+                inner = np.interp(np.linspace(first, last, n_batches + 1)[1:-1], cost, edges).astype(int)
+                cuts = sorted({rows.start, *inner.clip(rows.start, rows.stop).tolist(), rows.stop})
+                seconds = float(last - first) / (len(cuts) - 1)
+                batches += [Batch(search, level, window, range(*pair), seconds) for pair in pairwise(cuts)]
+    order = {search: place for place, search in enumerate(done)}
+    return sorted(batches, key=lambda batch: order[batch.search]) if is_filtered_whole(sky, config) else batches

@@ -1,0 +1,88 @@
+"""The stage that models the density of field stars at each star of a tile."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.pipeline.context import Run, shared_array
+from sf_dask.pipeline.partition.sky import TILE_LEVEL, centre_of, enough_tiles, pixels_of, sky_of
+from sf_dask.pipeline.stage import Stage
+from sf_dask.pipeline.tiles import CLEAN_STARS, tile_stars
+from sf_dask.search.field.density import log_field_density
+from sf_dask.search.field.scramble import scrambled
+from sf_dask.store.checkpoints import SKY
+from sf_dask.store.products import Kept, Product
+
+_SCRAMBLE_LEVEL = 4  # wide enough to smear a stream, and narrow enough to keep the Galaxy's gradients
+
+# A tile learns from its own stars if it has this many; otherwise from ever wider surroundings.
+_ENOUGH_AT_RADIUS = (20_000, 0.0), (2_000, 1.0), (500, 10.0), (0, 25.0)
+
+
+class FieldDensity(NamedTuple):
+    """The logarithm of the field's density at each of a tile's stars, in two terms."""
+
+    log_kind: np.ndarray  # in proper motion, colour, magnitude and parallax
+    log_place: np.ndarray  # on the sky
+
+
+FIELD = Product("field", FieldDensity, Kept.AS_FILES)
+
+
+def teaching_rows(run: Run, tile: int) -> dict[int, np.ndarray]:
+    """The tiles that a tile's field model learns from, and their rows."""
+    sky = sky_of(run)
+    spans = {
+        other: sky.rows(TILE_LEVEL, other) for other in enough_tiles(sky.sizes(TILE_LEVEL), tile, _ENOUGH_AT_RADIUS)
+    }
+    return {other: np.arange(rows.start, rows.stop) for other, rows in spans.items()}
+
+
+def log_field_density_of(run: Run, tile: int, left_out: np.ndarray) -> np.ndarray:
+    """ln p(proper motion, colour, magnitude, parallax) at a tile's stars, learnt from all rows but those left out."""
+    teachers = teaching_rows(run, tile).items()
+    training = np.concatenate([tile_stars(run, other)[~np.isin(rows, left_out)] for other, rows in teachers])
+    centre = centre_of(TILE_LEVEL, tile)
+    return log_field_density(training, tile_stars(run, tile), centre, run.config.field, run.has_photometry).astype("f4")
+
+
+def model_field(run: Run, tile: int) -> None:
+    """Fit a tile's field model. `paper` does not use it to search, but its streams are fitted against it."""
+
+    def model() -> FieldDensity:
+        log_place = sky_of(run).log_density_at(tile_stars(run, tile)).astype("f4")
+        return FieldDensity(log_field_density_of(run, tile, np.zeros(0, int)), log_place)
+
+    FIELD.ensure(run.storage, model, tile)
+
+
+class TileStars(NamedTuple):
+    tile: int
+    rows: np.ndarray
+    stars: np.ndarray
+    log_field: np.ndarray  # the field's log density at each
+    donors: np.ndarray  # the row whose motion and photometry each has: its own, unless the sky is scrambled
+
+
+def field_stars(run: Run, tile: int, null: bool = False, rows: np.ndarray | None = None) -> TileStars:
+    """A tile's stars, or their scrambled copy. Any `rows` are those of whole cells of the index."""
+    span = sky_of(run).rows(TILE_LEVEL, tile)
+    rows = np.arange(span.start, span.stop) if rows is None else rows
+    local = rows - span.start
+    stars, donors = tile_stars(run, tile, local), np.arange(len(rows))
+    # Of a tile with one star, healpy gives a bare number.
+    log_kind, log_place = (shared_array(run, FIELD, key, tile).ravel()[local] for key in FieldDensity._fields)
+    if null:
+        stars, donors = scrambled(stars, pixels_of(stars, _SCRAMBLE_LEVEL), centre_of(TILE_LEVEL, tile))
+    return TileStars(tile, rows, stars, log_kind[donors] + log_place, rows[donors])
+
+
+STAGES = (
+    Stage(
+        "field",
+        lambda driver: driver.each_tile("field", model_field),
+        inputs=(CLEAN_STARS, SKY),
+        settings=("field",),
+        products=(FIELD,),
+    ),
+)

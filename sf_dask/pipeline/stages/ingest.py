@@ -1,0 +1,178 @@
+"""The stages that turn parts of files into clean stars, and sort them into tiles."""
+
+from collections import Counter, defaultdict
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.catalogue.clean import ROWS_READ, drop_causes
+from sf_dask.catalogue.dust import load_dust
+from sf_dask.catalogue.sources import Part, read_stars
+from sf_dask.errors import InputError
+from sf_dask.execution.jobs import Job
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.partition.sky import N_TILES, pixel_counts, pixels_of, split_by_tile
+from sf_dask.pipeline.request import TABLE
+from sf_dask.pipeline.stage import Attributes, Driver, Stage, nothing_left
+from sf_dask.pipeline.tiles import TILES, Tile
+from sf_dask.search.filter import passes_parallax_cut
+from sf_dask.settings import Config
+from sf_dask.store.products import Product
+from sf_dask.store.storage import WORK
+
+PARALLAX_CUT, REPEATED = "parallax cut", "repeated"
+DROPPED = np.dtype([("source_id", "i8"), ("cause", "i2")])
+
+_SAME_STAR_DEG = 0.1
+
+
+class PartSummary(NamedTuple):
+    tiles: np.ndarray  # that hold its stars
+    n_stars: int
+    n_dropped: np.ndarray  # for each of `ingest_causes`
+
+
+class SplitPart(NamedTuple):
+    stars: dict[str, list[np.ndarray]]  # by tile, in chunks
+    dropped: list[np.ndarray]  # DROPPED records, likewise
+    summary: PartSummary
+
+
+PARTS = Product("parts", SplitPart)
+PART_SUMMARIES = Product("part_summaries", dict[str, PartSummary])
+N_REPEATED = Product("n_repeated", np.ndarray)
+"""The rows that each of the sky's tiles dropped as repeats."""
+
+
+def ingest_causes(config: Config) -> list[str]:
+    """Why a row may be dropped as it is read."""
+    return [*drop_causes(config), PARALLAX_CUT]
+
+
+def as_dropped(source_ids: np.ndarray, cause: np.ndarray | int) -> np.ndarray:
+    """DROPPED records."""
+    records = np.empty(len(source_ids), DROPPED)
+    records["source_id"], records["cause"] = source_ids, cause
+    return records
+
+
+def labelled(parts: list[Part]) -> dict[str, Part]:
+    """The parts by the keys of their checkpoints. Two files may have one fingerprint, and both are read."""
+    seen: Counter[str] = Counter()
+    labels = {}
+    for part in sorted(parts, key=lambda part: part.file.url):
+        labels[f"{part.name}-{seen[part.name]}"] = part
+        seen[part.name] += 1
+    return labels
+
+
+def split_part(run: Run, label: str, part: Part) -> PartSummary:
+    """Read a part, a chunk at a time, and save its stars by tile."""
+    if not PARTS.is_sound(run.storage, label):
+        tiles, n_stars, n_dropped = set[int](), 0, np.zeros(len(ingest_causes(run.config)), np.int64)
+        with PARTS.saving(run.storage, label) as add:
+            for chunk, (stars, dropped) in enumerate(read_stars(part, run.config, load_dust(run.config.dust))):
+                is_far = passes_parallax_cut(stars, run.config.cuts)
+                by_tile, by_cause = split_by_tile(stars[is_far]), [*dropped.values(), stars["source_id"][~is_far]]
+                records = np.concatenate([as_dropped(ids, cause) for cause, ids in enumerate(by_cause)])
+                add({"stars": {tile: {chunk: held} for tile, held in by_tile.items()}, "dropped": {chunk: records}})
+                tiles.update(by_tile)
+                n_stars += int(is_far.sum())
+                n_dropped += list(map(len, by_cause))
+            add({"summary": PartSummary(np.array(sorted(tiles), int), n_stars, n_dropped)})
+    return PARTS.part(run.storage, "summary", label)
+
+
+def _reading_jobs(driver: Driver) -> list[Job]:
+    storage, parts = driver.run.storage, driver.request.parts
+    if driver.request.table is not None:
+        with storage.writing(f"{WORK}/{TABLE}") as stream:
+            stream.write(driver.request.table)
+        parts = [replace(part, file=replace(part.file, url=storage.path(f"{WORK}/{TABLE}"))) for part in parts]
+    return [
+        driver.executor.job("ingest", part.file.url, split_part, driver.run, label, part)
+        for label, part in labelled(parts).items()
+    ]
+
+
+def _count_rows(driver: Driver, summaries: list[PartSummary]) -> Attributes:
+    PART_SUMMARIES.save(driver.run.storage, dict(zip(labelled(driver.request.parts), summaries, strict=True)))
+    n_stars, n_dropped = sum(each.n_stars for each in summaries), np.sum([each.n_dropped for each in summaries], axis=0)
+    causes = zip(ingest_causes(driver.run.config), n_dropped.tolist(), strict=True)
+    counts = {ROWS_READ: n_stars + int(n_dropped.sum())} | {
+        cause: n for cause, n in causes if n or cause == PARALLAX_CUT
+    }
+    if not n_stars:
+        raise nothing_left(driver.request.names, counts)
+    return {"counts": {"catalogue": counts}}
+
+
+def _each_once(stars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best measured row of each source_id, whichever file came first; and the source_id of each other row."""
+    stars = stars[np.argsort(stars["source_id"], kind="stable")]
+    repeat = np.flatnonzero(np.diff(stars["source_id"]) == 0)
+    if not len(repeat):
+        return stars, stars["source_id"][repeat]
+    first, second = stars[repeat], stars[repeat + 1]
+    east = ((first["l"] - second["l"] + 180) % 360 - 180) * np.cos(np.radians(first["b"]))
+    apart = np.hypot(east, first["b"] - second["b"]) > _SAME_STAR_DEG
+    if apart.any():
+        raise InputError(
+            f"source_id {first['source_id'][apart][0]} belongs to two stars at different places. "
+            "Give each star its own source_id, or leave that column out."
+        )
+    keys = [stars[name] for name in stars.dtype.names or ()]
+    stars = stars[np.lexsort([*keys, np.isnan(stars["radial_velocity"]), stars["pm_b_error"], stars["source_id"]])]
+    return stars[np.unique(stars["source_id"], return_index=True)[1]], first["source_id"]
+
+
+def gather_tile(run: Run, tile: int, labels: list[str]) -> int:
+    """Collect a tile's stars from the parts that hold any. Returns how many rows were repeats."""
+
+    def gather() -> Tile:
+        chunks = [chunk for label in labels for chunk in PARTS.part(run.storage, f"stars/{tile}", label)]
+        stars, repeated = _each_once(np.concatenate(chunks))
+        pixels = pixels_of(stars)
+        return Tile(stars[np.argsort(pixels, kind="stable")], pixel_counts(pixels), repeated)
+
+    TILES.ensure(run.storage, gather, tile)
+    return len(TILES.part(run.storage, "repeated", tile))
+
+
+def parts_by_tile(run: Run) -> dict[int, list[str]]:
+    """For each tile that holds any star before the masks, in order, the parts that have its stars."""
+    labels = defaultdict(list)
+    for label, summary in PART_SUMMARIES.load(run.storage).items():
+        for tile in summary.tiles.tolist():
+            labels[tile].append(label)
+    return dict(sorted(labels.items()))
+
+
+def _count_repeats(driver: Driver, repeats: list[int]) -> Attributes:
+    by_tile = np.zeros(N_TILES, np.int64)
+    by_tile[list(parts_by_tile(driver.run))] = repeats
+    N_REPEATED.save(driver.run.storage, by_tile)
+    return {"counts": {"catalogue": {REPEATED: sum(repeats)}}}
+
+
+STAGES = (
+    Stage(
+        "ingest",
+        _reading_jobs,
+        _count_rows,
+        settings=(
+            *("photometry", "bands", "release", "mag_limit", "dust_column", "quality", "columns"),
+            *("cuts.min_distance_kpc", "cuts.parallax_sigma", "cuts.parallax_zero_point_mas"),
+        ),
+        files=("catalogue", "dust"),
+        products=(PARTS, PART_SUMMARIES),
+    ),
+    Stage(
+        "partition",
+        lambda driver: [driver.tile_job("ingest", gather_tile, *each) for each in parts_by_tile(driver.run).items()],
+        _count_repeats,
+        inputs=(PARTS, PART_SUMMARIES),
+        products=(TILES, N_REPEATED),
+    ),
+)

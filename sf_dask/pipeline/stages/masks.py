@@ -1,0 +1,144 @@
+"""The stages that map the footprint, and leave out star clusters and dwarf galaxies: those listed, and those found."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sf_dask.execution.jobs import Job
+from sf_dask.masking.compact import find_compact
+from sf_dask.masking.objects import OBJECT, is_masked
+from sf_dask.masking.rules import SCAN
+from sf_dask.pipeline.context import Run, shared_array
+from sf_dask.pipeline.partition.sky import (
+    N_TILES,
+    PIXELS_PER_TILE,
+    TILE_LEVEL,
+    cells_near,
+    pixel_counts,
+    pixels_of,
+    sky_of,
+)
+from sf_dask.pipeline.stage import Attributes, Driver, Stage, nothing_left
+from sf_dask.pipeline.stages.ingest import PART_SUMMARIES, parts_by_tile
+from sf_dask.pipeline.tiles import CLEAN_STARS, MASKS, TILES, Mask
+from sf_dask.search.field.footprint import find_footprint, surface_density
+from sf_dask.store.checkpoints import SKY, SkyMaps
+from sf_dask.store.products import Product
+
+MASKED = "in a cluster or dwarf galaxy"
+MARGIN_LEVEL = 6
+
+_MARGIN = np.radians(SCAN.reach_deg)
+
+
+class Objects(NamedTuple):
+    objects: np.ndarray  # OBJECT records
+
+
+UNMASKED_SKY = Product("unmasked_sky", SkyMaps, compressed=True)
+FOUND_OBJECTS = Product("objects", Objects)
+LISTED_OBJECTS = Product("listed_objects", Objects)
+
+
+def map_sky(run: Run, maps: Product[SkyMaps], counted: Product[Any], tiles: list[int]) -> None:
+    """Make the `maps` of the stars that these tiles of a product have `counted`."""
+
+    def make() -> SkyMaps:
+        counts = np.zeros((N_TILES, PIXELS_PER_TILE), np.int32)
+        for tile in tiles:
+            counts[tile] = counted.part(run.storage, "counts", tile)
+        covered = find_footprint(counts.ravel())
+        return SkyMaps(counts.ravel(), covered, surface_density(counts.ravel(), covered))
+
+    maps.ensure(run.storage, make)
+
+
+def unmasked_tiles(run: Run) -> list[int]:
+    """The tiles that hold any star before the masks."""
+    return sky_of(run, UNMASKED_SKY).occupied(TILE_LEVEL)
+
+
+def margin_cells(tile: int) -> np.ndarray:
+    """The cells of MARGIN_LEVEL in which a tile's objects may have stars."""
+    return cells_near(TILE_LEVEL, tile, _MARGIN, MARGIN_LEVEL)
+
+
+def _tiles_around(run: Run, tile: int) -> list[int]:
+    tiles = cells_near(TILE_LEVEL, tile, _MARGIN, TILE_LEVEL)
+    return tiles[sky_of(run, UNMASKED_SKY).sizes(TILE_LEVEL)[tiles] > 0].tolist()
+
+
+def find_objects(run: Run, tile: int) -> list[dict[str, Any]]:
+    """The places and radii of the objects that are centred in a tile."""
+
+    def find() -> Objects:
+        if not run.config.streams.find_compact_objects:
+            return Objects(np.zeros(0, OBJECT))
+        sky, cells, nearby = sky_of(run, UNMASKED_SKY), margin_cells(tile), []
+        for other in _tiles_around(run, tile):
+            own = np.arange(4 ** (MARGIN_LEVEL - TILE_LEVEL)) + (other << 2 * (MARGIN_LEVEL - TILE_LEVEL))
+            is_near = np.repeat(np.isin(own, cells), sky.sizes(MARGIN_LEVEL)[own])
+            nearby.append(shared_array(run, TILES, "stars", other)[is_near])
+        stars = np.concatenate(nearby)
+        return Objects(find_compact(stars, pixels_of(stars, TILE_LEVEL) == tile, sky.covered))
+
+    FOUND_OBJECTS.ensure(run.storage, find, tile)
+    found = FOUND_OBJECTS.load(run.storage, tile).objects
+    return [{key: round(float(each[key]), 3) for key in ("l", "b", "radius_deg")} for each in found]
+
+
+def mask_tile(run: Run, tile: int) -> int:
+    """Mark a tile's stars that belong to any object. Returns how many there are."""
+
+    def mask() -> Mask:
+        found = (shared_array(run, FOUND_OBJECTS, "objects", other) for other in _tiles_around(run, tile))
+        stars = shared_array(run, TILES, "stars", tile)
+        kept = ~is_masked(stars, np.concatenate([shared_array(run, LISTED_OBJECTS, "objects"), *found]))
+        return Mask(kept, pixel_counts(pixels_of(stars)[kept]))
+
+    MASKS.ensure(run.storage, mask, tile)
+    return int((~MASKS.part(run.storage, "kept", tile)).sum())
+
+
+def _masking_jobs(driver: Driver) -> list[Job]:
+    LISTED_OBJECTS.save(driver.run.storage, Objects(driver.request.inputs.objects))
+    return driver.each_tile("ingest", mask_tile, unmasked_tiles(driver.run))
+
+
+def _check_any_star(driver: Driver, _: list[Any]) -> Attributes:
+    if not sky_of(driver.run).n_stars:
+        raise nothing_left(driver.request.names, driver.counts)
+    return {}
+
+
+STAGES = (
+    Stage(
+        "footprint",
+        lambda driver: driver.once("field", map_sky, UNMASKED_SKY, TILES, list(parts_by_tile(driver.run))),
+        inputs=(PART_SUMMARIES, TILES),
+        products=(UNMASKED_SKY,),
+    ),
+    Stage(
+        "clusters",
+        lambda driver: driver.each_tile("ingest", find_objects, unmasked_tiles(driver.run)),
+        lambda driver, by_tile: {"compact_objects": [found for held in by_tile for found in held]},
+        inputs=(TILES, UNMASKED_SKY),
+        settings=("streams.find_compact_objects",),
+        products=(FOUND_OBJECTS,),
+    ),
+    Stage(
+        "masks",
+        _masking_jobs,
+        lambda driver, masked: {"counts": {"catalogue": {MASKED: sum(masked)}}},
+        inputs=(TILES, UNMASKED_SKY, FOUND_OBJECTS),
+        files=("mask",),
+        products=(LISTED_OBJECTS, MASKS, CLEAN_STARS),
+    ),
+    Stage(
+        "density",
+        lambda driver: driver.once("field", map_sky, SKY, MASKS, unmasked_tiles(driver.run)),
+        _check_any_star,
+        inputs=(UNMASKED_SKY, MASKS),
+        products=(SKY,),
+    ),
+)

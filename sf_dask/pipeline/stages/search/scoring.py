@@ -1,0 +1,128 @@
+"""The `filter`, `orbit` and `score` tasks of one SSP, and the checkpoints that they leave."""
+
+from bisect import bisect_left
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.partition.batches import Batch, Search
+from sf_dask.pipeline.partition.null_sample import in_null_sample
+from sf_dask.pipeline.partition.sky import sky_of
+from sf_dask.pipeline.stages.search.window import Window, filter_window, scene_of
+from sf_dask.populations.isochrone import ssp_name
+from sf_dask.search.filter import SSP_CUTS
+from sf_dask.search.layout import STAR
+from sf_dask.search.orbits import BestOrbits, find_orbits, judge_orbits, observed_orbits
+from sf_dask.store.checkpoints import SCREENED, Scores, key_of
+from sf_dask.store.storage import WORK, DamagedFileError
+
+# The store's name for each field of a verdict.
+_TERMS = {
+    "score": "score",
+    "kinematics": "score_kinematics",
+    "luminosity": "score_luminosity",
+    "continuity": "score_continuity",
+    "membership": "score_membership",
+    "n_members": "n_members",
+    "width_pc": "width_pc",
+}
+RESULT = np.dtype([(name, "f4") for name in (*_TERMS.values(), "distance", "pm_l_cosb", "pm_b", "radial_velocity")])
+SCREENED_ORBITS = "orbits"
+
+
+class Found(NamedTuple):
+    orbits: BestOrbits
+    screened: np.ndarray  # for each row, the result that its family's pass settled, or NaN
+
+
+def _is_searched(run: Run, search: Search, rows: np.ndarray) -> np.ndarray:
+    return in_null_sample(sky_of(run), run.config, rows) if search.null else np.ones(len(rows), bool)
+
+
+def as_results(columns: dict[str, np.ndarray]) -> np.ndarray:
+    """Records under the store's names, of those fields of verdicts and orbits that it keeps."""
+    kept = {_TERMS.get(field, field): values for field, values in columns.items()}
+    names = [name for name in RESULT.names or () if name in kept]
+    return np.rec.fromarrays([kept[name] for name in names], [(name, "f4") for name in names]).view(np.ndarray)
+
+
+def filter_ssp(run: Run, search: Search, window: tuple[int, int] | None) -> Window:
+    return filter_window(run, search.ssp, window, search.null)
+
+
+def wanted_seeds(run: Run, batch: Batch, window: Window) -> np.ndarray:
+    stars = np.searchsorted(window.rows, [batch.rows.start, batch.rows.stop]).tolist()
+    seeds = window.seeds[slice(*(bisect_left(window.seeds[:, STAR], star) for star in stars))]
+    return seeds[_is_searched(run, batch.search, window.rows_of(seeds))]
+
+
+def _screened(run: Run, batch: Batch) -> np.ndarray:
+    results, rows = np.full(len(batch.rows), np.nan, RESULT), batch.rows
+    if not batch.search.family:
+        return results
+    name, keys = batch.search.screening.name, {"rows", SCREENED_ORBITS, ssp_name(batch.search.ssp)}
+    for saved in SCREENED.ranges_among(run.storage, name, rows):
+        arrays = SCREENED.arrays(run.storage, keys, key_of(name, saved))
+        places = arrays.pop("rows") - rows.start
+        wanted = (places >= 0) & (places < len(rows))
+        for records in arrays.values():
+            results[list(records.dtype.names or ())][places[wanted]] = records[wanted]
+    return results
+
+
+def search_batch(run: Run, batch: Batch, window: Window) -> Found:
+    seeds, screened = wanted_seeds(run, batch, window), _screened(run, batch)
+    seeds = seeds[np.isnan(screened["score"][window.rows_of(seeds) - batch.rows.start])]
+    return Found(
+        find_orbits(scene_of(run, batch.search.ssp, window), seeds, run.config.search == "exhaustive"), screened
+    )
+
+
+def score_batch(run: Run, batch: Batch, window: Window, found: Found) -> float:
+    """Score a batch's orbits and save them. Returns the highest score."""
+    orbits, results = found.orbits, found.screened.copy()
+    rows = window.rows_of(orbits.seeds)
+    columns = judge_orbits(scene_of(run, batch.search.ssp, window), orbits)
+    columns |= observed_orbits(orbits, *window.positions[rows - window.first_row].T)
+    results[rows - batch.rows.start] = as_results(columns)
+    reached = window.reached[batch.rows.start - window.first_row : batch.rows.stop - window.first_row]
+    reached = reached * _is_searched(run, batch.search, np.arange(batch.rows.start, batch.rows.stop))
+    results = results[reached == len(SSP_CUTS)]
+    for name in RESULT.names or ():
+        if not np.isfinite(results[name]).all():
+            raise FloatingPointError(f"the search gave a {name} that is not a number")
+    save_results(run, batch.search, batch.rows, results, reached)
+    return float(results["score"].max(initial=-np.inf))
+
+
+def save_results(run: Run, search: Search, rows: range, results: np.ndarray, reached: np.ndarray) -> None:
+    """Leave the checkpoint of some rows. `results` are those of the rows that passed every cut."""
+    search.product.save(run.storage, Scores(results, reached), key_of(search.name, rows))
+
+
+def sound_ranges(run: Run, search: Search) -> list[range]:
+    """The ranges that need not be searched again. A damaged checkpoint is removed."""
+    sound = []
+    for rows in search.product.ranges(run.storage, search.name):
+        if search.product.is_sound(run.storage, key_of(search.name, rows)):
+            sound.append(rows)
+        else:
+            search.product.remove(run.storage, key_of(search.name, rows))
+    return sound
+
+
+def load_results(run: Run, search: Search, rows: range) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `rows`, its result (NaN if it was cut) and how many of the SSP's cuts it passed."""
+    results, reached = np.full(len(rows), np.nan, RESULT), np.full(len(rows), -1, np.int8)
+    for saved in search.product.ranges_among(run.storage, search.name, rows):
+        scores = search.product.load(run.storage, key_of(search.name, saved))
+        places = np.arange(saved.start, saved.stop) - rows.start
+        wanted, searched = (places >= 0) & (places < len(rows)), scores.reached == len(SSP_CUTS)
+        reached[places[wanted]] = scores.reached[wanted]
+        results[places[wanted & searched]] = scores.results[wanted[searched]]
+    if (reached < 0).any():
+        raise DamagedFileError(
+            f"a checkpoint is missing from {run.storage.path(f'{WORK}/{search.product.name}/{search.name}')}"
+        )
+    return results, reached

@@ -1,0 +1,116 @@
+"""What the store holds of each tile's stars: in checkpoints while a run makes them, and in its arrays afterwards."""
+
+from collections.abc import Collection
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sf_dask.catalogue.stars import STAR
+from sf_dask.pipeline.context import Run, shared_array
+from sf_dask.pipeline.partition.sky import TILE_LEVEL, ranges_of, sky_of
+from sf_dask.store.arrays import open_array
+from sf_dask.store.products import Arrays, Kept, Product
+from sf_dask.store.schema import OBSERVED
+
+_CACHED_CHUNKS = 32
+
+
+class Tile(NamedTuple):
+    stars: np.ndarray  # by pixel, and then by source_id
+    counts: np.ndarray  # in each pixel
+    repeated: np.ndarray  # the source_id of each row that was dropped as a repeat
+
+
+class Mask(NamedTuple):
+    kept: np.ndarray  # for each star of the `Tile`
+    counts: np.ndarray  # of those, in each pixel
+
+
+class Unsearched(NamedTuple):
+    """The stars that no SSP kept. The field model learns from them too, and the scrambled sky holds them."""
+
+    is_searched: np.ndarray  # for each of the tile's rows
+    stars: np.ndarray
+    reached: np.ndarray  # the most of the SSPs' cuts that each passed
+
+
+TILES = Product("tiles", Tile)
+MASKS = Product("masks", Mask)
+CLEAN_STARS = Product("clean_stars", np.ndarray, Kept.IN_ARRAYS)
+"""It has no file. `tile_stars` gives it."""
+STITCHED = Product("stitched", Arrays, Kept.IN_ARRAYS)
+"""The variables of `stars` that the search gives, and each star's `row`. `searched_columns` gives them."""
+UNSEARCHED = Product("unsearched", Unsearched, Kept.AS_FILES, compressed=True)
+N_SEARCHED = Product("n_searched", np.ndarray, Kept.AS_FILES, compressed=True)
+"""The stars that each of the sky's tiles adds to `stars`."""
+SEARCHED_STARS = STITCHED, UNSEARCHED, N_SEARCHED
+"""All that `searched_columns` may read."""
+
+
+@lru_cache(maxsize=2)
+def searched_ranges(run: Run) -> dict[int, range]:
+    """Where each occupied tile stands in `stars`."""
+    sizes = N_SEARCHED.load(run.storage)
+    return ranges_of({tile: int(sizes[tile]) for tile in sky_of(run).occupied(TILE_LEVEL)})
+
+
+def n_searched(run: Run) -> int:
+    """The stars that any SSP kept, in the whole survey."""
+    return sum(map(len, searched_ranges(run).values()))
+
+
+@lru_cache(maxsize=64)
+def _stored_array(run: Run, name: str) -> Any:
+    return open_array(run.storage, f"stars/{name}")
+
+
+@lru_cache(maxsize=_CACHED_CHUNKS)
+def _stored_chunk(run: Run, name: str, number: int) -> np.ndarray:
+    return _stored_array(run, name).blocks[number]
+
+
+def _stored(run: Run, name: str, stars: range) -> np.ndarray:
+    """A variable of the finished store. Many tiles share a chunk, so it is kept unless it has a column an SSP."""
+    array = _stored_array(run, name)
+    size, *others = array.chunks
+    if not stars or np.prod(others) > 1:
+        return array[stars.start : stars.stop]
+    starts = range(stars.start // size * size, stars.stop, size)
+    return np.concatenate(
+        [_stored_chunk(run, name, at // size)[max(stars.start - at, 0) : stars.stop - at] for at in starts]
+    )
+
+
+def searched_columns(run: Run, tile: int, names: Collection[str]) -> Arrays:
+    """These variables of a tile's searched stars. `row` is each one's place among all the stars that the masks left."""
+    if not STITCHED.is_reused(run.storage):
+        return STITCHED.arrays(run.storage, names, tile)
+    columns = {name: _stored(run, name, searched_ranges(run)[tile]) for name in names if name != "row"}
+    if "row" in names:
+        local = np.flatnonzero(shared_array(run, UNSEARCHED, "is_searched", tile))
+        columns["row"] = local + sky_of(run).rows(TILE_LEVEL, tile).start
+    return columns
+
+
+def searched_column(run: Run, tile: int, name: str) -> np.ndarray:
+    """One of `searched_columns`."""
+    return searched_columns(run, tile, [name])[name]
+
+
+def scores_by_ssp(run: Run, tile: int) -> np.ndarray:
+    """(star, SSP): the scores of a tile's searched stars; NaN where an SSP cut the star."""
+    return searched_column(run, tile, "score_by_ssp")[:, *run.places]
+
+
+def tile_stars(run: Run, tile: int, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """The STAR records of a tile that the masks have left, searched or not."""
+    if not CLEAN_STARS.is_reused(run.storage):
+        kept = np.flatnonzero(shared_array(run, MASKS, "kept", tile))
+        return shared_array(run, TILES, "stars", tile).take(kept[chosen])
+    is_searched = shared_array(run, UNSEARCHED, "is_searched", tile)
+    stars = np.empty(len(is_searched), STAR)
+    stars[~is_searched] = shared_array(run, UNSEARCHED, "stars", tile)
+    for name, values in searched_columns(run, tile, OBSERVED).items():
+        stars[OBSERVED[name]][is_searched] = values
+    return stars[chosen]

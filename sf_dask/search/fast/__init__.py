@@ -1,0 +1,1 @@
+"""The `fast` search, which votes on a coarse grid of orbits and refines its peaks."""

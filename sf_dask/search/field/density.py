@@ -1,0 +1,123 @@
+"""The density of field stars at each star: in proper motion, colour, magnitude, parallax and velocity.
+
+Each observable is first mapped to a unit Gaussian through its own quantiles, which takes care of hard cuts
+and long tails. A Gaussian mixture then models how they go together.
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from sf_dask.dynamics.frames import sky_basis
+from sf_dask.search.field.mixture import Mixture, fit_mixture, log_density
+from sf_dask.settings import FieldModel
+
+_LOG_SQRT_2PI = 0.5 * np.log(2 * np.pi)
+_PARALLAX_SCALE_MAS = 0.05
+_BROAD_SHARE = 0.02  # of a model with no correlations, so that no star is far rarer than its observables are
+_LEAST_WIDTH = 0.06
+_STARS_PER_KNOT = 12
+_FEWEST_STARS = 30
+_BROAD_VELOCITY_KMS = 160.0
+
+# Of the two proper motions, colour, magnitude and scaled parallax: the least range between quantiles that
+# the errors allow, and the spread to assume where there are too few stars to measure one.
+_RESOLUTION = np.array([0.02, 0.02, 0.002, 0.005, 0.01])
+_TYPICAL_SPREAD = np.array([5.0, 5.0, 0.3, 1.5, 1.5])
+
+
+def shuffled(source_ids: np.ndarray, salt: int = 0) -> np.ndarray:
+    """A random-looking order that depends on the identifiers alone (the mixer of SplitMix64)."""
+    keys = source_ids.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15 * (salt + 1) % 2**64)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
+    return np.argsort(keys ^ (keys >> np.uint64(31)), kind="stable")
+
+
+def _parallax_scale(stars: np.ndarray) -> np.ndarray:
+    return np.hypot(stars["parallax_error"], _PARALLAX_SCALE_MAS)
+
+
+def turn_to_centre(l: np.ndarray, b: np.ndarray, centre: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    """Cosine and sine of the angle from each star's east to the centre's, carried along the great circle."""
+    towards, east, north = sky_basis(l, b)
+    middle, carried, _ = sky_basis(*centre)
+    lean = (towards * carried).sum(axis=1) / np.maximum(1 + (towards * middle).sum(axis=1), 1e-9)
+    carried = carried - lean[:, None] * (middle + towards)
+    return (carried * east).sum(axis=1), (carried * north).sum(axis=1)
+
+
+def _observables(stars: np.ndarray, centre: tuple[float, float]) -> np.ndarray:
+    """With proper motions on axes that stay parallel across a pole."""
+    cos, sin = turn_to_centre(stars["l"], stars["b"], centre)
+    pm_l, pm_b = stars["pm_l_cosb"], stars["pm_b"]
+    columns = pm_l * cos + pm_b * sin, pm_b * cos - pm_l * sin, stars["colour"], stars["magnitude"]
+    return np.column_stack([*columns, stars["parallax"] / _parallax_scale(stars)])
+
+
+def _gaussianise(sample: np.ndarray, values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sample and the values as unit Gaussians, and the log density of the values on their own."""
+    n = len(sample)
+    if n < _FEWEST_STARS:
+        middle, spread = np.median(sample), _TYPICAL_SPREAD[axis]
+        scores = np.clip((values - middle) / spread, -3, 3)
+        return (sample - middle) / spread, scores, -0.5 * scores**2 - _LOG_SQRT_2PI - np.log(spread)
+    inner = ndtri(1 - _STARS_PER_KNOT / n)
+    n_inner = int(np.clip(n // (4 * _STARS_PER_KNOT), 2, 24))
+    knots = np.concatenate([[ndtri(0.5 / n)], np.linspace(-inner, inner, n_inner), [-ndtri(0.5 / n)]])
+    quantiles = np.quantile(sample, ndtr(knots), method="hazen")
+    quantiles[[0, -1]] = np.nanmin(values, initial=sample.min()), np.nanmax(values, initial=sample.max())
+    spans = np.maximum(np.diff(quantiles), _RESOLUTION[axis])
+    slopes = np.diff(knots) / spans
+    quantiles += 1e-9 * np.arange(len(knots))
+    scores = np.interp(values, quantiles, knots)
+    slope = slopes[np.clip(np.searchsorted(quantiles, values) - 1, 0, len(slopes) - 1)]
+    return np.interp(sample, quantiles, knots), scores, np.log(slope) - 0.5 * scores**2 - _LOG_SQRT_2PI
+
+
+def _log_dependence(mixture: Mixture, scores: np.ndarray) -> np.ndarray:
+    """How much more common each combination is than its observables make it on their own."""
+    independent = (-0.5 * scores**2 - _LOG_SQRT_2PI).sum(axis=1)
+    fitted = log_density(mixture.marginal(scores.shape[1]), scores) - independent
+    return np.logaddexp(np.log(1 - _BROAD_SHARE) + fitted, np.log(_BROAD_SHARE))
+
+
+def _log_velocity_density(training: np.ndarray, stars: np.ndarray) -> np.ndarray:
+    """Half the measured stars' Gaussian and half a halo's; times sqrt(2 pi), which the tube leaves out."""
+    measured = training["radial_velocity"][np.isfinite(training["radial_velocity"])]
+    low, middle, high = np.quantile(measured, [0.16, 0.5, 0.84]) if len(measured) >= _FEWEST_STARS else (-200, 0, 200)
+    density = np.zeros(len(stars))
+    for width in max((high - low) / 2, 30.0), _BROAD_VELOCITY_KMS:
+        width = np.hypot(width, stars["radial_velocity_error"])
+        density += 0.5 * np.exp(-0.5 * np.minimum(((stars["radial_velocity"] - middle) / width) ** 2, 9)) / width
+    return np.nan_to_num(np.log(density))
+
+
+def log_field_density(
+    training: np.ndarray, stars: np.ndarray, centre: tuple[float, float], settings: FieldModel, photometry: bool
+) -> np.ndarray:
+    """ln of the field's probability density at `stars`, for each (mas/yr)^2 and mag^2.
+
+    A star's parallax density comes times sqrt(2 pi) x its error, so that the tube need add only chi-squared.
+    """
+    training = training[shuffled(training["source_id"])[: settings.training_stars]]
+    with_parallax = np.isfinite(training["parallax"])
+    use_parallax = with_parallax.mean() > 0.5
+    axes = [0, 1, *([2, 3] if photometry else []), *([4] if use_parallax else [])]
+    sample = _observables(training[with_parallax] if use_parallax else training, centre)
+    values = _observables(stars, centre)
+    mapped = [_gaussianise(sample[:, axis], values[:, axis], axis) for axis in axes]
+    points, scores, marginals = (np.column_stack(part) for part in zip(*mapped, strict=True))
+    result = np.nansum(marginals, axis=1) + _log_velocity_density(training, stars)
+    measured = np.isfinite(values[:, 4]) & use_parallax
+    result[measured] += _LOG_SQRT_2PI + np.log(stars["parallax_error"] / _parallax_scale(stars))[measured]
+    if len(points) < _FEWEST_STARS:
+        return result
+
+    low, high = np.quantile(sample[:, :2], [0.31, 0.69], axis=0)
+    least_width = np.full(len(axes), _LEAST_WIDTH)
+    least_width[:2] = np.clip(settings.min_pm_width / np.maximum(high - low, 1e-3), 0.02, 0.7)
+    n_components = int(np.clip(len(points) // settings.stars_per_component, 1, settings.components))
+    mixture = fit_mixture(points, n_components, settings.iterations, least_width)
+    result[measured] += _log_dependence(mixture, scores[measured])
+    result[~measured] += _log_dependence(mixture, scores[~measured, : len(axes) - use_parallax])
+    return result

@@ -1,0 +1,1 @@
+"""The index of entries, and the queries that find an orbit's neighbours in it."""

@@ -1,0 +1,214 @@
+"""An index of entries in sky position, proper motion and distance modulus.
+
+Each fixed HEALPix cell has a k-d tree of its own, cut into blocks of sixteen entries and groups of sixteen
+blocks. A tree depends only on its cell's stars, so neighbours come in the same order in every window.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import healpy
+import numpy as np
+
+from sf_dask.jit import kernel
+from sf_dask.search.layout import AXIS_X, CEILING, DM, ENTRY_ROWS, PM_A, PM_B, SEED_DM, STAR, VAR_A, VAR_B, VAR_DM, X
+from sf_dask.search.simd.lanes import WIDTH, aligned_zeros, realigned
+
+COARSEST_LEVEL, FINEST_LEVEL = 4, 7
+_MOST_IN_CELL = 65536  # a fuller cell is split in four
+_BULGE = 0.02  # more than a cell's curved edge strays from the points of its outline
+_AXIS_WEIGHTS = np.array([1, 1, 1, 1.3, 0.7, 5], np.float32)  # so that blocks have the shape of a typical query
+
+# The rows of a bound on several entries: a ball in proper motion, a range in distance modulus, and maxima.
+BALL_X, BALL_RADIUS, DM_LOW, DM_HIGH, MOST_VAR_PM, MOST_VAR_DM, MOST_CEILING = 0, 3, 4, 5, 6, 7, 8
+BOUND_ROWS = 9
+EMPTY = -6e4  # the ceiling of padding
+
+# The rows of a probe: what a query tests of each entry, in half precision, as queries wait mostly on memory.
+# The position is from the cell's centre and the distance modulus from PROBE_DM_ZERO. Errors are rounded up.
+PROBE_X, PROBE_PM_X, PROBE_DM, PROBE_CEILING, PROBE_PM_ERROR, PROBE_DM_ERROR = 0, 3, 6, 7, 8, 9
+PROBE_ROWS = 10
+PROBE_DM_ZERO = 16.0
+
+
+class Index(NamedTuple):
+    entries: np.ndarray  # (block x lane, row)
+    probes: np.ndarray  # (block, probe row, lane): the bits of float16
+    blocks: np.ndarray  # (group, bound row, lane): the bounds of a group's blocks
+    groups: np.ndarray  # (bound row, group): the bounds of each group
+    centres: np.ndarray  # (cell, axis)
+    outlines: np.ndarray  # (cell, axis, lane): points just outside its edge
+    first_group: np.ndarray  # of each cell, and one more
+
+    def __reduce__(self) -> Any:
+        return realigned, (Index, *self)
+
+
+def _cells(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each cell starts among the sorted pixels, and its level."""
+    levels = np.full(len(pixels), COARSEST_LEVEL)
+    for level in range(COARSEST_LEVEL, FINEST_LEVEL):
+        cells = pixels >> 2 * (FINEST_LEVEL - level)
+        levels += np.bincount(cells)[cells] > _MOST_IN_CELL
+    shifts = 2 * (FINEST_LEVEL - levels)
+    starts = np.flatnonzero(np.diff(pixels >> shifts << shifts, prepend=-1))
+    return starts, levels[starts]
+
+
+def _shapes(cells: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    centres, outlines = np.zeros((len(cells), 3), np.float32), aligned_zeros((len(cells), 3, WIDTH))
+    for level in np.unique(levels).tolist():
+        chosen = levels == level
+        centres[chosen] = np.column_stack(healpy.pix2vec(2**level, cells[chosen], nest=True))
+        outlines[chosen] = healpy.boundaries(2**level, cells[chosen], step=WIDTH // 4, nest=True)
+    outlines += _BULGE * (outlines - centres[:, :, None])
+    return centres, outlines
+
+
+def _taken_cells(pieces: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[np.ndarray]:
+    while pieces:
+        entries, pixels = pieces.pop(0)
+        yield from np.split(entries, _cells(pixels)[0])[1:]
+
+
+def build_index(pieces: list[tuple[np.ndarray, np.ndarray]]) -> Index:
+    """Each piece has entries and their pixels, NESTED at FINEST_LEVEL. They are sorted, and fill whole cells.
+
+    It empties `pieces` as the index fills, so that the entries are not held twice.
+    """
+    pixels = np.concatenate([pixels for _, pixels in pieces])
+    starts, levels = _cells(pixels)
+    sizes = np.diff(starts, append=len(pixels))
+    first_group = np.concatenate([[0], np.cumsum(-(-sizes // WIDTH**2))])
+    n_groups = int(first_group[-1])
+    index = Index(
+        aligned_zeros((n_groups * WIDTH**2, ENTRY_ROWS)),
+        aligned_zeros((n_groups * WIDTH, PROBE_ROWS, WIDTH), np.uint16),
+        aligned_zeros((n_groups, BOUND_ROWS, WIDTH)),
+        np.zeros((BOUND_ROWS, n_groups + WIDTH), np.float32),
+        *_shapes(pixels[starts] >> 2 * (FINEST_LEVEL - levels), levels),
+        first_group,
+    )
+    index.blocks[:, MOST_CEILING] = index.groups[MOST_CEILING] = EMPTY
+    for cell, entries in enumerate(_taken_cells(pieces)):
+        blocks = slice(*first_group[cell : cell + 2] * WIDTH)
+        padded = index.entries[blocks.start * WIDTH : blocks.stop * WIDTH]
+        padded[:, CEILING] = EMPTY
+        _fill_cell(index, entries, first_group[cell], _AXIS_WEIGHTS)
+        index.probes[blocks] = _probes(padded, index.centres[cell])
+    return index
+
+
+def _probes(entries: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    probes, ceiling = np.empty((len(entries), PROBE_ROWS), np.float16), entries[:, CEILING]
+    probes[:, PROBE_X : PROBE_X + 3] = entries[:, X : X + 3] - centre
+    probes[:, PROBE_PM_X : PROBE_PM_X + 3] = _coordinates(entries)[:, :3]
+    probes[:, PROBE_DM] = entries[:, DM] - PROBE_DM_ZERO
+    probes[:, PROBE_CEILING] = np.clip(ceiling + 1e-3 * abs(ceiling), EMPTY, -EMPTY)
+    probes[:, PROBE_PM_ERROR] = 1.002 * np.sqrt(np.maximum(entries[:, VAR_A], entries[:, VAR_B])) + 1e-4
+    probes[:, PROBE_DM_ERROR] = 1.001 * np.sqrt(entries[:, VAR_DM]) + 1e-4
+    return probes.view(np.uint16).reshape(-1, WIDTH, PROBE_ROWS).swapaxes(1, 2)
+
+
+def without_stars(index: Index, stars: np.ndarray) -> None:
+    """From now on no query finds these stars."""
+    index.probes.view(np.float16)[:, PROBE_CEILING][np.isin(index.entries[:, STAR], stars).reshape(-1, WIDTH)] = EMPTY
+
+
+def similar_together(seeds: np.ndarray) -> np.ndarray:
+    """An order in which each seed asks for much the same blocks as the last, while they are in cache."""
+    points = _coordinates(np.ascontiguousarray(seeds[:, :ENTRY_ROWS]))[:, :4]
+    sky = seeds[:, X : X + 3] * np.float32(20)
+    return _tree_order(np.column_stack([points[:, :3], 3 * seeds[:, SEED_DM], sky]))
+
+
+@kernel
+def _coordinates(entries: np.ndarray) -> np.ndarray:
+    """What the tree splits on: the proper-motion vector, distance modulus, ceiling and error in distance."""
+    points = np.empty((len(entries), 6), np.float32)
+    for row, entry in enumerate(entries):
+        for i in range(3):
+            j, k = (i + 1) % 3, (i + 2) % 3
+            second_axis = entry[X + j] * entry[AXIS_X + k] - entry[X + k] * entry[AXIS_X + j]
+            points[row, i] = entry[PM_A] * entry[AXIS_X + i] + entry[PM_B] * second_axis
+        points[row, 3] = entry[DM]
+        points[row, 4] = min(max(entry[CEILING], -1.0), 3.0)
+        points[row, 5] = min(np.sqrt(entry[VAR_DM]), 1.0)
+    return points
+
+
+@kernel
+def _tree_order(points: np.ndarray) -> np.ndarray:
+    """Halve along the axis of greatest spread, at multiples of the group and then of the block."""
+    order = np.arange(len(points))
+    pending = [(0, len(points))]
+    while pending:
+        start, stop = pending.pop()
+        if stop - start <= WIDTH:
+            continue
+        rows = order[start:stop].copy()
+        sample = rows[:: 1 + len(rows) // 64]
+        widest, axis = -1.0, 0
+        for candidate in range(points.shape[1]):
+            variance = points[sample, candidate].var()
+            if variance > widest:
+                widest, axis = variance, candidate
+        unit = WIDTH**2 if len(rows) > WIDTH**2 else WIDTH
+        half = unit * (-(-len(rows) // unit) // 2)
+        order[start:stop] = rows[_lowest_first(points[rows, axis], half)]
+        pending.append((start, start + half))
+        pending.append((start + half, stop))
+    return order
+
+
+@kernel
+def _lowest_first(keys: np.ndarray, n_lowest: int) -> np.ndarray:
+    """Quickselect. Numba's own argpartition takes far longer to compile."""
+    order = np.arange(len(keys))
+    low, high = 0, len(keys) - 1
+    while low < high:
+        pivot, i, j = keys[order[n_lowest]], low, high
+        while i <= j:
+            while keys[order[i]] < pivot:
+                i += 1
+            while keys[order[j]] > pivot:
+                j -= 1
+            if i <= j:
+                order[i], order[j] = order[j], order[i]
+                i, j = i + 1, j - 1
+        low, high = i if j < n_lowest else low, j if n_lowest < i else high
+    return order
+
+
+@kernel
+def _bound(entries: np.ndarray, points: np.ndarray, rows: np.ndarray, bound: np.ndarray) -> None:
+    for axis in range(4):
+        low = high = points[rows[0], axis]
+        for row in rows:
+            low, high = min(low, points[row, axis]), max(high, points[row, axis])
+        if axis < 3:
+            bound[BALL_X + axis] = (low + high) / 2
+        else:
+            bound[DM_LOW], bound[DM_HIGH] = low, high
+    for row in rows:
+        distance2 = 0.0
+        for axis in range(3):
+            distance2 += (points[row, axis] - bound[BALL_X + axis]) ** 2
+        bound[BALL_RADIUS] = max(bound[BALL_RADIUS], np.sqrt(distance2) + 1e-4)
+        bound[MOST_VAR_PM] = max(bound[MOST_VAR_PM], entries[row, VAR_A], entries[row, VAR_B])
+        bound[MOST_VAR_DM] = max(bound[MOST_VAR_DM], entries[row, VAR_DM])
+        bound[MOST_CEILING] = max(bound[MOST_CEILING], entries[row, CEILING])
+
+
+@kernel
+def _fill_cell(index: Index, entries: np.ndarray, first_group: int, weights: np.ndarray) -> None:
+    points = _coordinates(entries)
+    order = _tree_order(points * weights)
+    for place, source in enumerate(order):
+        block = first_group * WIDTH + place // WIDTH
+        for row in range(ENTRY_ROWS):
+            index.entries[first_group * WIDTH**2 + place, row] = entries[source, row]
+        if place % WIDTH == 0:
+            _bound(entries, points, order[place : place + WIDTH], index.blocks[block // WIDTH, :, block % WIDTH])
+        if place % WIDTH**2 == 0:
+            _bound(entries, points, order[place : place + WIDTH**2], index.groups[:, block // WIDTH])

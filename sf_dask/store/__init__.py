@@ -1,0 +1,1 @@
+"""The Zarr store and its checkpoints: their files, layout and history. It does not use Dask."""

@@ -1,0 +1,116 @@
+"""All that serves stores of format 1, which sf_dask 0.1 to 0.3 wrote. See "Upgrading" in docs/store.md.
+
+Reading a store must not wait for numba, so what only a run needs is imported where it is used.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sf_dask.errors import InputError
+from sf_dask.populations.isochrone import Isochrone, SspKey, ssp_name
+from sf_dask.store.manifest import Manifest
+from sf_dask.store.schema import FORMAT_VERSION
+from sf_dask.store.storage import REFRESH_ADVICE, WORK, Storage
+
+if TYPE_CHECKING:
+    from sf_dask.store.fingerprints import Inputs
+
+# The costly checkpoints have the form that they had. The others lack something, and are made again.
+_STILL_READ = "scores", "field", "objects", "progress.json", "growing.json"
+
+
+def is_older(manifest: Manifest) -> bool:
+    """Whether a store has an earlier format, and so keeps none of what a fit needs."""
+    return manifest["format_version"] < FORMAT_VERSION
+
+
+def what_it_lacks(manifest: Manifest) -> str:
+    """Two sentences for the user of an older store: what is missing, and how to add it."""
+    writer = manifest["versions"]["sf_dask"]
+    return f"sf_dask {writer} kept neither the stars' errors nor the models that a fit needs. {REFRESH_ADVICE}"
+
+
+def _older_digest(arrays: Iterable[np.ndarray]) -> str:
+    summary = [
+        float(f"{np.abs(array).mean(dtype=float):.6g}")
+        for whole in arrays
+        for array in np.array_split(np.ravel(whole), 8)
+        if array.size
+    ]
+    return hashlib.sha256(json.dumps(summary).encode()).hexdigest()[:16]
+
+
+def _masks_agree(storage: Storage, objects: np.ndarray) -> bool:
+    """An unfinished store still has its list, which shows a change that the older digest missed."""
+    from sf_dask.store.fingerprints import objects_digest
+
+    if not storage.is_sound("known_objects"):
+        return True
+    held = storage.load("known_objects")["objects"]
+    held["name"] = objects["name"] if len(held) == len(objects) else ""  # the name did not count then
+    return objects_digest(held) == objects_digest(objects)
+
+
+def _names_agree(storage: Storage, inputs: "Inputs") -> bool:
+    """Whether these tracks give the stored streams their stored names. The older digest missed names and motions."""
+    from sf_dask.store.arrays import open_array
+    from sf_dask.streams.known.naming import name_of
+
+    names, widths = (open_array(storage, f"streams/{name}")[:] for name in ("name", "width_deg"))
+    tracks = {name: open_array(storage, f"streams/track_{name}")[:] for name in ("l", "b", "pm_l_cosb", "pm_b")}
+    return all(
+        name == name_of({key: values[row] for key, values in tracks.items()}, widths[row], inputs.tracks)
+        for row, name in enumerate(names)
+    )
+
+
+def comparable(storage: Storage, manifest: Manifest, inputs: "Inputs", wanted: Manifest) -> Manifest:
+    """A manifest with the fingerprint that `wanted` has for each input that the store's own shows to be the same."""
+    if not is_older(manifest):
+        return manifest
+    galaxy, grid, dust, objects, tracks = inputs
+    held, now = manifest["fingerprints"], wanted["fingerprints"]
+    is_same = {
+        "potential": held["potential"] == _older_digest([galaxy.forces, galaxy.sun_position, galaxy.sun_velocity]),
+        "dust": held["dust"] == (dust.fingerprint if dust else None),
+        "mask": held["mask"] == _older_digest(np.nan_to_num(objects[key]) for key in ("l", "b", "radius_deg", "pm_b"))
+        and _masks_agree(storage, objects),
+        "known_tracks": held["known_tracks"]
+        == _older_digest(np.nan_to_num([each.l, each.b, each.pm_b]) for each in tracks)
+        and (not tracks or not manifest["complete"] or _names_agree(storage, inputs)),
+    }
+    models = {ssp_name(ssp): _older_digest(model) for ssp, model in grid.isochrones.items()} if grid else {}
+    isochrones = {
+        name: now["isochrones"][name] if models.get(name) == old else old for name, old in held["isochrones"].items()
+    }
+    fingerprints = held | {name: now[name] for name in is_same if is_same[name]} | {"isochrones": isochrones}
+    # sf_dask 0.1 searched each SSP alone, and what calibrates an SSP's scores has to be searched as they were.
+    return {"searched_alone": list(isochrones)} | manifest | {"fingerprints": fingerprints}
+
+
+def discard_older_checkpoints(storage: Storage) -> None:
+    """Before a run goes on from one that an earlier release began."""
+    for name in storage.names(WORK):
+        if name not in _STILL_READ:
+            storage.remove(f"{WORK}/{name}")
+
+
+def mend_groups(groups: dict[str, Any]) -> None:
+    """Take from opened groups the attributes of sf_dask 0.1 that xdggs refuses."""
+    for name in "units", "long_name":
+        groups["maps"]["cell_ids"].attrs.pop(name, None)
+
+
+def builtin_isochrone_of(manifest: Manifest, ssp: SspKey) -> Isochrone | None:
+    """An SSP of a store of sf_dask 0.1, which has only its fingerprint, if the built-in table matches that."""
+    from sf_dask.populations.grid import builtin_isochrone
+
+    try:
+        builtin = builtin_isochrone(*ssp)
+    except InputError:
+        return None
+    return builtin if _older_digest(builtin) == manifest["fingerprints"]["isochrones"].get(ssp_name(ssp)) else None

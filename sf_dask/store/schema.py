@@ -1,0 +1,182 @@
+"""Every variable of the store, declared once for writing, exporting and the docs."""
+
+from typing import NamedTuple
+
+FORMAT_VERSION = 2
+
+
+class Variable(NamedTuple):
+    dtype: str
+    units: str  # as astropy reads them; "1" for a pure number
+    meaning: str
+    dimensions: tuple[str, ...] = ()  # beyond the group's own
+
+
+def _with_errors(variables: dict[str, Variable]) -> dict[str, Variable]:
+    both: dict[str, Variable] = {}
+    for name, variable in variables.items():
+        both |= {name: variable, f"{name}_error": variable._replace(meaning="Its statistical error")}
+    return both
+
+
+def _along_track(units: str, meaning: str) -> Variable:
+    return Variable("f8", units, meaning, ("point",))
+
+
+# The variables of `stars` that copy a field of the cleaned catalogue.
+OBSERVED = {
+    "source_id": "source_id",
+    "ra": "ra",
+    "dec": "dec",
+    "l": "l",
+    "b": "b",
+    "observed_pm_l_cosb": "pm_l_cosb",
+    "observed_pm_b": "pm_b",
+    "observed_radial_velocity": "radial_velocity",
+    "magnitude": "magnitude",
+    "colour": "colour",
+    "observed_pm_l_cosb_error": "pm_l_error",
+    "observed_pm_b_error": "pm_b_error",
+    "observed_pm_l_b_corr": "pm_corr",
+    "corrected_parallax": "parallax",
+    "observed_parallax_error": "parallax_error",
+    "observed_radial_velocity_error": "radial_velocity_error",
+    "colour_error": "colour_error",
+}
+
+# The variables of `stars` that fix a star's best orbit, in the order that `to_galactocentric` takes.
+ORBIT = "l", "b", "distance", "pm_l_cosb", "pm_b", "radial_velocity"
+
+ORBIT_PROPERTIES = {
+    "energy": Variable("f4", "km2 / s2", "Energy of the orbit for each unit of mass"),
+    "l_z": Variable("f4", "kpc km / s", "Angular momentum about the Galaxy's axis; the disc's is negative"),
+    "eccentricity": Variable("f4", "1", "(apocentre - pericentre) / (apocentre + pericentre)"),
+    "pericentre": Variable("f4", "kpc", "Least distance from the Galactic centre"),
+    "apocentre": Variable("f4", "kpc", "Greatest distance from the Galactic centre; infinite if unbound"),
+}
+
+STARS = {
+    "source_id": Variable("i8", "1", "The catalogue's identifier; negative where it had none"),
+    "ra": Variable("f8", "deg", "Right ascension, ICRS"),
+    "dec": Variable("f8", "deg", "Declination, ICRS"),
+    "l": Variable("f8", "deg", "Galactic longitude"),
+    "b": Variable("f8", "deg", "Galactic latitude"),
+    "observed_pm_l_cosb": Variable("f4", "mas / yr", "Measured proper motion in longitude"),
+    "observed_pm_b": Variable("f4", "mas / yr", "Measured proper motion in latitude"),
+    "observed_radial_velocity": Variable("f4", "km / s", "Measured radial velocity; NaN for none"),
+    "magnitude": Variable("f4", "mag", "Dereddened magnitude"),
+    "colour": Variable("f4", "mag", "Dereddened colour"),
+    "score": Variable("f4", "1", "L of eq. 5 for the star's best orbit and SSP: the sum of the next four"),
+    "score_kinematics": Variable("f4", "1", "Eq. 4 less its constant, or the log likelihood ratio"),
+    "score_luminosity": Variable("f4", "1", "ln P of the luminosity-function test"),
+    "score_continuity": Variable("f4", "1", "ln P of the continuity test"),
+    "score_membership": Variable("f4", "1", "What a likely field star loses of a high likelihood ratio"),
+    "n_members": Variable("i4", "1", "Stars that the best orbit holds, this one included"),
+    "width_pc": Variable("f4", "pc", "Width of the tube that gave the score"),
+    "mh": Variable("f8", "dex", "[M/H] of the best SSP; NaN without photometry"),
+    "age": Variable("f8", "Gyr", "Age of the best SSP; NaN without photometry"),
+    "distance": Variable("f4", "kpc", "The best orbit's distance from the Sun, at the star"),
+    "pm_l_cosb": Variable("f4", "mas / yr", "The best orbit's proper motion in longitude"),
+    "pm_b": Variable("f4", "mas / yr", "The best orbit's proper motion in latitude"),
+    "radial_velocity": Variable("f4", "km / s", "The best orbit's heliocentric radial velocity"),
+    **ORBIT_PROPERTIES,
+    "significance": Variable("f4", "1", "One-sided Gaussian sigmas of the score, against field stars nearby"),
+    "stream": Variable("i4", "1", "The stream of which the star is a member; -1 for none"),
+    "membership": Variable("f4", "1", "The chance of belonging to the likeliest stream"),
+    "stream_angle": Variable("f4", "deg", "A member's place along its stream's track"),
+    **_with_errors(
+        {
+            "stream_distance": Variable("f4", "kpc", "The distance that its stream predicts for a member"),
+            "stream_radial_velocity": Variable("f4", "km / s", "The velocity that its stream predicts for a member"),
+        }
+    ),
+    "score_by_ssp": Variable("f4", "1", "The score in each SSP; NaN where that SSP cut the star", ("mh", "age")),
+    "observed_pmra": Variable("f4", "mas / yr", "Measured proper motion in right ascension, times cos(dec)"),
+    "observed_pmra_error": Variable("f4", "mas / yr", "Its error, measured or modelled"),
+    "observed_pmdec": Variable("f4", "mas / yr", "Measured proper motion in declination"),
+    "observed_pmdec_error": Variable("f4", "mas / yr", "Its error, measured or modelled"),
+    "observed_parallax": Variable("f4", "mas", "Measured parallax, as the catalogue gave it; NaN for none"),
+    "observed_parallax_error": Variable("f4", "mas", "Its error, measured or modelled"),
+    "corrected_parallax": Variable("f4", "mas", "That parallax less its zero point, as the search used it"),
+    "observed_pm_l_cosb_error": Variable("f4", "mas / yr", "Error of the measured proper motion in longitude"),
+    "observed_pm_b_error": Variable("f4", "mas / yr", "Error of the measured proper motion in latitude"),
+    "observed_pm_l_b_corr": Variable("f4", "1", "Correlation of those two errors"),
+    "observed_radial_velocity_error": Variable("f4", "km / s", "Error of the measured radial velocity"),
+    "colour_error": Variable("f4", "mag", "Error of the measured colour"),
+}
+
+MAPS = {
+    "score": Variable("f4", "1", "Highest score in the cell; NaN where nothing was searched", ("mh", "age")),
+    "significance": Variable("f4", "1", "Sigmas of that score, with the SSPs counted as trials", ("mh", "age")),
+    "n_stars": Variable("i4", "1", "Stars searched in the cell", ("mh", "age")),
+    "best_score": Variable("f4", "1", "Highest score in the cell over the SSP grid"),
+    "best_mh": Variable("f8", "dex", "[M/H] of that score"),
+    "best_age": Variable("f8", "Gyr", "Age of that score"),
+    "best_significance": Variable("f4", "1", "Significance of the star with that score"),
+    "best_distance": Variable("f4", "kpc", "Distance of the orbit with that score"),
+}
+
+ISOCHRONES = {
+    "isochrone_colour": Variable("f4", "mag", "Colour of the best SSP; NaN between stages and at the end", ("vertex",)),
+    "isochrone_magnitude": Variable("f4", "mag", "Its absolute magnitude", ("vertex",)),
+}
+
+STREAMS = {
+    "stream": Variable("i4", "1", "The stream's number, from 0, by falling significance"),
+    "name": Variable("str", "1", "The known stream that it follows, or else its own name"),
+    "significance": Variable("f8", "1", "Significance of its best star, with stronger streams taken out"),
+    "false_alarm": Variable("f8", "1", "The chance of so significant a star anywhere in a stream-free survey"),
+    "score": Variable("f8", "1", "Log likelihood ratio of the whole fit; it can rank potentials"),
+    "n_members": Variable("i4", "1", "Stars whose membership is over `streams.min_membership`"),
+    **_with_errors(
+        {
+            "mh": Variable("f8", "dex", "[M/H] of the best SSP"),
+            "age": Variable("f8", "Gyr", "Age of the best SSP"),
+            "distance": Variable("f8", "kpc", "Mean distance of the members from the Sun"),
+            "length_deg": Variable("f8", "deg", "Length on the sky"),
+            "length_kpc": Variable("f8", "kpc", "Length in space"),
+            "width_pc": Variable("f8", "pc", "Gaussian width"),
+            **ORBIT_PROPERTIES,
+        }
+    ),
+    "width_deg": Variable("f8", "deg", "Gaussian width on the sky"),
+    "dispersion": Variable("f8", "km / s", "Velocity dispersion; near 2 where the data cannot tell"),
+    "track_angle": _along_track("deg", "Angle along the track, in the direction of motion"),
+    "track_ra": _along_track("deg", "Right ascension, ICRS"),
+    "track_dec": _along_track("deg", "Declination, ICRS"),
+    "track_l": _along_track("deg", "Galactic longitude"),
+    "track_b": _along_track("deg", "Galactic latitude"),
+    "track_pmra": _along_track("mas / yr", "Proper motion in right ascension, times cos(dec)"),
+    "track_pmdec": _along_track("mas / yr", "Proper motion in declination"),
+    **_with_errors(
+        {
+            "track_distance": _along_track("kpc", "Distance from the Sun"),
+            "track_pm_l_cosb": _along_track("mas / yr", "Proper motion in longitude"),
+            "track_pm_b": _along_track("mas / yr", "Proper motion in latitude"),
+            "track_radial_velocity": _along_track("km / s", "Heliocentric radial velocity"),
+        }
+    ),
+    "score_by_ssp": Variable(
+        "f8", "1", "The fit's score in each SSP; approximate far from the best", ("mh_grid", "age_grid")
+    ),
+    **ISOCHRONES,
+}
+
+GRID = {"mh": Variable("f8", "dex", "[M/H] of the SSP grid"), "age": Variable("f8", "Gyr", "Age of the SSP grid")}
+CELL_IDS = Variable("i8", "1", "HEALPix cell, NESTED, in Galactic coordinates")
+
+GROUPS = {"stars": STARS, "maps": MAPS, "streams": STREAMS}
+
+# What calibrated the scores. It is kept so that a store can grow, and may be absent.
+NULL_GROUP = "calibration"
+NULL_SCORES_PATH = f"{NULL_GROUP}/null_score"
+NULL_SCORE = Variable("f4", "1", "The score in each SSP of a sample of the scrambled sky", ("mh", "age"))
+
+CUT_GROUP = "cut"
+CUT = {
+    "source_id": Variable("i8", "1", "The identifier of a row that was not searched; negative where it had none"),
+    "cause": Variable("i2", "1", "Why it was cut, as a place in the list that the attribute `causes` holds"),
+}
+
+# The groups that `open_survey` leaves closed.
+CLOSED_GROUPS = NULL_GROUP, CUT_GROUP

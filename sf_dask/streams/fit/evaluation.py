@@ -1,0 +1,157 @@
+"""One model against the stars near it: who belongs, and how far along the sky the stream goes."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sf_dask.dynamics.frames import K, sky_basis
+from sf_dask.dynamics.sphere import dot
+from sf_dask.search.layout import DM_PER_LN
+from sf_dask.streams.fit.model import Model, Sample, Sources, basis, displaced
+from sf_dask.streams.fit.track import Points, Track
+from sf_dask.streams.rules import FITTING, MODEL
+
+NUDGES = np.array([1e-3, 1e-3, 1e-3, 0.05, 0.05, 0.05])  # kpc and km/s, for derivatives
+
+_ARC_STEP_DEG = 0.1
+
+
+def ridge(track: Track, model: Model, arcs: np.ndarray) -> Points:
+    """The points of the stream's ridge at these arcs of its orbit."""
+    return displaced(track.at(arcs), basis(arcs) @ model.departures.T)
+
+
+def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.ndarray | None = None) -> Sample:
+    """The stars that could belong to a model as it changes a little, and its flanks."""
+    low, high = model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
+    track = Track(sources.galaxy, model.state, low, high)
+    spine = ridge(track, model, np.arange(track.arc[0], track.arc[-1] + 1, 1.0))
+    wings_kpc = FITTING.corridor_widths * model.width_kpc * model.profile.wing_scale
+    radius = float(np.clip(np.degrees(wings_kpc / np.median(spine.distance)) + 1, *FITTING.corridor_deg))
+    near = sources.stars_near(spine.unit_vector, radius + 0.5)
+    unit_vector, east, north = sky_basis(near.stars["l"], near.stars["b"])
+    points = track.closest(unit_vector, track.nearest_segments(unit_vector))
+    points = displaced(
+        points,
+        np.column_stack([np.interp(points.arc, track.arc, values) for values in model.departures @ basis(track.arc).T]),
+    )
+    per_kms = 1 / (K * points.distance)
+    misfit = np.hypot(
+        near.stars["pm_l_cosb"] - dot(points.velocity, east) * per_kms,
+        near.stars["pm_b"] - dot(points.velocity, north) * per_kms,
+    )
+    allowed = (
+        FITTING.corridor_errors * np.maximum(near.stars["pm_l_error"], near.stars["pm_b_error"])
+        + (FITTING.corridor_kms + FITTING.corridor_errors * model.dispersion_kms) * per_kms
+    )
+    chosen = (misfit < allowed) & (dot(unit_vector, points.unit_vector) > np.cos(np.radians(radius)))
+    if wanted is not None:
+        chosen |= np.isin(near.rows, wanted)
+    return Sample(near.where(chosen & ~np.isin(near.rows, excluded)), sources)
+
+
+def best_density(ratios: np.ndarray, length: float) -> tuple[float, float]:
+    """The stars a degree that maximise the likelihood ratio, and its logarithm."""
+    density = max(float((ratios / (1 + ratios)).sum()), 1.0) / length
+    for _ in range(12):
+        density = max(float((density * ratios / (1 + density * ratios)).sum()), 1e-3) / length
+    return density, float(np.log1p(density * ratios).sum()) - density * length
+
+
+class Evaluation:
+    """The likelihood of a model for a sample of stars. `evidence` is ln L over that of the field alone."""
+
+    def __init__(self, model: Model, sample: Sample, sources: Sources) -> None:
+        self.model, self.sample, self.sources = model, sample, sources
+        states = model.state + np.vstack([np.zeros(6), np.diag(NUDGES)])
+        self.track = Track(
+            sources.galaxy, states, model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
+        )
+        self.segments = self.track.nearest_segments(sample.unit_vector)
+        self.on_orbit = self.track.closest(sample.unit_vector, self.segments)
+        self.arc, self.bumps = self.on_orbit.arc, basis(self.on_orbit.arc)
+        self.departures = self.bumps @ model.departures.T
+        self.points = displaced(self.on_orbit, self.departures)
+        self.residuals = sample.residuals(self.points)
+        self._beside = (self.arc > self.track.arc[0]) & (self.arc < self.track.arc[-1])
+        self.inside = self._beside & (self.arc >= model.extent[0]) & (self.arc <= model.extent[1])
+
+        distance = self.points.distance
+        self.var_depth = (DM_PER_LN * model.width_kpc / distance) ** 2
+        self.log_photometry, dm, dm_precision = sample.photometry(
+            model.ssp, -self.residuals[3], self.var_depth, model.profile.binary_odds
+        )
+        self.log_kinematics, self.precisions = sample.kinematics(self.residuals, distance, model.profile)
+        self.misfits = self.residuals.copy()
+        self.misfits[3] += dm
+        self.precisions[3] = dm_precision
+        self.ratios = self.ratios_of(self.log_kinematics + self.log_photometry)
+
+        self.arcs = np.arange(self.track.arc[0], self.track.arc[-1] + _ARC_STEP_DEG, _ARC_STEP_DEG)
+        self.spine = ridge(self.track, model, self.arcs)
+        self._coverage = self.coverage_at(0.0)
+        self.length = max(self.covered_between(*model.extent), MODEL.shortest_deg)
+        self.density, self.evidence = best_density(self.ratios[self.inside], self.length)
+
+    def ratios_of(self, log_ratios: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(log_ratios, -60, 30)) * self._beside
+
+    def coverage_at(self, widths_aside: float) -> np.ndarray:
+        """The share of the tube that lies in the footprint, at each of `arcs`."""
+        spine, width = self.spine, self.model.width_kpc / self.spine.distance[:, None]
+        lines = (spine.unit_vector + spine.pole * width * (widths_aside + offset) for offset in (-1.3, -0.4, 0.4, 1.3))
+        return np.mean([self.sources.is_covered(line) for line in lines], axis=0)
+
+    def covered_between(self, low: float, high: float, coverage: np.ndarray | None = None) -> float:
+        running = np.cumsum(self._coverage if coverage is None else coverage) * _ARC_STEP_DEG
+        return float(np.diff(np.interp([low, high], self.arcs, running))[0])
+
+    @cached_property
+    def odds(self) -> np.ndarray:
+        """The odds of each star being a member, with the density smoothed along the stream."""
+        odds = self.density * self.ratios * self.inside
+        width = max(FITTING.smoothing_stars / self.density, FITTING.least_smoothing_deg)
+        nodes = np.linspace(*self.model.extent, 2 + int(2 * np.ptp(self.model.extent) / width))
+        in_extent = (self.arcs >= self.model.extent[0]) & (self.arcs <= self.model.extent[1])
+        exposure = (
+            np.exp(-0.5 * ((nodes[:, None] - self.arcs) / width) ** 2) @ (self._coverage * in_extent) * _ARC_STEP_DEG
+        )
+        kernel = np.exp(-0.5 * ((nodes[:, None] - self.arc) / width) ** 2)
+        for _ in range(3):
+            local = (kernel @ (odds / (1 + odds)) + FITTING.imagined_stars) / (
+                exposure + FITTING.imagined_stars / self.density
+            )
+            odds = np.interp(self.arc, nodes, local) * self.ratios * self.inside
+        return odds
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.odds / (1 + self.odds)
+
+    @property
+    def members(self) -> np.ndarray:
+        return self.sample.near.rows[self.odds > 1]
+
+    @property
+    def width_deg(self) -> float:
+        """The Gaussian width on the sky, at the median distance."""
+        inside = (self.arcs >= self.model.extent[0] - 0.1) & (self.arcs <= self.model.extent[1] + 0.1)
+        return float(np.degrees(self.model.width_kpc / np.median(self.spine.distance[inside])))
+
+    def with_best_extent(self) -> Model:
+        """The model with each end where the evidence, summed outwards from the middle, is greatest."""
+        order = np.argsort(self.arc)
+        arcs, weights = self.arc[order], self.weights[order]
+        if weights.sum() < 1:
+            return self.model
+        middle, probe = arcs[np.searchsorted(np.cumsum(weights), weights.sum() / 2)], FITTING.probe_share * self.density
+        probe = min(probe, np.sqrt(probe * FITTING.rich_probe_per_deg))
+        lengths = np.interp(arcs, self.arcs, np.cumsum(self._coverage) * _ARC_STEP_DEG)
+        gains, ends = np.log1p(probe * self.ratios[order]), []
+        for way, end in zip((-1, 1), self.model.extent, strict=True):
+            outward = np.flatnonzero(way * (arcs - middle) >= 0)[::way]
+            running = np.cumsum(gains[outward]) - probe * abs(lengths[outward] - lengths[outward[0]])
+            running -= FITTING.extension_cost * (way * (arcs[outward] - end) > 0)
+            ends.append(float(arcs[outward[running.argmax()]] + way * min(1 / self.density, 1.0)))
+        return replace(self.model, extent=(max(ends[0], self.track.arc[0]), min(ends[1], self.track.arc[-1])))

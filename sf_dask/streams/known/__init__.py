@@ -1,0 +1,1 @@
+"""Published streams, from which ours take their names."""

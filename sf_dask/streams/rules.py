@@ -1,0 +1,223 @@
+"""The thresholds by which streams are calibrated, fitted, vetted, linked and named, each with its reason."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TailRules:
+    """How the tail of the field's scores is read off a sample."""
+
+    trusted_count: int = 20
+    """The tail is measured for as long as this many scores lie above; fewer are too noisy."""
+    slope_share: float = 0.02
+    """The top share of a sample, whose mean excess is the slope of the extrapolated tail."""
+    least_slope: float = 0.3
+    """In score for each e-fold, so that a sample of equal scores does not make any excess certain."""
+    fewest_scores: int = 30
+    """A smaller sample says nothing of its tail."""
+    wide_slope: float = 5.0
+    """The slope that then stands in. It is shallower than any that was measured."""
+    outlier_e_folds: float = 4.0
+    """A real score this far beyond the highest that the bulk predicts belongs to a stream."""
+    plain_member_score: float = 25.0
+    """Chance seldom gives a higher `ratio`. Such stars are left out of the scrambled sky."""
+
+
+@dataclass(frozen=True)
+class ModelRules:
+    """The priors and limits of a stream's model."""
+
+    departure_prior: tuple[float, ...] = (0.08, 0.03, 5.0, 4.0, 4.0)
+    """How far a stream strays from an orbit: across the track (kpc), in distance modulus, and in velocity along the
+    track, across it and along the line of sight (km/s)."""
+    knot_deg: float = 10.0
+    """Departures change over this length. A shorter one would follow single stars."""
+    binary_mag: float = 0.5
+    """How far above the isochrone an unresolved binary lies, on average."""
+    binary_scatter_mag: float = 0.35
+    """The spread of that, over mass ratios."""
+    least_profile: tuple[float, ...] = (0.008, 0.4, 0.01, 1.5, 0.003)
+    """The fields of `Profile`. No known stream is thinner or colder."""
+    most_profile: tuple[float, ...] = (0.6, 25.0, 0.2, 3.0, 0.2)
+    """Wider or richer wings would fit the errors of the field model, and call them members."""
+    profile_prior: tuple[float, ...] = (0.8, 0.8, 0.8, 0.3, 1.0)
+    """The spread of each field about its default, in the logarithm."""
+    nearest_kpc: float = 1.0
+    """An orbit is not followed closer to the Sun, where it races across the sky."""
+    longest_myr: float = 500.0
+    """Nor for longer than this each way, if it hardly moves on the sky."""
+    shortest_deg: float = 1.0
+    """A shorter extent would turn a few stars into a dense stream."""
+
+
+@dataclass(frozen=True)
+class FittingRules:
+    """How a fit moves, grows and stops."""
+
+    most_rounds: int = 25
+    """Each round may add `look_ahead_deg` at both ends, so this reaches round the sky."""
+    steps_per_round: int = 3
+    """Gauss-Newton steps of the orbit, after which it has all but settled."""
+    step_prior: tuple[float, ...] = (1.5, 1.5, 1.5, 80.0, 80.0, 80.0)
+    """In kpc and km/s. It damps a step along what the stars leave free."""
+    anchor_kpc: float = 0.003
+    """How far the anchor may slide along its orbit in a step. Arcs count from it."""
+    step_shares: tuple[float, ...] = (1.0, 0.3)
+    """A step that loses likelihood is tried once more, shorter."""
+    tolerated_loss: float = 0.1
+    """In ln L. Members change with each step, so an exact ascent is not to be had."""
+    least_weight: float = 0.003
+    """Stars with a smaller chance of belonging do not steer the orbit; leaving them out saves time."""
+    forced_weight: float = 0.8
+    """The weight of a star that is known to belong, while the model is drawn to it."""
+    profile_step: float = 0.5
+    """In the logarithm, each round. The corridor was chosen for the old profile."""
+    settled_deg: float = 0.3
+    """A fit ends once its ends move less than this..."""
+    settled_gain: float = 0.5
+    """...and ln L gains less than this."""
+    look_ahead_deg: float = 15.0
+    """How far beyond each end members are looked for, which bridges gaps."""
+    corridor_widths: float = 3.2
+    """Stars within this many widths of the wings, and a degree, are weighed. That covers the flanks."""
+    corridor_deg: tuple[float, float] = (2.0, 10.0)
+    """The limits of that radius, which bound the cost."""
+    corridor_errors: float = 4.0
+    """So are those within this many errors and dispersions in proper motion..."""
+    corridor_kms: float = 40.0
+    """...and this much more, by which a round may change the orbit."""
+    smoothing_stars: int = 12
+    """The density along a stream is averaged over about twice this many members..."""
+    least_smoothing_deg: float = 2.0
+    """...and at least this length."""
+    imagined_stars: int = 2
+    """At the mean density, in each such average, so that no stretch falls to nothing."""
+    probe_share: float = 0.4
+    """A stream goes on for as long as it has this share of its mean density."""
+    rich_probe_per_deg: float = 2.0
+    """A stream richer than this stays visible far below its mean, so the probe grows as a square root."""
+    extension_cost: float = 2.0
+    """In ln L, for moving an end outwards, so that chance stars do not lead a stream on."""
+    ssp_shift_mag: float = 0.9
+    """SSPs are compared at shifts of distance modulus up to this, which spans old isochrones."""
+    ssp_log_range: float = 18.0
+    """Stars that fit the track this much worse than the best cannot tell SSPs apart."""
+    refitted_ssps: int = 5
+    """The leading SSPs get an orbit of their own; the others are judged on the best one's."""
+    ssp_rounds: int = 3
+    """Another SSP has other members, so the choice is repeated, up to this often."""
+    telling_share: float = 0.03
+    """Members above this share of a tile's stars are left out of its field model. With fewer, that would only make them
+    look rarer than they are."""
+    most_telling_share: float = 0.9
+    """Above this share too few field stars are left to model."""
+    error_draws: int = 60
+    """Draws of the fit from which its errors come; they fix each to about a tenth."""
+    least_chance: float = 1e-4
+    """A star with a smaller chance of belonging gets no membership."""
+
+
+@dataclass(frozen=True)
+class VettingRules:
+    """What a fit must be to count as a stream, and which stars it takes out of the search."""
+
+    fewest_members: int = 5
+    """Fewer do not fix an orbit."""
+    least_elongation: float = 8.0
+    """Length over Gaussian width. A round blob gives about 4."""
+    crossing_elongation: float = 5.0
+    """This will do where the survey, not the stream, sets both ends..."""
+    crossing_margin: float = 1.2
+    """...which is where the covered track is less than this times the stream's length."""
+    flank_widths: float = 5.0
+    """The flanks lie this many widths to each side, clear of the wings."""
+    least_flank_coverage: float = 0.3
+    """A flank with less of its length in the footprint is not judged."""
+    broad_density_share: float = 0.4
+    """A flank this dense, beside the stream, means that the fit lies in something wide..."""
+    broad_evidence_share: float = 0.2
+    """...provided that it has this share of the stream's ln L, and so is no chance."""
+    clump_share: float = 0.5
+    """A fit with more of its ln L in one short stretch is a cluster too faint to have been masked."""
+    clump_widths: float = 3.0
+    """That stretch is this many widths long..."""
+    clump_deg: float = 0.8
+    """...and at least this, the size of a large cluster..."""
+    clump_length_share: float = 0.2
+    """...and at most this share of a stream that crosses the footprint."""
+    claim_chi2: float = 18.0
+    """Stars this close in place and motion are taken out, whatever their colour. They would make ghosts."""
+    claim_margin_deg: float = 1.0
+    """That holds this far beyond the ends."""
+    claim_weight: float = 0.1
+    """So are all stars with this chance of belonging."""
+
+
+@dataclass(frozen=True)
+class LinkingRules:
+    """Which fits are one stream."""
+
+    least_weight: float = 0.01
+    """Stars with a smaller chance of belonging add nothing to the comparison of two fits."""
+    copy_share: float = 0.7
+    """A fit that has more of its ln L from the stars of a stronger stream is a copy of it."""
+    ghost_share: float = 0.4
+    """One that has more from all stronger streams together is their ghost."""
+    longest_gap_deg: float = 30.0
+    """An orbit predicts a stream across gaps up to this length."""
+    same_deg: float = 1.5
+    """A piece lies along a stream if it is this close on the sky..."""
+    same_widths: float = 4.0
+    """...or within this many widths..."""
+    same_kms: float = 25.0
+    """...and this close in tangential velocity, with twice the dispersion."""
+    drift_per_deg: float = 0.05
+    """Both limits grow by this share for each degree beyond the stream's end."""
+    agreeing_share: float = 0.7
+    """This much of the piece must agree."""
+    overhang_share: float = 0.3
+    """A piece that adds less than this share of its length needs no joint fit."""
+    joint_gain_share: float = 0.3
+    """A joint fit must gain this share of the piece's own ln L, or it explains only one of them."""
+    lead_reach_deg: float = 90.0
+    """A tile waits for a stronger one whose best orbit crosses it within this arc, each way..."""
+    lead_margin_deg: float = 10.0
+    """...passing this close to its centre. The stream is then fitted once."""
+
+
+@dataclass(frozen=True)
+class NamingRules:
+    """When a stream takes the name of a published track."""
+
+    track_error_deg: float = 0.8
+    """Published tracks of one stream differ by about this much."""
+    widths: float = 2.0
+    """The track may also lie this many widths from our ridge."""
+    most_turn_deg: float = 20.0
+    """Tracks at a greater angle merely cross."""
+    pm_error: float = 0.6
+    """In mas/yr: published motions of one stream differ by this..."""
+    pm_share: float = 0.1
+    """...and by this share of the motion."""
+    alongside_deg: float = 10.0
+    """Where the two run within this of each other, they are compared."""
+    share_of_overlap: float = 0.6
+    """This much of that stretch must agree."""
+    confirmed_share: float = 0.25
+    """So must this much of the shorter track, where motions confirm the match..."""
+    confirmed_deg: float = 1.0
+    """...and this length."""
+    unconfirmed_share: float = 0.5
+    """With no motion a chance alignment is far likelier, so more must agree..."""
+    unconfirmed_deg: float = 3.0
+    """...over this length."""
+    short_stream_share: float = 0.7
+    """A stream shorter than those lengths needs this share of its own."""
+
+
+TAIL = TailRules()
+MODEL = ModelRules()
+FITTING = FittingRules()
+VETTING = VettingRules()
+LINKING = LinkingRules()
+NAMING = NamingRules()

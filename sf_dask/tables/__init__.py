@@ -1,0 +1,1 @@
+"""The one reader of text tables, for catalogues, lists and isochrones."""
