@@ -1,8 +1,10 @@
-"""The examples of the README and the docs."""
+"""The examples of the README and the docs: today's, and those of release 0.3.0, which must keep working."""
 
+import pkgutil
 import re
 import shlex
 import sys
+import zipfile
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -16,6 +18,8 @@ from sf_dask.config import load_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RELEASE = zipfile.Path(ROOT / "tests/released/0.3.0.zip")
+RELEASED_PAGES = [RELEASE / "README.md", *(RELEASE / "docs").iterdir()]
 
 
 def blocks(page, language):
@@ -31,7 +35,8 @@ def commands(page):
 
 
 def pages_with(find):
-    return [pytest.param(page, id=page.name) for page in PAGES if find(page)]
+    versions = {"": PAGES, "0.3.0-": RELEASED_PAGES}
+    return [pytest.param(page, id=mark + page.name) for mark, pages in versions.items() for page in pages if find(page)]
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +68,11 @@ def test_python_examples_run(page, folder):
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert len(names) > 1
+
+
+def test_the_names_that_the_release_s_docs_mention_still_exist():
+    names = {name for page in RELEASED_PAGES for name in re.findall(r"`(sf_dask\.[a-z_.]*[a-z])", page.read_text())}
+    assert "sf_dask.mocks.command.write_mock" in names and all(map(pkgutil.resolve_name, names))
 
 
 @pytest.mark.parametrize("page", pages_with(commands))

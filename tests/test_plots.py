@@ -33,7 +33,7 @@ def members(survey):
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    with zipfile.ZipFile(Path(__file__).parent / "pipeline/format_1.zip") as archive:
+    with zipfile.ZipFile(Path(__file__).parent / "released/0.1.0.zip") as archive:
         archive.extractall(folder, [name for name in archive.namelist() if name.startswith("finished")])
     return sf_dask.open_survey(folder / "finished")
 

@@ -1,4 +1,4 @@
-"""The tables of settings and variables are made from the code. Run this file as a script to rewrite them."""
+"""The tables of settings, variables and stages are made from the code. Run this file as a script to rewrite them."""
 
 import json
 import re
@@ -8,8 +8,11 @@ from typing import get_args
 import pytest
 from pydantic import BaseModel
 
+import sf_dask
+from sf_dask.pipeline.order import STAGES
 from sf_dask.settings import Config
 from sf_dask.store import schema
+from sf_dask.store.products import Kept
 
 DOCS = Path(__file__).parents[1] / "docs"
 GENERATED = re.compile(r"(?<=<!-- generated -->\n).*(?=<!-- end -->)", re.DOTALL)
@@ -47,7 +50,25 @@ def store_tables():
     return text
 
 
-PAGES = {"settings.md": settings_tables, "store.md": store_tables}
+def stage_table():
+    def listed(names):
+        return ", ".join(f"`{name}`" for name in names)
+
+    text = "| Stage | Settings and files | Products; those that a finished store keeps are in bold |\n|---|---|---|\n"
+    for stage in STAGES:
+        products = [f"**{each.name}**" if each.kept != Kept.NOT else each.name for each in stage.products]
+        groups = listed(dict.fromkeys(path.split("/")[0] for path in stage.arrays))
+        made = f"Arrays of {groups}" if groups else ", ".join(products)
+        text += f"| {stage.name} | {listed([*stage.settings, *stage.files])} | {made} |\n"
+    return text + "\n"
+
+
+def test_the_python_reference_has_every_public_name():
+    page = (DOCS / "python.md").read_text()
+    assert [name for name in (*sf_dask.__all__, *sf_dask.plots.__all__) if f"`{name}" not in page] == []
+
+
+PAGES = {"settings.md": settings_tables, "store.md": store_tables, "architecture.md": stage_table}
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -13,10 +13,9 @@ import jinja2
 import matplotlib.style
 import numpy as np
 
-from sf_dask import plots
 from sf_dask.errors import InputError
 from sf_dask.files import short_name
-from sf_dask.report import facts, pictures
+from sf_dask.report import facts, pictures, plots
 from sf_dask.report.layers import map_layers
 from sf_dask.report.members import members_of
 from sf_dask.report.projection import Field, field_around, view_of

@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from sf_dask import plots
+from sf_dask.report import plots
 from sf_dask.survey import Survey
 
 # Left, bottom, width and height in pixels. Fixed places draw in half the time of a layout engine.

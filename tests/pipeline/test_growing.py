@@ -11,7 +11,7 @@ from fields import GRID, SETTINGS, assert_same, star_table
 import sf_dask
 from sf_dask.report.status import describe_store
 
-RELEASED = Path(__file__).with_name("format_1.zip")  # a catalogue, and stores of it that sf_dask 0.1.0 wrote
+RELEASED = Path(__file__).parents[1] / "released/0.1.0.zip"  # a catalogue, and stores of it that this release wrote
 
 
 def searched(observer, stage):

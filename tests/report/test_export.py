@@ -25,7 +25,7 @@ NAMES = ["GD-1", "../a b", "GD-1"]
 def store(tmp_path_factory):
     """As sf_dask 0.1.0 wrote it."""
     folder = tmp_path_factory.mktemp("released")
-    with zipfile.ZipFile(Path(__file__).parents[1] / "pipeline/format_1.zip") as archive:
+    with zipfile.ZipFile(Path(__file__).parents[1] / "released/0.1.0.zip") as archive:
         archive.extractall(folder, [name for name in archive.namelist() if name.startswith("finished")])
     return str(folder / "finished")
 

@@ -209,7 +209,7 @@ def test_the_weakest_streams_lose_their_panels_to_the_limit(survey, show, blank_
 
 
 def test_a_released_store_shows_scores_as_scores(show, blank_pictures, tmp_path):
-    with zipfile.ZipFile(Path(__file__).parents[1] / "pipeline/format_1.zip") as archive:
+    with zipfile.ZipFile(Path(__file__).parents[1] / "released/0.1.0.zip") as archive:
         archive.extractall(tmp_path)
     with pytest.raises(sf_dask.InputError, match="unfinished"):
         page.write_report(tmp_path / "unfinished", tmp_path / "a.html", False)

@@ -1,0 +1,63 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from fields import stream_at
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize_scalar
+from streams.surveys import MOTION, PLACE, fit_from, sources_with
+
+from sf_dask.streams.fit.describe import Description, describe, share_out
+from sf_dask.streams.fit.evaluation import Evaluation, best_density
+from sf_dask.streams.fit.optimise import choose_ssp, jacobian, moved
+
+
+@pytest.fixture(scope="module")
+def stream():
+    return stream_at(*PLACE, n_stars=150, length_deg=20, width_pc=60)
+
+
+@pytest.fixture(scope="module")
+def fit(stream):
+    """From a start that is off in distance, motion and velocity, and far too short."""
+    return fit_from(sources_with(stream, mhs=(-2.0, -1.5, -1.0)), motion=np.add(MOTION, (0.6, 0.1, -0.1, 25)))
+
+
+@given(st.integers(0, 100), st.floats(1, 30))
+def test_the_best_density_is_the_maximum_of_the_poisson_likelihood(seed, length):
+    ratios = np.exp(np.random.default_rng(seed).normal(1, 4, 60))
+    best = minimize_scalar(lambda n: n * length - np.log1p(n * ratios).sum(), bounds=(0, 100), method="bounded")
+    assert best_density(ratios, length) == pytest.approx((best.x, -best.fun), rel=0.01)
+
+
+def test_a_fit_grows_to_the_stream_and_finds_its_ssp_width_and_velocities(fit, stream):
+    best, scores = choose_ssp(fit)
+    assert best.model.ssp == scores.argmax() == 1
+    values, _, stars = describe(best, np.array([(-2.0, 10), (-1.5, 10), (-1.0, 10)]), scores)
+    assert abs(values["length_deg"] - 20) < 1.5 and abs(values["width_pc"] - 60) < 3 * values["width_pc_error"]
+    is_true = np.isin(best.members, stream.source_id)
+    assert is_true.mean() > 0.95 and is_true.sum() > 0.9 * len(stream)
+    truth = stream.set_index("source_id").true_radial_velocity.reindex(stars["row"])
+    assert np.nanmedian(abs(stars["stream_radial_velocity"] - truth) / stars["stream_radial_velocity_error"]) < 2
+
+
+def test_the_jacobian_predicts_the_residuals_after_a_step(fit):
+    members = Evaluation(fit.model, fit.sample.where(fit.odds > 1), fit.sources)
+    slopes, rng = jacobian(members), np.random.default_rng(0)
+    step = np.concatenate([rng.normal(0, [0.003] * 3 + [0.3] * 3), rng.normal(0, 0.002, fit.model.departures.size)])
+    change = Evaluation(moved(fit.model, step), members.sample, fit.sources).residuals - members.residuals
+    assert (np.median(abs(slopes @ step - change), axis=1) < 0.1 * abs(change).max(axis=1)).all()
+
+
+def test_the_field_alone_gives_no_evidence(fit):
+    assert fit_from(sources_with()).evidence < 10 and fit.evidence > 500
+    assert Evaluation(replace(fit.model, state=fit.model.state * 1.2), fit.sample, fit.sources).evidence < 10
+
+
+def test_crossing_streams_share_a_star_by_their_odds():
+    def stars(rows, odds):
+        return Description({}, {}, {"row": np.array(rows), "odds": np.array(odds), "stream_angle": np.ones(len(rows))})
+
+    shared = share_out([stars([1, 2], [9.0, 3.0]), stars([2, 3], [6.0, 4.0])], 0.7)
+    assert shared["membership"] == pytest.approx([0.9, 0.6, 0.8]) and shared["stream"].tolist() == [0, -1, 1]
