@@ -14,7 +14,9 @@ STREAM = "smeared,distance=20,mh=-1.5,age=10"
 
 def main(folder: Path) -> None:
     dense = folder / "dense.parquet"
-    measure("mock", "--out", dense, *CONE, "--release", "dr4", "--dust", "none", "--stream", STREAM)
+    measure(
+        "mock", "--out", dense, *CONE, "--model=dense-halo", "--release", "dr4", "--dust", "none", "--stream", STREAM
+    )
     compile_kernels()
     figures = []
     for name, path, flags in ("Pal 5", PAL5_FIELD, []), ("Low latitude", dense, ["--release", "dr4"]):

@@ -12,7 +12,7 @@ import pandas as pd
 import sf_dask
 from sf_dask.config import load_config
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.order import reused_products, run_stages, up_to
+from sf_dask.pipeline.order import reused_products, run_stages, stale_after, up_to, with_what_they_need
 from sf_dask.pipeline.partition.sky import sky_of
 from sf_dask.pipeline.reopening import reopen
 from sf_dask.pipeline.request import make_request
@@ -59,10 +59,16 @@ def prepared(catalogue: Any, settings: dict[str, Any]) -> Iterator[Field]:
         yield Field(run, run.ssps[0])
 
 
-def searched(catalogue: Any, settings: dict[str, Any], folder: Any) -> tuple[sf_dask.Survey, Run]:
-    """A finished store in `folder`. An interrupted benchmark resumes it, or finds it finished."""
+def searched(catalogue: Any, settings: dict[str, Any], folder: Any, redo: str = "") -> tuple[sf_dask.Survey, Run]:
+    """A finished store in `folder`. An interrupted benchmark resumes it, or finds it finished.
+
+    `redo` names a setting whose stages are run again, as if it had changed.
+    """
     request, storage = make_request(catalogue, load_config(settings)), Storage.at(folder)
-    if (course := course_for(storage, request)).stages:
+    course = course_for(storage, request)
+    if redo and not course.stages:
+        course = replace(course, stages=with_what_they_need(stale_after([redo])))
+    if course.stages:
         begin(storage, course, request)
         run = start_run(request, replace(storage, reused=reused_products(course.stages)))
         results = run_stages(Driver(Stopwatch(), run, request, course.finished, course.attributes), course.stages)

@@ -60,7 +60,7 @@ def stars_within_halo(sky: Sky, centre: np.ndarray) -> int:
 def measure_field(l: float, b: float, density: float | None) -> Costs:
     catalogue, settings = PAL5_FIELD, PAL5_SETTINGS | GRID_SETTINGS | {"streams": {"find_compact_objects": False}}
     if density:
-        catalogue = mock_field(l, b, HALO_DEG + 1, density=density)
+        catalogue = mock_field(l, b, HALO_DEG + 1, density=density, model="dense-halo")
         catalogue = catalogue[icrs_to_galactic(catalogue.ra, catalogue.dec)[1] > MIN_LATITUDE]
     with TemporaryDirectory() as folder:
         run = ingested(catalogue, settings, folder)

@@ -25,7 +25,18 @@ def mock_sky(density: float) -> list[Path]:
     if not Path(f"{folder}.truth.csv").exists():
         CACHE.mkdir(exist_ok=True)
         area = "--all-sky", "--min-latitude", MIN_LATITUDE
-        measure("mock", "--out", folder, *area, "--density", density, "--random-streams", 10, "--overwrite")
+        measure(
+            "mock",
+            "--out",
+            folder,
+            *area,
+            "--model=dense-halo",
+            "--density",
+            density,
+            "--random-streams",
+            10,
+            "--overwrite",
+        )
     return sorted(folder.glob("*.parquet"))
 
 

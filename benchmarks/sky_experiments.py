@@ -35,8 +35,8 @@ REAL_SETTINGS = {"mh": -1.7, "age": 12, "known_tracks": KNOWN_TRACKS}
 
 def _cone(l: float, b: float, seed: int, dust: str) -> pd.DataFrame:
     """A cone that holds about as many stars as the paper's field."""
-    radius = np.sqrt(FIELD_STARS / len(mock_field(l, b, 1.0, seed=seed)))
-    return mock_field(l, b, float(radius), seed=seed, dust=dust)
+    radius = np.sqrt(FIELD_STARS / len(mock_field(l, b, 1.0, seed=seed, model="dense-halo")))
+    return mock_field(l, b, float(radius), seed=seed, dust=dust, model="dense-halo")
 
 
 def stream_free(number: int) -> dict[str, Any]:

@@ -12,10 +12,9 @@ from sf_dask.cluster.watching import dashboard_link, observers
 from sf_dask.config import ConfigLike, load_config
 from sf_dask.errors import ClusterError, InputError
 from sf_dask.execution.executor import Executor
-from sf_dask.execution.progress import say
 from sf_dask.execution.versions import check_workers
 from sf_dask.pipeline import order
-from sf_dask.pipeline.request import Request, make_request
+from sf_dask.pipeline.request import Request, blind_spots, make_request
 from sf_dask.pipeline.resuming import Course, begin, clear_work, course_for, finish
 from sf_dask.pipeline.stage import Driver
 from sf_dask.pipeline.stages.models import start_run
@@ -25,6 +24,7 @@ from sf_dask.store.migrations import is_older, what_it_lacks
 from sf_dask.store.publishing import finish_publishing
 from sf_dask.store.storage import WORK, Storage, plain_storage_errors
 from sf_dask.survey import Survey, open_survey
+from sf_dask.text import say
 
 
 def run(
@@ -81,6 +81,8 @@ def _announce(storage: Storage, course: Course) -> None:
 def _run_course(course: Course, request: Request, storage: Storage, client: Client | None) -> None:
     for warning in request.manifest["warnings"]:
         say(f"Warning: {warning}")
+    if note := blind_spots(request.config):
+        say(f"Note: {note}")
     with connected(request.config, client) as client:
         check_workers(client)
         if request.config.cluster.dashboard_address and (link := dashboard_link(client)):

@@ -60,6 +60,7 @@ def run(
     ],
     out: Annotated[str, _option("STORE", "The Zarr store to write. The same command resumes it.")],
     config: Annotated[Path | None, _option("F.toml", "Every setting; flags win.")] = None,
+    preset: Annotated[str | None, _option("atlas", "A blind search of real Gaia data. Config and flags win.")] = None,
     mh: Annotated[str | None, _option("GRID", "[M/H]: a value, a list or low:high:step. [default: -1.5]")] = None,
     age: Annotated[str | None, _option("GRID", "Ages in Gyr, likewise. [default: 12]")] = None,
     statistic: Annotated[str | None, _option("ratio|paper", "How orbits are scored. [default: ratio]")] = None,
@@ -73,6 +74,7 @@ def run(
     photometry: Annotated[str | None, _option("gaia|ps1|none", "The catalogue's bands. [default: gaia]")] = None,
     release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
     mag_limit: Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")] = None,
+    min_distance: Annotated[float | None, _option("KPC", "The least distance from the Sun. [default: 3]")] = None,
     dust: Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")] = None,
     dust_column: Annotated[str | None, _option("NAME", "The catalogue's own E(B-V), in place of a map.")] = None,
     quality: Annotated[list[str] | None, _option("CUT", "A cut such as 'ruwe<1.4'. Repeatable.")] = None,
@@ -183,6 +185,10 @@ def mock(
     all_sky: Annotated[bool, typer.Option("--all-sky", help="The whole sky in place of a cone.")] = False,
     min_latitude: Annotated[float | None, _option("DEG", "With --all-sky, the least |b|. [default: 0]")] = None,
     density: Annotated[float | None, _option("FACTOR", "Scales the field's counts. [default: 1]")] = None,
+    model: Annotated[str | None, _option("calibrated|dense-halo", "The smooth Galaxy. [default: calibrated]")] = None,
+    extra: Annotated[
+        list[str] | None, _option("NAME|all", "Add quasars, band, cloud, outer-disc, stripes or filaments. Repeatable.")
+    ] = None,
     inject: Annotated[list[str] | None, _option("CATALOGUE...", "Your own files in place of a mock field.")] = None,
     more: Annotated[list[str] | None, typer.Argument(metavar="[CATALOGUE]", hidden=True)] = None,
     stream: Annotated[

@@ -19,6 +19,8 @@ from sf_dask.text import shortened
 ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str] | None
 
 _PATH_SETTINGS = "isochrones", "dust", "potential"
+# These flags set one key, and leave the rest of its section.
+_FLAGS_OF_SECTIONS = {"cluster": ("cluster", "kind"), "min_distance": ("cuts", "min_distance_kpc")}
 
 
 def load_config(source: ConfigLike = None, **flags: Any) -> Config:
@@ -31,12 +33,11 @@ def load_config(source: ConfigLike = None, **flags: Any) -> Config:
     else:
         raise InputError(f"The config must be a Config, a dictionary or a TOML file, not {type(source).__name__}.")
     flags = {name: value for name, value in flags.items() if value is not None}
-    if "cluster" in flags:  # the flag names only the kind, and leaves the rest of the section
-        section = values.get("cluster", {})
-        flags["cluster"] = (dict(section) if isinstance(section, Mapping | BaseModel) else {}) | {
-            "kind": flags["cluster"]
-        }
-    values |= flags
+    values |= {name: value for name, value in flags.items() if name not in _FLAGS_OF_SECTIONS}
+    for flag in flags.keys() & _FLAGS_OF_SECTIONS.keys():
+        section, key = _FLAGS_OF_SECTIONS[flag]
+        rest = values.get(section, {})
+        values[section] = (dict(rest) if isinstance(rest, Mapping | BaseModel) else {}) | {key: flags[flag]}
     if isinstance(values.get("cluster"), str):
         values["cluster"] = {"kind": values["cluster"]}
     for name in _PATH_SETTINGS:
@@ -70,8 +71,9 @@ def _complaint(problem: Any, origin: str, flags: Mapping[str, Any]) -> str:
         close = difflib.get_close_matches(place[-1], known, n=1)
         remedy = f"Did you mean {close[0]}?" if close else f"The settings here are {', '.join(known)}."
         return f"{prefix}{shortened(name)} is not a setting. {remedy}"
-    if place and place[0] in flags and place[1:] in ([], ["kind"]):
-        name, prefix = "--" + place[0].replace("_", "-"), ""
+    for flag in flags:
+        if tuple(place) in ((flag,), _FLAGS_OF_SECTIONS.get(flag)):
+            name, prefix = "--" + flag.replace("_", "-"), ""
     cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     given = "" if isinstance(problem["input"], Mapping) else f" = {shortened(repr(problem['input']))}"
     if isinstance(problem["input"], str) and problem["type"] != "value_error" and re.search(r"\d,\d", given):

@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from sf_dask.api import run
 from sf_dask.dynamics.frames import icrs_to_galactic
 from sf_dask.dynamics.galaxy import load_galaxy
-from sf_dask.execution.progress import say
 from sf_dask.mocks.field import mock_field
 from sf_dask.mocks.orbit_stream import smeared_orbit
 from sf_dask.report.page import write_report
 from sf_dask.report.sky import plot_sky
 from sf_dask.report.summary import summarise
 from sf_dask.survey import Survey
+from sf_dask.text import say
 
 _CENTRE = 30.0, 55.0
 _MOTION = 12.0, -3.5, 3.0, -40.0  # distance, proper motions and radial velocity
@@ -35,7 +35,7 @@ def _draw(catalogue: pd.DataFrame, survey: Survey, path: Path) -> None:
 def run_demo(folder: Path, workers: int | None) -> str:
     say("Making a mock field. The first run on a machine also compiles the kernels, in about a minute.")
     stream = smeared_orbit(load_galaxy("db98-1"), *_CENTRE, *_MOTION, n_stars=_N_HIDDEN, length_deg=10, mh=-1.5, age=10)
-    field = mock_field(*_CENTRE, 5.0, density=0.25)
+    field = mock_field(*_CENTRE, 5.0, density=0.25, model="dense-halo")
     catalogue = pd.concat([field, stream[field.columns]], ignore_index=True)
     survey = run(catalogue, folder / "demo.zarr", {"mh": -1.5, "age": 10, "dust": "none", "workers": workers})
     _draw(catalogue, survey, folder / "demo.png")

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
 from sf_dask.limits import MAX_SSPS
+from sf_dask.presets import with_preset
 from sf_dask.text import may_hold_decimal_comma, plain, shortened
 
 logger = logging.getLogger(__name__)
@@ -184,6 +185,8 @@ class Population(Section):
     """Added in quadrature to each colour error."""
     magnitude_scatter_mag: float = Field(default=0.05, ge=0.02, le=0.5)
     """The scatter in absolute magnitude, and so the least error of a distance modulus."""
+    blue_horizontal_branch: bool = False
+    """In Gaia's bands, give each old isochrone the horizontal branch of real clusters, from red to blue."""
 
 
 class Tube(Section):
@@ -220,6 +223,8 @@ class Trials(Section):
     """Trials stay within this many errors of each of the star's measurements."""
     distance_step_mag: float = Field(default=0.6, ge=0.1, le=2)
     """The step in distance modulus where there is no photometry."""
+    search_above: float | None = None
+    """`fast` with `ratio`: a distance at which a star's term cannot reach this gets one trial orbit, and no search."""
     refine_above: float = 6.0
     """`fast`: a star that scores more than this gets further rounds of refinement."""
     polish_above: float = 20.0
@@ -260,6 +265,8 @@ class FieldModel(Section):
     """Rounds of expectation-maximisation."""
     min_pm_width: float = Field(default=0.4, ge=0.01, le=10)
     """No Gaussian is narrower than this in mas/yr, so that the field cannot absorb a cold stream."""
+    local_depth: bool = False
+    """Raise the field's density wherever stars of a like magnitude are commoner than in the rest of their tile."""
 
 
 class Streams(Section):
@@ -267,6 +274,10 @@ class Streams(Section):
 
     calibration: Literal["scrambled", "neighbours"] = "scrambled"
     """Compare each score with those of a scrambled copy of the sky nearby, or with those of that sky itself."""
+    detection: Literal["star", "stream"] = "star"
+    """What makes a stream significant: its best star, or the score of its whole fit. `stream` needs `scrambled`."""
+    follow_above_sigma: float = Field(default=3.2, ge=2, le=10)
+    """`stream`: fit a stream from every star this significant, in the real sky and in the scrambled one."""
     null_stars: int = Field(default=20_000, ge=1000, le=10_000_000)
     """About how many stars nearby make that comparison. More measure the tail further, at more cost."""
     max_false_alarm: float = Field(default=0.05, gt=0, lt=1)
@@ -277,6 +288,12 @@ class Streams(Section):
     """Find star clusters and dwarf galaxies in the catalogue itself, and mask them."""
     max_fits_per_tile: int = Field(default=30, ge=1, le=10_000)
     """The most fits that the stars of one 7-degree tile may start. The run warns of a tile that needs more."""
+
+    @model_validator(mode="after")
+    def _has_a_null(self) -> Self:
+        if self.detection == "stream" and self.calibration != "scrambled":
+            raise ValueError('detection = "stream" needs calibration = "scrambled"; change one of them')
+        return self
 
 
 class Maps(Section):
@@ -305,6 +322,8 @@ class Cluster(Section):
 class Config(Section):
     """The settings of a run."""
 
+    preset: Literal["atlas"] | None = None
+    """`atlas` is a blind search of real Gaia data. Every other setting that is given wins over it."""
     mh: Grid | None = None
     """[M/H] of the SSP grid. By default -1.5, or what the `isochrones` file holds."""
     age: Grid | None = None
@@ -356,6 +375,11 @@ class Config(Section):
     streams: Streams = Streams()
     maps: Maps = Maps()
     cluster: Cluster = Cluster()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_preset(cls, given: Any) -> Any:
+        return with_preset(given) if isinstance(given, dict) else given
 
 
 # What a run may change when it resumes: these say how the work is done, not what it finds.

@@ -1,7 +1,7 @@
 """A finished store, opened for reading."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import xarray
@@ -9,7 +9,7 @@ import xarray
 from sf_dask.errors import InputError
 from sf_dask.store.manifest import finished_manifest
 from sf_dask.store.migrations import mend_groups
-from sf_dask.store.schema import GROUPS
+from sf_dask.store.schema import GROUPS, REJECTED_GROUP
 from sf_dask.store.storage import Storage
 
 
@@ -21,6 +21,8 @@ class Survey:
     maps: xarray.Dataset
     streams: xarray.Dataset
     attrs: dict[str, Any]
+    rejected: xarray.Dataset = field(default_factory=xarray.Dataset)
+    """The fits that were not listed. Empty if the store does not record them."""
 
     def __repr__(self) -> str:
         return f"<Survey of {self.stars.sizes['star']:,} stars and {self.streams.sizes['stream']} streams>"
@@ -32,7 +34,10 @@ def open_survey(store: str | os.PathLike[str]) -> Survey:
     manifest = finished_manifest(storage)
     if missing := [group for group in GROUPS if not storage.exists(f"{group}/zarr.json")]:
         raise InputError(f"{storage.url} is marked as finished, but lacks its {missing[0]}. Copy it again, whole.")
-    groups = {group: xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in GROUPS}
-    groups["streams"] = groups["streams"].compute(scheduler="synchronous")
+    names = [*GROUPS, *([REJECTED_GROUP] if storage.exists(f"{REJECTED_GROUP}/zarr.json") else [])]
+    groups = {group: xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in names}
+    groups |= {
+        group: groups[group].compute(scheduler="synchronous") for group in names if group not in ("stars", "maps")
+    }
     mend_groups(groups)
     return Survey(**groups, attrs=manifest)

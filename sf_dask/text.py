@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import sys
 from typing import IO, NamedTuple
 
 from sf_dask.errors import InputError
@@ -96,3 +97,8 @@ def may_hold_decimal_comma(text: str) -> bool:
         return True
     values = [int(piece) for piece in text.split(",")]
     return values not in (sorted(set(values)), sorted(set(values), reverse=True))
+
+
+def say(text: str) -> None:
+    """Tell the user something, on standard error."""
+    print(text, file=sys.stderr, flush=True)

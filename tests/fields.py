@@ -2,12 +2,13 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from sf_dask.dynamics.galaxy import load_galaxy
-from sf_dask.mocks.field import mock_field
+from sf_dask.mocks import field as mocks
 from sf_dask.mocks.orbit_stream import smeared_orbit
 
 SETTINGS = {"mh": -1.5, "age": 10, "dust": "none"}
@@ -15,6 +16,9 @@ FLAGS = ["--mh=-1.5", "--age", "10", "--dust", "none"]
 GRID = SETTINGS | {"mh": [-2.0, -1.5]}  # of the fixture small_survey
 GRID_FLAGS = ["--mh=-2,-1.5", *FLAGS[1:]]
 FIRST_STREAM_ID = 2**62
+
+# The harder Galaxy, in which a stream has three times its real rivals.
+mock_field = partial(mocks.mock_field, model="dense-halo")
 
 
 def stream_at(l, b, motion=(12.0, -3.5, 3.0, -40.0), **options):

@@ -14,7 +14,7 @@ from sf_dask.jit import kernel_sources
 PACKAGE = Path(__file__).parents[1] / "sf_dask"
 # From the top. A name may import those after it.
 LAYERS = """
-    __init__ __main__ cli demo plots report api survey planning cluster pipeline execution store
+    __init__ __main__ cli demo plots report planning api survey cluster pipeline execution store
     mocks streams masking search catalogue populations dynamics tables files
     config config_file settings presets jit extras text limits errors version
 """.split()  # noqa: SIM905
@@ -88,7 +88,13 @@ def test_the_store_needs_no_dask_and_the_executor_no_astronomy():
         if name.split(".")[0] in LAYERS[LAYERS.index("store") :]:
             assert not others & {"<dask>", "<distributed>"}, name
         if name.startswith("execution."):
-            assert {other.split(".")[0] for other in OWN[name]} <= {"execution", "store", "errors", "version"}, name
+            assert {other.split(".")[0] for other in OWN[name]} <= {
+                "execution",
+                "store",
+                "errors",
+                "text",
+                "version",
+            }, name
             assert not others & {"<astropy>", "<healpy>"}, name
 
 

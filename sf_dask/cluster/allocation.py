@@ -21,8 +21,8 @@ from sf_dask.cluster.slurm_commands import last_words, require
 from sf_dask.cluster.slurm_script import WORKER_ENVIRONMENT
 from sf_dask.cluster.slurm_site import load_site, make_log_folder, scheduler_options
 from sf_dask.errors import InputError, RunError
-from sf_dask.execution.progress import say
 from sf_dask.settings import Config
+from sf_dask.text import say
 
 _OPTIONS, _ADDRESS = "options.json", "scheduler.json"
 _START_SECONDS = 600

@@ -12,9 +12,9 @@ from typing import Any
 
 from sf_dask.cluster.kubernetes_spec import PodKeywords, Spec, cluster_spec, worker_threads
 from sf_dask.errors import InputError
-from sf_dask.execution.progress import say
 from sf_dask.extras import import_extra
 from sf_dask.settings import Config
+from sf_dask.text import say
 
 _MOST_WORKERS = 10  # without --workers
 _ANSWER_SECONDS = 20

@@ -20,8 +20,8 @@ from sf_dask.cluster.retirement import margin_seconds, retire
 from sf_dask.cluster.slurm_script import log_file
 from sf_dask.cluster.slurm_site import Site, most_jobs
 from sf_dask.errors import RunError
-from sf_dask.execution.progress import say
 from sf_dask.settings import Config
+from sf_dask.text import say
 
 _SPARE_SECONDS = 300.0  # how long a job is kept without work for it; a new one might queue for longer
 _SLOWEST_POLL_SECONDS = 30.0  # the controller serves everyone

@@ -16,9 +16,10 @@ from distributed.client import AllExit
 from sf_dask.errors import InputError, RunError, StoreLostError
 from sf_dask.execution.jobs import Job, Observer
 from sf_dask.execution.memory import run_with_tuned_malloc
-from sf_dask.execution.progress import Meter, say, showing
+from sf_dask.execution.progress import Meter, showing
 from sf_dask.execution.versions import code_version, run_checked
 from sf_dask.store.storage import NO_ROOM
+from sf_dask.text import say
 
 _JOBS_PER_THREAD = 2
 _RETRIES = 2

@@ -10,13 +10,11 @@ from datetime import timedelta
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from sf_dask.text import say
+
 _BRIEF_SECONDS = 2  # a shorter stage leaves no line
 _LEAST_GAP_SECONDS, _MOST_GAP_SECONDS = 15, 600  # between lines
 _MARK_SECONDS, _PACE_SECONDS = 10, 600
-
-
-def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
 
 
 def clock(seconds: float) -> str:

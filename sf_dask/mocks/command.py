@@ -2,7 +2,6 @@
 
 import os
 import shlex
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,15 +12,17 @@ from sf_dask.catalogue.dust import load_dust
 from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.errors import InputError
 from sf_dask.mocks.areas import AllSky, Area, Cone
-from sf_dask.mocks.field import check_density
+from sf_dask.mocks.field import DEFAULT_MODEL, EXTRAS, check_density, check_sky
 from sf_dask.mocks.inject import Host
 from sf_dask.mocks.members import View
 from sf_dask.mocks.observe import check_survey, observe_ssp
 from sf_dask.mocks.output import staging, truth_path, write_catalogue
+from sf_dask.mocks.patterns import striped_errors
 from sf_dask.mocks.recipes import parse_recipe
 from sf_dask.mocks.sky import MockSky
 from sf_dask.mocks.streams import make_streams
 from sf_dask.settings import Config
+from sf_dask.text import say
 
 TRUTH = ["source_id", "stream", "kind", "true_distance", "true_radial_velocity", "mh", "age"]
 RUN = Config()
@@ -37,6 +38,8 @@ def write_mock(
     all_sky: bool = False,
     min_latitude: float | None = None,
     density: float | None = None,
+    model: str | None = None,
+    extra: Sequence[str] = (),
     inject: Sequence[str] = (),
     stream: Sequence[str] = (),
     random_streams: int = 0,
@@ -58,17 +61,20 @@ def write_mock(
     target = Path(out).expanduser().resolve()
     if inject:
         _refuse_beside("--inject", l=l, b=b, radius=radius, all_sky=all_sky or None)
-        _refuse_beside("--inject", min_latitude=min_latitude, density=density)
+        _refuse_beside("--inject", min_latitude=min_latitude, density=density, model=model, extra=extra or None)
         _check_injection(inject, target, len(recipes) + random_streams)
     else:
         area, density = _area(l, b, radius, all_sky, min_latitude), 1.0 if density is None else density
         check_density(density)
-        sky = MockSky(View(area, mag_limit, release, dust, velocities=True), density, seed, _say)
+        extras = {name for text in extra for word in text.split(",") for name in (EXTRAS if word == "all" else [word])}
+        check_sky(model := model or DEFAULT_MODEL, sorted(extras))
+        errors = striped_errors(release, seed) if "stripes" in extras else None
+        sky = MockSky(View(area, mag_limit, release, dust, errors, velocities=True), density, seed, say, model, extras)
     galaxy = load_galaxy(potential)
 
     with staging(target, overwrite) as staged:
         field = Host(inject, mag_limit, release, dust, seed) if inject else sky
-        streams = make_streams(galaxy, recipes, random_streams, field.view, seed, _say)
+        streams = make_streams(galaxy, recipes, random_streams, field.view, seed, say)
         members = pd.concat(streams or [observe_ssp(galaxy, np.empty((0, 6)))], ignore_index=True)
         n_stars = write_catalogue(field.parts(members), staged)
         members.reindex(columns=TRUTH).to_csv(truth_path(staged), index=False)
@@ -111,7 +117,3 @@ def _refuse_beside(option: str, **others: object) -> None:
 
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
-
-
-def _say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)

@@ -1,12 +1,17 @@
 """Field stars: a Poisson draw from a smooth Galaxy, made one fixed HEALPix cell at a time."""
 
+from collections.abc import Collection
+
 import healpy as hp
 import numpy as np
 import pandas as pd
 
-from sf_dask.dynamics.frames import icrs_to_galactic, sky_basis, to_observed
+from sf_dask.catalogue.dust import redden
+from sf_dask.dynamics.frames import Observed, icrs_to_galactic, sky_basis, to_observed
 from sf_dask.errors import InputError
-from sf_dask.mocks.milky_way import COMPONENTS, SUN, Component, draw_velocities, star_pool
+from sf_dask.mocks import patterns
+from sf_dask.mocks.bodies import BODIES
+from sf_dask.mocks.milky_way import MODELS, OUTER_DISC, SUN, Component, draw_velocities, star_pool
 from sf_dask.mocks.observe import check_direction, check_survey, distance_modulus, observe
 
 NSIDE = 32
@@ -18,6 +23,9 @@ MAX_STARS_PER_DRAW = 50_000_000
 SHELL_EDGES_KPC = np.geomspace(0.01, 200, 216)
 COLOUR_SCATTER_MAG = 0.02
 """Fills the gaps between a component's isochrones."""
+EXTRAS = *BODIES, "outer-disc", "stripes", "filaments"
+"""What a field may have besides the smooth Galaxy."""
+DEFAULT_MODEL = "calibrated"
 
 
 def mock_field(
@@ -30,13 +38,24 @@ def mock_field(
     density: float = 1.0,
     dust: str = "none",
     seed: int = 0,
+    model: str = DEFAULT_MODEL,
+    extras: Collection[str] = (),
 ) -> pd.DataFrame:
     """The stars of a cone, under Gaia's column names. Cones of the same settings agree where they overlap."""
     cells = cone_cells(l_deg, b_deg, radius_deg)
     centre = sky_basis(l_deg, b_deg)[0]
     parts = []
     for cell in cells:
-        stars = mock_cell(cell, mag_limit=mag_limit, release=release, density=density, dust=dust, seed=seed)
+        stars = mock_cell(
+            cell,
+            mag_limit=mag_limit,
+            release=release,
+            density=density,
+            dust=dust,
+            seed=seed,
+            model=model,
+            extras=extras,
+        )
         towards = sky_basis(*icrs_to_galactic(stars["ra"], stars["dec"]))[0]
         parts.append(stars[np.linalg.norm(towards - centre, axis=1) <= 2 * np.sin(np.radians(radius_deg / 2))])
     return pd.concat(parts, ignore_index=True)
@@ -60,18 +79,52 @@ def mock_cell(
     dust: str = "none",
     seed: int = 0,
     layer: int = 0,
+    model: str = DEFAULT_MODEL,
+    extras: Collection[str] = (),
 ) -> pd.DataFrame:
     """The stars of one cell whose true, unreddened G is below `mag_limit`. Each `layer` is an independent draw."""
     check_survey(mag_limit, release, seed)
     if cell not in range(N_CELLS):
         raise InputError(f"There is no mock cell {cell}. Give a whole number from 0 to {N_CELLS - 1}.")
     check_density(density)
+    check_sky(model, extras)
     rng = np.random.default_rng([seed, int(cell), layer])
-    parts = [_draw(component, int(cell), mag_limit, density, rng) for component in COMPONENTS.values()]
+    stars = np.concatenate([_draw(each, int(cell), mag_limit, density, rng) for each in _components(model, extras)])
+    bodies = [_draw_body(name, int(cell), mag_limit, density, rng) for name in BODIES if name in extras]
     # Shuffled, so that neither row order nor source_id betrays a star's component or distance.
-    stars = rng.permutation(np.concatenate(parts))
-    columns = observe(to_observed(SUN, stars[:, :6]), stars[:, 6], stars[:, 7], release, dust, rng)
-    return pd.DataFrame({"source_id": int(cell) * IDS_PER_CELL + 1 + np.arange(len(stars)), **columns})
+    stars = rng.permutation(np.concatenate([np.column_stack([*to_observed(SUN, stars[:, :6]), stars[:, 6:]]), *bodies]))
+    truth, g, bp_rp = Observed(*stars[:, :6].T), stars[:, 6], stars[:, 7]
+    if "filaments" in extras:
+        g, bp_rp = redden(g, bp_rp, patterns.unmapped_ebv(truth.l, truth.b, seed))
+    errors = patterns.striped_errors(release, seed) if "stripes" in extras else None
+    columns = observe(truth, g, bp_rp, release, dust, rng, errors)
+    columns["radial_velocity_error"][np.isnan(columns["radial_velocity"])] = np.nan
+    if errors:
+        kept = rng.random(len(g)) < patterns.completeness(truth.l, truth.b, columns["phot_g_mean_mag"], seed)
+        columns = {name: values[kept] for name, values in columns.items()}
+    return pd.DataFrame({"source_id": int(cell) * IDS_PER_CELL + 1 + np.arange(len(columns["ra"])), **columns})
+
+
+def check_sky(model: str, extras: Collection[str]) -> None:
+    """Refuse an unknown model of the Galaxy, or an unknown extra."""
+    if model not in MODELS:
+        raise InputError(f"There is no mock Galaxy {model!r}. Choose {' or '.join(MODELS)}.")
+    if unknown := [name for name in extras if name not in EXTRAS]:
+        raise InputError(f"A mock field has no extra {unknown[0]!r}. Give a list of any of {', '.join(EXTRAS)}.")
+
+
+def _components(model: str, extras: Collection[str]) -> list[Component]:
+    return [*MODELS[model].values(), *([OUTER_DISC] if "outer-disc" in extras else [])]
+
+
+def _draw_body(name: str, cell: int, mag_limit: float, density: float, rng: np.random.Generator) -> np.ndarray:
+    """Rows of what is observed of a star, then G and BP - RP."""
+
+    def scatter(per_square_degree: float) -> np.ndarray:
+        return _directions(cell, rng.poisson(density * per_square_degree * hp.nside2pixarea(NSIDE, degrees=True)), rng)
+
+    truth, g, bp_rp = BODIES[name](np.array(hp.pix2vec(NSIDE, cell, nest=True)), scatter, mag_limit, rng)
+    return np.column_stack([*truth, g, bp_rp])
 
 
 def check_density(density: float) -> None:
@@ -79,9 +132,9 @@ def check_density(density: float) -> None:
         raise InputError(f"A mock field's density cannot be {density}. Give a positive factor; 1 is Gaia's.")
 
 
-def expected_draws(cell: int, mag_limit: float, density: float) -> float:
+def expected_draws(cell: int, mag_limit: float, density: float, model: str = DEFAULT_MODEL) -> float:
     """How many stars `mock_cell` holds in memory before it thins them."""
-    return sum(_shells(component, cell, mag_limit, density)[2].sum() for component in COMPONENTS.values())
+    return sum(_shells(component, cell, mag_limit, density)[2].sum() for component in MODELS[model].values())
 
 
 def _shells(component: Component, cell: int, mag_limit: float, density: float) -> tuple[np.ndarray, ...]:

@@ -1,7 +1,7 @@
 """The mock Galaxy's components: where their stars are, how they move and what they are made of."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -56,7 +56,7 @@ class Component:
         return LOCAL_MASS_FORMED * self.local_share * self.profile(radius, height)
 
 
-COMPONENTS = {
+_DENSE_HALO = {
     "young thin disc": Component(
         0.45, partial(_disc, length_kpc=2.6, height_kpc=0.18), (0.0, 0.15), (1, 4), 229, (28, 18, 13)
     ),
@@ -68,6 +68,12 @@ COMPONENTS = {
     ),
     "halo": Component(0.004, _halo, (-1.5, 0.4), (10, 13), 20, (150, 90, 85)),
 }
+_CALIBRATED = _DENSE_HALO | {"halo": replace(_DENSE_HALO["halo"], local_share=0.0008)}
+MODELS = {"calibrated": _CALIBRATED, "dense-halo": _DENSE_HALO}
+"""The components of each Galaxy. The dense halo gives a stream three times the rivals that the real one does."""
+
+OUTER_DISC = Component(0.002, partial(_disc, length_kpc=7.0, height_kpc=2.2), (-0.8, 0.25), (7, 11), 205, (30, 18, 18))
+"""A thick, cold extension, like the Monoceros ring."""
 
 
 class StarPool(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import healpy as hp
 import numpy as np
@@ -20,8 +20,10 @@ SECONDS_BETWEEN_REPORTS = 15
 class MockSky:
     """Stream stars are numbered and ordered as field stars are, so that neither betrays them."""
 
-    def __init__(self, view: View, density: float, seed: int, say: Callable[[str], None]) -> None:
-        self.view, self.density, self.seed, self.say = view, density, seed, say
+    def __init__(
+        self, view: View, density: float, seed: int, say: Callable[[str], None], model: str, extras: Collection[str]
+    ) -> None:
+        self.view, self.density, self.seed, self.say, self.model, self.extras = view, density, seed, say, model, extras
 
     def parts(self, members: pd.DataFrame) -> Iterator[pd.DataFrame]:
         """The catalogue, in order of source_id. Each member's source_id is set in `members` as it goes by."""
@@ -30,7 +32,7 @@ class MockSky:
         lots = np.random.default_rng(self.seed).random(len(members))
         for done, cell in enumerate(cells):
             # A sum of Poisson draws is a Poisson draw, so a crowded cell is made in thin layers.
-            layers = max(math.ceil(expected_draws(cell, view.mag_limit, self.density) / DRAWS_PER_LAYER), 1)
+            layers = max(math.ceil(expected_draws(cell, view.mag_limit, self.density, self.model) / DRAWS_PER_LAYER), 1)
             for layer in range(layers):
                 stars = self._field(cell, layer, layers)
                 here = (homes == cell) & ((lots * layers).astype(int) == layer)
@@ -54,6 +56,8 @@ class MockSky:
             dust=self.view.dust,
             seed=self.seed,
             layer=layer,
+            model=self.model,
+            extras=self.extras,
         )
         return stars[self.view.area.contains(*icrs_to_galactic(stars["ra"], stars["dec"]))]
 

@@ -10,6 +10,7 @@ from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.table import MID_PLANE, N_R
 from sf_dask.pipeline.context import Run
 from sf_dask.populations.distances import solution_table
+from sf_dask.populations.horizontal_branch import with_observed_branch
 from sf_dask.populations.isochrone import Isochrone, SspKey, ssp_name
 from sf_dask.populations.luminosity import luminosity_function
 from sf_dask.search.filter import Ssp
@@ -17,7 +18,7 @@ from sf_dask.search.layout import Setup, make_setup
 from sf_dask.store.products import Kept, Product
 
 _FORCE_SIGNS = np.array([1, -1], np.float32)  # of F_R and F_z, across the plane
-_DIFFERENCES = 3
+_DIFFERENCES = 4  # the tables are cubic splines
 
 
 class StoredGalaxy(NamedTuple):
@@ -91,8 +92,10 @@ def setup_of(run: Run) -> Setup:
 
 
 def isochrone_of(run: Run, ssp: SspKey) -> Isochrone:
-    """One of the run's isochrones."""
-    return ISOCHRONES.part(run.storage, ssp_name(ssp))
+    """One of the run's isochrones, with the horizontal branch that the settings ask for."""
+    isochrone, config = ISOCHRONES.part(run.storage, ssp_name(ssp)), run.config
+    is_observed = config.population.blue_horizontal_branch and config.photometry == "gaia" and not config.bands
+    return with_observed_branch(isochrone, *ssp) if is_observed else isochrone
 
 
 @lru_cache(maxsize=256)

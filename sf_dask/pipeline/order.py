@@ -65,8 +65,8 @@ def reused_products(stages: Collection[Stage]) -> frozenset[str]:
 
 def _merge(attributes: Attributes, more: Attributes) -> None:
     for name, value in more.items():
-        if isinstance(value, dict):
-            _merge(attributes.setdefault(name, {}), value)
+        if isinstance(value, dict) and isinstance(attributes.get(name), dict):
+            _merge(attributes[name], value)
         else:
             attributes[name] = value
 

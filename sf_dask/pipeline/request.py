@@ -83,3 +83,18 @@ def make_request(catalogue: Any, config: Config) -> Request:
     names |= {name: tuple(map(short_name, getattr(config, name))) for name in ("mask", "known_tracks")}
     shown = config.model_copy(update=names)
     return Request(config, inputs, inspection.parts, table, new_manifest(shown, fingerprints, inspection.warnings))
+
+
+def blind_spots(config: Config) -> str:
+    """What a run without the preset cannot see, as a sentence; or nothing."""
+    atlas = Config(preset="atlas")
+    missed = {
+        f"streams within {config.cuts.min_distance_kpc:g} kpc": config.cuts.min_distance_kpc
+        > atlas.cuts.min_distance_kpc,
+        f"stars fainter than {config.mag_limit:g}": config.mag_limit < atlas.mag_limit,
+        "populations far from its one isochrone": config.photometry != "none" and len(config.mh or ()) == 1,
+        "streams that are significant only as a whole": config.streams.detection == "star",
+    }
+    if config.preset or not (spots := [spot for spot, applies in missed.items() if applies]):
+        return ""
+    return f"this run cannot see {'; '.join(spots)}. For a blind search of Gaia data, use --preset atlas."

@@ -25,6 +25,7 @@ class Stage(IntEnum):
     GIANT = 3
     HELIUM_BURNING = 4
     EARLY_AGB = 5
+    OBSERVED_HORIZONTAL_BRANCH = 6
 
 
 class Isochrone(NamedTuple):

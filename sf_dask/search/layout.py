@@ -64,6 +64,7 @@ class Setup(NamedTuple):
     velocity_step: float
     span: float
     lowest_term: float
+    search_above: float
     refine_above: float
     polish_above: float
     log_search_density: float
@@ -102,6 +103,7 @@ def make_setup(config: Config, galaxy: Galaxy) -> Setup:
         velocity_step=trials.velocity_step_kms,
         span=trials.span_sigma,
         lowest_term=config.score.lowest_term if ratio else 0.0,
+        search_above=trials.search_above if ratio and trials.search_above is not None else -np.inf,
         refine_above=trials.refine_above,
         polish_above=trials.polish_above,
         log_search_density=float(np.log(config.score.search_density_per_deg)) if ratio else 0.0,

@@ -17,6 +17,7 @@ from sf_dask.search.scene import Scene, make_workspace
 from sf_dask.search.score import Verdict, score_orbits
 
 _SEEDS_PER_CALL = 1024  # Python gets control back this often
+_UNSEARCHED_PENALTY = 1e4  # so that a star takes a distance that was searched, if it has any
 
 
 class BestOrbits(NamedTuple):
@@ -35,6 +36,13 @@ def _for_each(kernel: Callable[..., None], fixed: tuple[Any, ...], seeds: np.nda
             array[rows] = part
 
 
+def _plain_trials(seeds: np.ndarray, setup: row.Setup) -> np.ndarray:
+    """The orbit of each seed's own measurements. Without a velocity, it moves across the line of sight."""
+    at_rest = -(seeds[:, row.X : row.X + 3] * setup.sun_velocity).sum(axis=1)
+    velocity = np.where(seeds[:, row.VAR_RV] < row.NO_RV_VARIANCE / 2, seeds[:, row.RV], at_rest)
+    return np.column_stack([seeds[:, [row.SEED_DM, row.PM_A, row.PM_B]], velocity])
+
+
 def find_orbits(scene: Scene, seeds: np.ndarray, exhaustive: bool) -> BestOrbits:
     """The best seed and trial of each star, in the order of the stars."""
     trials, values = np.zeros((len(seeds), 4), np.float32), np.zeros(len(seeds))
@@ -43,7 +51,12 @@ def find_orbits(scene: Scene, seeds: np.ndarray, exhaustive: bool) -> BestOrbits
     if exhaustive:
         _for_each(try_every_orbit, (scene, work), seeds, trials, values)
     else:
-        _for_each(guess_orbits, (scene, work, tools), seeds, trials, values)
+        is_hopeful = seeds[:, row.CEILING] > scene.setup.search_above
+        guesses, expected = trials[is_hopeful], values[is_hopeful]
+        _for_each(guess_orbits, (scene, work, tools), seeds[is_hopeful], guesses, expected)
+        trials[is_hopeful], values[is_hopeful] = guesses, expected
+        trials[~is_hopeful] = _plain_trials(seeds[~is_hopeful], scene.setup)
+        values[~is_hopeful] = seeds[~is_hopeful, row.CEILING] - _UNSEARCHED_PENALTY
     ranked = np.lexsort((-values, seeds[:, row.STAR]))
     best = ranked[np.diff(seeds[ranked, row.STAR], prepend=-1) > 0]
     if not exhaustive:

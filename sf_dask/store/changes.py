@@ -22,8 +22,8 @@ def _flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def science_settings(config: Config) -> dict[str, Any]:
-    """The settings that can change a result, by their dotted names. Those that name files are left out."""
-    return _flattened(config.model_dump(mode="json", exclude={*COMPUTE_SETTINGS, *FILES}))
+    """The settings that can change a result, by their dotted names. A preset counts by those that it stands for."""
+    return _flattened(config.model_dump(mode="json", exclude={*COMPUTE_SETTINGS, *FILES, "preset"}))
 
 
 def _of_input(old: list[dict[str, Any]], new: list[dict[str, Any]]) -> list[str]:

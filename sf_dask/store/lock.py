@@ -21,8 +21,8 @@ from typing import Any
 import psutil
 
 from sf_dask.errors import InputError
-from sf_dask.execution.progress import say
 from sf_dask.store.storage import LOCKS, NO_ROOM, Storage
+from sf_dask.text import say
 
 Claim = dict[str, Any]
 

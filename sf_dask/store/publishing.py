@@ -13,7 +13,7 @@ import zarr
 
 from sf_dask.store.manifest import ROOT, Manifest, group_metadata, read_manifest, remove_pending, write_manifest
 from sf_dask.store.products import Product
-from sf_dask.store.schema import CLOSED_GROUPS, GROUPS
+from sf_dask.store.schema import GROUPS, OPTIONAL_GROUPS
 from sf_dask.store.storage import KEPT, WORK, Storage
 
 _MOVES = "moves"
@@ -49,7 +49,7 @@ def finish_publishing(storage: Storage) -> None:
 
 
 def _move(storage: Storage, manifest: Manifest, moves: dict[str, bool]) -> Manifest:
-    groups = [*GROUPS, *CLOSED_GROUPS]
+    groups = [*GROUPS, *OPTIONAL_GROUPS]
     for group in groups:  # no group opens while it mixes old and new
         storage.remove(f"{group}/{ROOT}")
     for target, is_replaced in moves.items():

@@ -124,8 +124,8 @@ ISOCHRONES = {
 STREAMS = {
     "stream": Variable("i4", "1", "The stream's number, from 0, by falling significance"),
     "name": Variable("str", "1", "The known stream that it follows, or else its own name"),
-    "significance": Variable("f8", "1", "Significance of its best star, with stronger streams taken out"),
-    "false_alarm": Variable("f8", "1", "The chance of so significant a star anywhere in a stream-free survey"),
+    "significance": Variable("f8", "1", "Sigmas of its best star, or of its whole fit: see `streams.detection`"),
+    "false_alarm": Variable("f8", "1", "The chance of one as significant anywhere in the survey, were it stream-free"),
     "score": Variable("f8", "1", "Log likelihood ratio of the whole fit; it can rank potentials"),
     "n_members": Variable("i4", "1", "Stars whose membership is over `streams.min_membership`"),
     **_with_errors(
@@ -162,6 +162,21 @@ STREAMS = {
     **ISOCHRONES,
 }
 
+REJECTED_GROUP = "rejected"
+REJECTED = {
+    "reason": Variable("str", "1", "Why the fit is not listed"),
+    "score": Variable("f8", "1", "Log likelihood ratio of the whole fit"),
+    "n_members": Variable("i4", "1", "Stars that more likely belong to it than to the field"),
+    **{name: STARS[name]._replace(meaning=f"{STARS[name].meaning}, of its middle") for name in ("ra", "dec", "l", "b")},
+    **{
+        name: STREAMS[f"track_{name}"]._replace(dimensions=(), meaning=f"{STREAMS[f'track_{name}'].meaning}, there")
+        for name in ("pmra", "pmdec", "pm_l_cosb", "pm_b", "distance")
+    },
+    **{name: STREAMS[name] for name in ("length_deg", "width_deg", "width_pc", "dispersion")},
+    "mh": Variable("f8", "dex", "[M/H] of its seed's SSP"),
+    "age": Variable("f8", "Gyr", "Age of its seed's SSP"),
+}
+
 GRID = {"mh": Variable("f8", "dex", "[M/H] of the SSP grid"), "age": Variable("f8", "Gyr", "Age of the SSP grid")}
 CELL_IDS = Variable("i8", "1", "HEALPix cell, NESTED, in Galactic coordinates")
 
@@ -178,5 +193,5 @@ CUT = {
     "cause": Variable("i2", "1", "Why it was cut, as a place in the list that the attribute `causes` holds"),
 }
 
-# The groups that `open_survey` leaves closed.
-CLOSED_GROUPS = NULL_GROUP, CUT_GROUP
+# The groups that a store may lack.
+OPTIONAL_GROUPS = NULL_GROUP, CUT_GROUP, REJECTED_GROUP

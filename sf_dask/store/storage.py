@@ -140,7 +140,7 @@ class Storage:
 
     def write_json(self, name: str, content: Any) -> None:
         with self.writing(name) as stream:
-            stream.write(json.dumps(content, indent=1, allow_nan=False).encode())
+            stream.write(json.dumps(content, allow_nan=False).encode())
 
     @contextmanager
     def saving(self, name: str, compressed: bool = False) -> Iterator[Callable[[str, Any], None]]:

@@ -10,10 +10,10 @@ from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import dot
 from sf_dask.streams.fit.evaluation import Evaluation, ridge
 from sf_dask.streams.fit.model import NO_ROWS, Model, Sources, basis, displaced
-from sf_dask.streams.fit.optimise import follow
+from sf_dask.streams.fit.optimise import follow, objective
 from sf_dask.streams.fit.track import Track
 from sf_dask.streams.rules import FITTING, LINKING
-from sf_dask.streams.vetting import claimed_rows, evidence_shares
+from sf_dask.streams.vetting import GHOST, claimed_rows, evidence_shares
 
 _RIDGE_POINTS = 21
 
@@ -24,6 +24,7 @@ class Piece:
 
     model: Model
     evidence: float
+    score: float  # that, less the cost of its departures
     width_deg: float
     rows: np.ndarray
     shares: np.ndarray  # of the evidence, that each of those rows gives
@@ -41,6 +42,7 @@ class Piece:
         return cls(
             fit.model,
             fit.evidence,
+            objective(fit),
             fit.width_deg,
             *stars,
             points.unit_vector,
@@ -54,13 +56,14 @@ class Piece:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A fit that passed vetting, and the star that started it."""
+    """A fit, and the star that started it."""
 
     piece: Piece
     tile: int
     seed_ssp: int
     seed_score: float
     minus_log_p: float
+    reason: str = ""  # why it is not listed
 
 
 def _place_along(stream: Piece, piece: Piece, galaxy: Galaxy) -> tuple[float, float] | None:
@@ -101,12 +104,12 @@ def _joined(stream: Piece, piece: Piece, sources: Sources, others_rows: np.ndarr
 
 def link(
     candidates: list[Candidate], sources: Sources, minus_log_p_at: Callable[[Candidate, float], float | None]
-) -> list[Candidate]:
-    """One candidate for each stream, the most significant first.
+) -> tuple[list[Candidate], list[Candidate]]:
+    """One candidate for each stream, the most significant first; and the ghosts.
 
     `minus_log_p_at` calibrates what is left of a candidate's score, and gives None if that is too little to list.
     """
-    streams: list[Candidate] = []
+    streams, ghosts = list[Candidate](), []
     for found in sorted(candidates, key=lambda found: (-found.piece.evidence, found.tile)):
         shares = [found.piece.share_in(stream.piece.claimed) for stream in streams]
         owner = int(np.argmax(shares)) if max(shares, default=0) > LINKING.copy_share else None
@@ -119,4 +122,6 @@ def link(
             streams[owner] = replace(streams[owner], minus_log_p=max(streams[owner].minus_log_p, found.minus_log_p))
         elif sum(shares) < LINKING.ghost_share and (left := minus_log_p_at(found, 1 - sum(shares))) is not None:
             streams.append(replace(found, minus_log_p=left))
-    return sorted(streams, key=lambda stream: -stream.minus_log_p)
+        else:
+            ghosts.append(replace(found, reason=GHOST))
+    return sorted(streams, key=lambda stream: -stream.minus_log_p), ghosts

@@ -24,6 +24,24 @@ class TailRules:
 
 
 @dataclass(frozen=True)
+class DetectionRules:
+    """How the scores of fits through the scrambled sky calibrate those of whole streams."""
+
+    anchor_fits: int = 8
+    """The rate of chance fits is counted above the score that this many of them exceed..."""
+    least_anchor: float = 15.0
+    """...or above this score, if that is higher. Most chance fits in mock fields stay below it."""
+    prior_slope: float = 2.5
+    """Beyond that, the rate falls by e for each such step in score, as it does in mock fields..."""
+    prior_fits: int = 12
+    """...which counts as much as this many fits of the run's own."""
+    most_null_fits: int = 40
+    """In each tile. Weaker seeds than these add little to the tail."""
+    ghost_score: float = 40.0
+    """A stronger fit has lent its stars to other seeds, so they are searched again without them."""
+
+
+@dataclass(frozen=True)
 class ModelRules:
     """The priors and limits of a stream's model."""
 
@@ -38,11 +56,11 @@ class ModelRules:
     """The spread of that, over mass ratios."""
     least_profile: tuple[float, ...] = (0.008, 0.4, 0.01, 1.5, 0.003)
     """The fields of `Profile`. No known stream is thinner or colder."""
-    most_profile: tuple[float, ...] = (0.6, 25.0, 0.2, 3.0, 0.2)
-    """Wider or richer wings would fit the errors of the field model, and call them members."""
+    most_profile: tuple[float, ...] = (1.2, 40.0, 0.2, 3.0, 0.2)
+    """No known thin stream is as wide or hot. Wider or richer wings would fit the errors of the field model."""
     profile_prior: tuple[float, ...] = (0.8, 0.8, 0.8, 0.3, 1.0)
     """The spread of each field about its default, in the logarithm."""
-    nearest_kpc: float = 1.0
+    nearest_kpc: float = 0.25
     """An orbit is not followed closer to the Sun, where it races across the sky."""
     longest_myr: float = 500.0
     """Nor for longer than this each way, if it hardly moves on the sky."""
@@ -145,6 +163,14 @@ class VettingRules:
     """...and at least this, the size of a large cluster..."""
     clump_length_share: float = 0.2
     """...and at most this share of a stream that crosses the footprint."""
+    bound_share: float = 0.95
+    """A fit whose width or dispersion has come this near its limit lies in a broad body."""
+    broad_score: float = 60.0
+    """A wide fit with a higher score is no chance. All that moves with it is taken out..."""
+    body_widths: float = 3.0
+    """...over a corridor this many times as wide as the fit's."""
+    body_chi2: float = 12.0
+    """Stars this close to it in proper motion move with it."""
     claim_chi2: float = 18.0
     """Stars this close in place and motion are taken out, whatever their colour. They would make ghosts."""
     claim_margin_deg: float = 1.0
@@ -216,6 +242,7 @@ class NamingRules:
 
 
 TAIL = TailRules()
+DETECTION = DetectionRules()
 MODEL = ModelRules()
 FITTING = FittingRules()
 VETTING = VettingRules()

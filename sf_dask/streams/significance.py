@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri_exp
 
-from sf_dask.streams.rules import TAIL
+from sf_dask.streams.rules import DETECTION, TAIL
 
 N_KNOTS = 40
 
@@ -106,3 +106,25 @@ def sigma_of(minus_log_p: np.ndarray | float) -> np.ndarray:
 def false_alarm(minus_log_p: np.ndarray | float, n_stars: int) -> np.ndarray:
     """The chance that any of `n_stars` field stars does as well. Neighbours share orbits, so this errs high."""
     return -np.expm1(-n_stars * np.exp(-np.asarray(minus_log_p, float)))
+
+
+class StreamTail(NamedTuple):
+    """For each star searched, the chance of starting a fit that scores more: exponential about a measured anchor."""
+
+    anchor_score: float
+    anchor_minus_log_p: float
+    slope: float  # in score for each e-fold
+
+    def minus_log_p(self, score: float) -> float:
+        return max(self.anchor_minus_log_p + (score - self.anchor_score) / self.slope, 0.0)
+
+
+def fit_stream_tail(scores: np.ndarray, n_stars: int) -> StreamTail:
+    """The tail from the scores of the fits that `n_stars` stream-free stars gave, were they followed up."""
+    anchor = max([DETECTION.least_anchor, *np.sort(scores)[::-1][DETECTION.anchor_fits :][:1]])
+    excess = scores[scores > anchor] - anchor
+    slope = (excess.sum() + DETECTION.prior_fits * DETECTION.prior_slope) / (len(excess) + DETECTION.prior_fits)
+    # A slope that comes out steep by chance would be carried far beyond the sample, so it is never believed.
+    return StreamTail(
+        float(anchor), float(np.log(max(n_stars, 1) / (len(excess) + 1))), max(float(slope), DETECTION.prior_slope)
+    )

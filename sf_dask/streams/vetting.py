@@ -1,9 +1,16 @@
 """Whether a fit is a stream at all, and which stars it takes out of the search."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from sf_dask.streams.fit.evaluation import Evaluation, best_density
+from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor
+from sf_dask.streams.fit.model import NO_ROWS
+from sf_dask.streams.fit.optimise import is_at_bound
 from sf_dask.streams.rules import VETTING
+
+TOO_FEW, COMPACT, BROAD, NOT_THIN = "too few members", "compact object", "broad body", "not long and thin"
+NOT_SIGNIFICANT, GHOST = "not significant", "ghost of a listed stream"
 
 
 def evidence_shares(fit: Evaluation) -> np.ndarray:
@@ -59,3 +66,27 @@ def claimed_rows(fit: Evaluation) -> np.ndarray:
     margin = VETTING.claim_margin_deg
     near_ends = (fit.arc > fit.model.extent[0] - margin) & (fit.arc < fit.model.extent[1] + margin)
     return fit.sample.near.rows[(comoving & near_ends) | (fit.weights > VETTING.claim_weight)]
+
+
+def body_rows(fit: Evaluation) -> np.ndarray:
+    """The rows of all that moves with a broad body, far to both sides of its fit. Streams across it move otherwise."""
+    model = fit.model
+    wide = replace(model, profile=model.profile._replace(width_kpc=VETTING.body_widths * model.width_kpc))
+    around = Evaluation(wide, corridor(wide, fit.sources, NO_ROWS), fit.sources)
+    precisions = around.sample.precisions(around.points.distance, wide.width_kpc, wide.dispersion_kms)
+    comoving = (around.residuals[1:3] ** 2 * precisions[1:3]).sum(axis=0) < VETTING.body_chi2
+    margin = VETTING.body_widths * fit.width_deg
+    beside = (around.arc > model.extent[0] - margin) & (around.arc < model.extent[1] + margin)
+    return np.union1d(around.sample.near.rows[comoving & beside], claimed_rows(fit))
+
+
+def vet(fit: Evaluation) -> tuple[str, np.ndarray]:
+    """Why a fit is no stream, or "" if it may be one; and the rows that it takes out of the search."""
+    if len(fit.members) < VETTING.fewest_members:
+        return TOO_FEW, claimed_rows(fit)
+    share, clump = clump_of(fit)
+    if share > VETTING.clump_share:  # its tails, if any, come next
+        return COMPACT, clump
+    if is_at_bound(fit.model) or not is_thin(fit):
+        return (BROAD, body_rows(fit)) if fit.evidence > VETTING.broad_score else (NOT_THIN, claimed_rows(fit))
+    return "", claimed_rows(fit)

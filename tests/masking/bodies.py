@@ -4,13 +4,13 @@ from functools import cache
 
 import healpy
 import numpy as np
+from fields import mock_field
 
 from sf_dask.catalogue import error_model
 from sf_dask.catalogue.sources import inspect_catalogue, read_stars
 from sf_dask.catalogue.stars import STAR
 from sf_dask.dynamics import frames
 from sf_dask.masking.compact import find_compact
-from sf_dask.mocks.field import mock_field
 from sf_dask.search.field.footprint import find_footprint
 from sf_dask.settings import Config
 

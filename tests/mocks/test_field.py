@@ -13,12 +13,14 @@ from sf_dask.catalogue.dust import deredden, load_dust
 from sf_dask.errors import InputError
 from sf_dask.mocks import field
 from sf_dask.mocks.field import N_CELLS, NSIDE, mock_cell, mock_field
-from sf_dask.mocks.milky_way import COMPONENTS, SUN, star_pool
+from sf_dask.mocks.milky_way import MODELS, OUTER_DISC, SUN, star_pool
+
+COMPONENTS = MODELS["calibrated"]
 
 
 @pytest.fixture(scope="module")
 def pal5_field():
-    return mock_field(0, 46, 5.3, release="dr4")
+    return mock_field(0, 46, 5.3, release="dr4", model="dense-halo")
 
 
 def galactic(stars):
@@ -43,13 +45,13 @@ def test_an_empty_cone_keeps_its_columns():
     assert empty.empty and empty.dtypes.equals(mock_cell(0, density=0.01).dtypes)
 
 
-@given(st.integers(0, N_CELLS - 1), st.sampled_from(list(COMPONENTS)))
-def test_the_sampler_s_ceiling_is_never_exceeded(cell, name):
+@given(st.integers(0, N_CELLS - 1), st.sampled_from([*COMPONENTS.values(), OUTER_DISC]))
+def test_the_sampler_s_ceiling_is_never_exceeded(cell, component):
     near, far = field.SHELL_EDGES_KPC[:-1], field.SHELL_EDGES_KPC[1:]
     corners = hp.boundaries(NSIDE, cell, step=4, nest=True).T[:, None, None]
     position = SUN.sun_position + np.stack([near, far])[..., None] * corners
-    ceiling = field._density_ceiling(COMPONENTS[name], cell, near, far)
-    assert (density_at(COMPONENTS[name], position) <= ceiling * (1 + 1e-9)).all()
+    ceiling = field._density_ceiling(component, cell, near, far)
+    assert (density_at(component, position) <= ceiling * (1 + 1e-9)).all()
 
 
 def test_counts_across_cell_edges_are_the_integral_of_the_model():
@@ -121,7 +123,7 @@ def test_it_resembles_a_real_cone(shared):
     assert np.linalg.norm(motions[0] - motions[1]) < 0.3 * np.linalg.norm(motions[1])
 
 
-def test_it_is_no_easier_than_the_reference_mock(shared, pal5_field):
+def test_the_dense_halo_is_no_easier_than_the_reference_mock(shared, pal5_field):
     reference = pd.read_parquet(shared / "fields/mock_pal5_field.parquet")
     member = reference.source_id.isin(pd.read_csv(shared / "fields/mock_pal5_members.csv").source_id)
 

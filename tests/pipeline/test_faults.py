@@ -77,6 +77,7 @@ def test_a_run_killed_at_stage_after_stage_keeps_what_it_finished(files, small_s
         "cut",
         "kept",
         "maps",
+        "rejected",
         "stars",
         "streams",
         "zarr.json",

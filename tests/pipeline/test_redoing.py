@@ -8,11 +8,10 @@ import pandas as pd
 import pytest
 import xarray
 from faults import At, interrupt
-from fields import GRID, SETTINGS, assert_same, field_with_stream, star_table, stream_at
+from fields import GRID, SETTINGS, assert_same, field_with_stream, mock_field, star_table, stream_at
 
 import sf_dask
 from sf_dask.dynamics.frames import galactic_to_icrs
-from sf_dask.mocks.field import mock_field
 from sf_dask.pipeline.reopening import reopen
 from sf_dask.pipeline.stages.candidates import CANDIDATES
 from sf_dask.pipeline.stages.streams import FITS, final_fit

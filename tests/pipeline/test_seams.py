@@ -2,10 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.table import Table
-from fields import FIRST_STREAM_ID, SETTINGS, assert_same, field_with_stream, star_table, stream_at
+from fields import FIRST_STREAM_ID, SETTINGS, assert_same, field_with_stream, mock_field, star_table, stream_at
 
 import sf_dask
-from sf_dask.mocks.field import mock_field
 
 
 @pytest.mark.parametrize(("l", "b", "statistic"), [(0, 42, "ratio"), (200, 89.5, "ratio"), (45, -89, "paper")])

@@ -15,7 +15,7 @@ from sf_dask.pipeline.stages.models import start_run
 from sf_dask.planning.scratch import Stopwatch
 from sf_dask.settings import Config, Maps, Section, Streams
 from sf_dask.store.changes import FILES, science_settings
-from sf_dask.store.schema import CLOSED_GROUPS, GROUPS
+from sf_dask.store.schema import GROUPS, OPTIONAL_GROUPS
 from sf_dask.store.storage import Storage
 
 
@@ -47,7 +47,7 @@ def test_every_variable_has_one_writer():
         *(f"stars/{name}" for name in (*GROUPS["stars"], "mh_grid", "age_grid")),
         "maps",
         "streams",
-        *CLOSED_GROUPS,
+        *OPTIONAL_GROUPS,
     }
     assert sorted(arrays) == sorted(expected)
 

@@ -7,12 +7,12 @@ from tempfile import TemporaryDirectory
 import healpy
 import numpy as np
 import pandas as pd
+from fields import mock_field
 from search.oracle import Oracle, Solutions
 
 from sf_dask.catalogue.sources import inspect_catalogue, read_stars
 from sf_dask.catalogue.stars import STAR
 from sf_dask.dynamics.galaxy import load_galaxy
-from sf_dask.mocks.field import mock_field
 from sf_dask.mocks.orbit_stream import smeared_orbit
 from sf_dask.populations.distances import solution_table, solve
 from sf_dask.populations.grid import load_grid

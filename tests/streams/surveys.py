@@ -5,12 +5,12 @@ from functools import cache
 import healpy
 import numpy as np
 import pandas as pd
+from fields import mock_field
 
 from sf_dask.catalogue.clean import clean
 from sf_dask.catalogue.values import Rows
 from sf_dask.dynamics.frames import sky_basis, to_galactocentric
 from sf_dask.dynamics.galaxy import load_galaxy
-from sf_dask.mocks.field import mock_field
 from sf_dask.populations.distances import solution_table
 from sf_dask.populations.grid import builtin_isochrone
 from sf_dask.populations.luminosity import luminosity_function
@@ -49,8 +49,8 @@ def sources_with(*streams, mhs=(-1.5,)):
     towards, covered = sky_basis(stars["l"], stars["b"])[0], np.zeros(12 * 4**7, bool)
     covered[healpy.query_disc(2**7, sky_basis(*PLACE)[0], np.radians(RADIUS), nest=True)] = True
 
-    def near(line, radius_deg):
-        return held.where((towards @ line.T).max(axis=1) > np.cos(np.radians(radius_deg)))
+    def near(spine, radius_deg):
+        return held.where((towards @ spine.unit_vector.T).max(axis=1) > np.cos(np.radians(radius_deg)))
 
     sources = Sources(GALAXY, CONFIG, covered, [population(mh) for mh in mhs], near, lambda _: sources)
     return sources

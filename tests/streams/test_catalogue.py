@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from fields import FIRST_STREAM_ID, SETTINGS, star_table, stream_at
+from fields import FIRST_STREAM_ID, SETTINGS, mock_field, star_table, stream_at
 from scipy.stats import norm
 
 import sf_dask
@@ -14,7 +14,6 @@ from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.mocks import nbody
 from sf_dask.mocks.areas import Cone
-from sf_dask.mocks.field import mock_field
 from sf_dask.mocks.members import View, draw_members
 
 PLACE, MOTION = (30.0, 55.0), (12.0, -3.5, 3.0, -40.0)

@@ -7,13 +7,18 @@ from streams.surveys import GALAXY, MOTION, PLACE, fit_from, sources_with
 
 from sf_dask.dynamics.frames import icrs_to_galactic, sky_basis, to_galactocentric, to_observed
 from sf_dask.dynamics.leapfrog import integrate
-from sf_dask.streams.linking import Candidate, Piece, link
+from sf_dask.streams import linking
+from sf_dask.streams.linking import Candidate, Piece
 
 OTHER_MOTION = 15.0, 0.5, 3.5, 60.0
 
 
 def candidate(fit, minus_log_p):
     return Candidate(Piece.of(fit), 0, 0, 50.0, minus_log_p)
+
+
+def link(*arguments):
+    return linking.link(*arguments)[0]
 
 
 def as_seeded(found, share):

@@ -93,7 +93,7 @@ def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
 
 def plan_batches(sky: Sky, config: Config, done: dict[Search, list[range]], n_threads: int) -> list[Batch]:
     """Window by window, and so that batches which share a `filter` run together."""
-    costs = [cumulative_cost(sky, config, null) for null in (False, True)]
+    costs = {null: cumulative_cost(sky, config, null) for null in {search.null for search in done}}
     even_share = sum(costs[search.null][1][-1] * search.relative_cost for search in done) / (
         _BATCHES_PER_THREAD * n_threads
     )

@@ -1,7 +1,8 @@
-"""The stage that finds streams: each tile fits one from its best star, takes its stars out, and looks again."""
+"""The stages that find streams: each tile fits one from its best star, takes its stars out, and looks again."""
 
-from collections.abc import Iterable
-from functools import lru_cache
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import healpy
@@ -13,101 +14,104 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import galaxy_of
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, describe
 from sf_dask.pipeline.stage import Attributes, Driver, Stage
-from sf_dask.pipeline.stages.calibration import PEAKS, TAILS, Peak, calibration_of, is_listed, minus_log_p_of
+from sf_dask.pipeline.stages.calibration import PEAKS, TAILS, Peak, calibration_of, is_listed
 from sf_dask.pipeline.stages.corridors import FIT_INPUTS, sources_of
-from sf_dask.pipeline.stages.search.window import filter_window, scene_of
-from sf_dask.pipeline.tiles import searched_columns
-from sf_dask.search.index.cells import without_stars
-from sf_dask.search.orbits import find_orbits, judge_orbits, observed_orbits
-from sf_dask.store.products import Product
-from sf_dask.store.schema import ORBIT
-from sf_dask.streams.fit.model import NO_ROWS, Model, Profile
+from sf_dask.pipeline.stages.search.outliers import OUTLIERS
+from sf_dask.pipeline.stages.seeds import Seeds, first_model, is_followed, real_stars, scrambled_stars
+from sf_dask.store.checkpoints import NULL_SCORES
+from sf_dask.store.products import Kept, Product
+from sf_dask.streams.fit.model import NO_ROWS, Sources
 from sf_dask.streams.fit.optimise import follow
 from sf_dask.streams.fit.track import Track
 from sf_dask.streams.linking import Candidate, Piece
-from sf_dask.streams.rules import LINKING, VETTING
-from sf_dask.streams.vetting import claimed_rows, clump_of, is_thin
+from sf_dask.streams.rules import DETECTION, LINKING
+from sf_dask.streams.significance import StreamTail, fit_stream_tail, sigma_of
+from sf_dask.streams.vetting import BROAD, NOT_SIGNIFICANT, vet
 
 _TITLE = "fit streams"
-_RESCORED_AT_ONCE = 200
+
+
+class NullFits(NamedTuple):
+    scores: np.ndarray  # of those that passed vetting
+    n_stars: int  # among which they were looked for
 
 
 class TileFits(NamedTuple):
     candidates: list[Candidate]
-    is_finished: bool  # whether it got through all of the tile's significant stars
+    rejected: list[Candidate]
+    is_finished: bool  # whether it got through all the stars that are significant by themselves
 
 
+NULL_FITS = Product("null_fits", NullFits)
+STREAM_TAIL = Product("stream_tail", StreamTail, Kept.AS_FILES)
+"""Only where whole streams are detected, like NULL_FITS."""
 CANDIDATES = Product("candidates", TileFits)
 
 
-class _Seeds:
-    """A tile's significant stars, best first. Once stars are taken out, their scores are only upper limits."""
-
-    def __init__(self, run: Run, tile: int) -> None:
-        self._run, self.calibration = run, calibration_of(run, tile)
-        self._window = lru_cache(maxsize=1)(lambda ssp: filter_window(run, run.ssps[ssp], (TILE_LEVEL, tile)))
-        columns = searched_columns(run, tile, {"row", "score", "mh", "age", "width_pc", *ORBIT})
-        columns["minus_log_p"] = minus_log_p_of(run, tile)
-        self.table = {name: values[is_listed(run, columns["minus_log_p"])] for name, values in columns.items()}
-        pairs = zip(self.table["mh"], self.table["age"], strict=True)
-        self.table["ssp"] = np.array([run.ssps.index(pair) if run.has_photometry else 0 for pair in pairs])
-        self._fresh, self.taken = np.ones(len(self.table["row"]), bool), NO_ROWS
-
-    def take_out(self, rows: np.ndarray) -> None:
-        self.taken, self._fresh[:] = np.union1d(self.taken, rows), False
-        self.table["minus_log_p"][np.isin(self.table["row"], rows)] = 0
-
-    def best(self) -> int | None:
-        while len(left := np.flatnonzero(is_listed(self._run, self.table["minus_log_p"]))):
-            left = left[np.argsort(-self.table["minus_log_p"][left], kind="stable")]
-            if self._fresh[left[0]]:
-                return int(left[0])
-            ssp = int(self.table["ssp"][left[0]])
-            self._search_again(
-                ssp, np.sort(left[~self._fresh[left] & (self.table["ssp"][left] == ssp)][:_RESCORED_AT_ONCE])
-            )
-        return None
-
-    def _search_again(self, ssp: int, places: np.ndarray) -> None:
-        window, table = self._window(ssp), self.table
-        scene = scene_of(self._run, self._run.ssps[ssp], window)
-        without_stars(scene.index, np.flatnonzero(np.isin(window.rows, self.taken)))
-        orbits = find_orbits(scene, window.seeds[np.isin(window.rows_of(window.seeds), table["row"][places])], False)
-        verdicts = judge_orbits(scene, orbits)
-        for name, values in observed_orbits(orbits, table["l"][places], table["b"][places]).items():
-            table[name][places] = values
-        table["score"][places] = np.minimum(table["score"][places], verdicts["score"])
-        table["minus_log_p"][places] = self.calibration.minus_log_p_in(ssp, table["score"][places])
-        table["width_pc"][places], self._fresh[places] = verdicts["width_pc"], True
+def _by_stream(run: Run) -> bool:
+    return run.config.streams.detection == "stream"
 
 
-def _start(run: Run, seed: dict[str, Any]) -> Model:
-    tube, state = run.config.tube, to_galactocentric(galaxy_of(run), *(seed[name] for name in ORBIT))
-    width = max(float(seed["width_pc"]), tube.width_pc / 2) / 1000
-    return Model(
-        state, int(seed["ssp"]), Profile(width, tube.dispersion_kms), (-tube.half_length_deg, tube.half_length_deg)
-    )
+def fits_from(run: Run, tile: int, seeds: Seeds, sources: Sources) -> Iterator[Candidate]:
+    """Fit and vet a stream from each seed that is left. The real sky and the scrambled one both go through this."""
+    while seed := seeds.best():
+        fit = follow(first_model(run, seed), sources, seeds.taken)
+        reason, rows = vet(fit)
+        seeds.take_out(np.append(rows, seed["row"]), not _by_stream(run) or fit.evidence > DETECTION.ghost_score)
+        piece = replace(Piece.of(fit), claimed=rows)
+        yield Candidate(piece, tile, int(seed["ssp"]), float(seed["score"]), float(seed["minus_log_p"]), reason)
+
+
+def fit_scrambled_tile(run: Run, tile: int) -> NullFits:
+    """Follow up the seeds of a tile's scrambled copy."""
+
+    def fit() -> NullFits:
+        stars = scrambled_stars(run, tile)
+        fits = fits_from(run, tile, Seeds(run, tile, stars, null=True), sources_of(run, null=True))
+        scores = [found.piece.score for found in islice(fits, DETECTION.most_null_fits) if not found.reason]
+        return NullFits(np.array(scores), len(stars["row"]))
+
+    NULL_FITS.ensure(run.storage, fit, tile)
+    return NULL_FITS.load(run.storage, tile)
+
+
+def _calibrate_streams(driver: Driver, by_tile: list[NullFits]) -> Attributes:
+    if not by_tile:
+        return {"calibration": {"streams": None}}
+    scores = np.concatenate([fits.scores for fits in by_tile])
+    tail = fit_stream_tail(scores, sum(fits.n_stars for fits in by_tile))
+    STREAM_TAIL.save(driver.run.storage, tail)
+    measured = {"null_fits": len(scores), "highest_null_score": float(scores.max(initial=0))}
+    measured |= {"measured_to_score": tail.anchor_score, "measured_to_sigma": float(sigma_of(tail.anchor_minus_log_p))}
+    return {
+        "calibration": {
+            "streams": {name: round(value, 2) for name, value in (measured | {"slope": tail.slope}).items()}
+        }
+    }
+
+
+def listed_minus_log_p(run: Run, found: Candidate, share: float = 1.0) -> float | None:
+    """-ln p of a fit with this share of its evidence; None if that is too little to list it."""
+    if _by_stream(run):
+        minus_log_p = STREAM_TAIL.load(run.storage).minus_log_p(share * found.piece.score)
+    elif share == 1:
+        minus_log_p = found.minus_log_p
+    else:
+        left = np.array([share * found.seed_score])
+        minus_log_p = float(calibration_of(run, found.tile).minus_log_p_in(found.seed_ssp, left)[0])
+    return minus_log_p if is_listed(run, minus_log_p) else None
 
 
 def _fit_seeds(run: Run, tile: int, claimed: np.ndarray) -> TileFits:
-    seeds, sources, found = _Seeds(run, tile), sources_of(run), list[Candidate]()
-    if len(claimed):
-        seeds.take_out(claimed)
-    for _ in range(run.config.streams.max_fits_per_tile):
-        if (place := seeds.best()) is None:
-            break
-        seed = {name: values[place] for name, values in seeds.table.items()}
-        fit = follow(_start(run, seed), sources, seeds.taken)
-        share, clump = clump_of(fit)
-        if share > VETTING.clump_share:  # its tails, if any, come next
-            seeds.take_out(np.append(clump, seed["row"]))
-            continue
-        seeds.take_out(np.append(claimed_rows(fit), seed["row"]))
-        if len(fit.members) >= VETTING.fewest_members and is_thin(fit):
-            found.append(
-                Candidate(Piece.of(fit), tile, int(seed["ssp"]), float(seed["score"]), float(seed["minus_log_p"]))
-            )
-    return TileFits(found, seeds.best() is None)
+    seeds, candidates, rejected = Seeds(run, tile, real_stars(run, tile)), [], []
+    seeds.take_out(claimed, may_have_lent=bool(len(claimed)))
+    for found in islice(fits_from(run, tile, seeds, sources_of(run)), run.config.streams.max_fits_per_tile):
+        if not found.reason and (minus_log_p := listed_minus_log_p(run, found)) is not None:
+            candidates.append(replace(found, minus_log_p=minus_log_p))
+        else:
+            rejected.append(replace(found, reason=found.reason or NOT_SIGNIFICANT))
+    left = seeds.best()
+    return TileFits(candidates, rejected, left is None or not is_listed(run, left["minus_log_p"]))
 
 
 def fit_tile(run: Run, tile: int, claimed: np.ndarray) -> TileFits:
@@ -119,7 +123,7 @@ def fit_tile(run: Run, tile: int, claimed: np.ndarray) -> TileFits:
 def promising_tiles(run: Run) -> dict[int, Peak]:
     """The tiles that hold a star significant enough to start a stream, the most significant first."""
     peaks = sorted(PEAKS.load(run.storage).items(), key=lambda pair: -pair[1].minus_log_p)
-    return {int(tile): peak for tile, peak in peaks if is_listed(run, peak.minus_log_p)}
+    return {int(tile): peak for tile, peak in peaks if is_followed(run, peak.minus_log_p)}
 
 
 def _passes_near(line: np.ndarray, tile: int, radius_deg: float) -> bool:
@@ -133,7 +137,7 @@ def _next_wave(run: Run, waiting: dict[int, Peak], claimed: np.ndarray) -> list[
         if any(_passes_near(orbit, tile, LINKING.lead_margin_deg) for orbit in orbits):
             continue
         wave.append(tile)
-        if peak.row not in claimed:
+        if is_listed(run, peak.minus_log_p) and peak.row not in claimed:
             state = to_galactocentric(galaxy, *peak.orbit)
             orbits.append(Track(galaxy, state, -LINKING.lead_reach_deg, LINKING.lead_reach_deg).unit_vector[0])
     return wave
@@ -151,7 +155,7 @@ def _fit_in_waves(driver: Driver, _: list[Any]) -> Attributes:
         wave = _next_wave(driver.run, waiting, _claimed_by(pieces))
         for tile, fits in zip(wave, driver.executor.run(_TITLE, list(map(job, wave))), strict=True):
             del waiting[tile]
-            pieces += [found.piece for found in fits.candidates]
+            pieces += [found.piece for found in (*fits.candidates, *fits.rejected) if found.reason in ("", BROAD)]
             crowded += [] if fits.is_finished else [tile]
     return {"calibration": {"crowded_tiles": [describe(TILE_LEVEL, tile) for tile in sorted(crowded)]}}
 
@@ -162,9 +166,17 @@ def _claimed_by(pieces: Iterable[Piece]) -> np.ndarray:
 
 STAGES = (
     Stage(
+        "null fits",
+        lambda driver: driver.each_tile("streams", fit_scrambled_tile) if _by_stream(driver.run) else [],
+        _calibrate_streams,
+        inputs=(*FIT_INPUTS, TAILS, OUTLIERS, NULL_SCORES),
+        settings=("streams.follow_above_sigma",),
+        products=(NULL_FITS, STREAM_TAIL),
+    ),
+    Stage(
         _TITLE,
         conclude=_fit_in_waves,
-        inputs=(*FIT_INPUTS, TAILS, PEAKS),
+        inputs=(*FIT_INPUTS, TAILS, PEAKS, STREAM_TAIL),
         settings=("streams.max_false_alarm", "streams.max_fits_per_tile"),
         products=(CANDIDATES,),
     ),

@@ -9,6 +9,7 @@ from sf_dask.pipeline.partition.sky import TILE_LEVEL, centre_of, enough_tiles, 
 from sf_dask.pipeline.stage import Stage
 from sf_dask.pipeline.tiles import CLEAN_STARS, tile_stars
 from sf_dask.search.field.density import log_field_density
+from sf_dask.search.field.depth import log_excess_depth
 from sf_dask.search.field.scramble import scrambled
 from sf_dask.store.checkpoints import SKY
 from sf_dask.store.products import Kept, Product
@@ -26,7 +27,13 @@ class FieldDensity(NamedTuple):
     log_place: np.ndarray  # on the sky
 
 
+class Depth(NamedTuple):
+    log_excess: np.ndarray  # a third term, which the scrambled sky does not have
+
+
 FIELD = Product("field", FieldDensity, Kept.AS_FILES)
+DEPTH = Product("depth", Depth, Kept.AS_FILES, compressed=True)
+"""Only with `field.local_depth`."""
 
 
 def teaching_rows(run: Run, tile: int) -> dict[int, np.ndarray]:
@@ -53,7 +60,17 @@ def model_field(run: Run, tile: int) -> None:
         log_place = sky_of(run).log_density_at(tile_stars(run, tile)).astype("f4")
         return FieldDensity(log_field_density_of(run, tile, np.zeros(0, int)), log_place)
 
+    def depth() -> Depth:
+        return Depth(log_excess_depth(tile_stars(run, tile), FIELD.part(run.storage, "log_place", tile).ravel()))
+
     FIELD.ensure(run.storage, model, tile)
+    if run.config.field.local_depth:
+        DEPTH.ensure(run.storage, depth, tile)
+
+
+def log_depth(run: Run, tile: int, local: np.ndarray | slice = slice(None)) -> np.ndarray | float:
+    """What the survey's local depth adds to the logarithm of the field's density."""
+    return shared_array(run, DEPTH, "log_excess", tile)[local] if run.config.field.local_depth else 0.0
 
 
 class TileStars(NamedTuple):
@@ -74,7 +91,8 @@ def field_stars(run: Run, tile: int, null: bool = False, rows: np.ndarray | None
     log_kind, log_place = (shared_array(run, FIELD, key, tile).ravel()[local] for key in FieldDensity._fields)
     if null:
         stars, donors = scrambled(stars, pixels_of(stars, _SCRAMBLE_LEVEL), centre_of(TILE_LEVEL, tile))
-    return TileStars(tile, rows, stars, log_kind[donors] + log_place, rows[donors])
+    log_field = log_kind[donors] + log_place + (0.0 if null else log_depth(run, tile, local))
+    return TileStars(tile, rows, stars, log_field, rows[donors])
 
 
 STAGES = (
@@ -83,6 +101,6 @@ STAGES = (
         lambda driver: driver.each_tile("field", model_field),
         inputs=(CLEAN_STARS, SKY),
         settings=("field",),
-        products=(FIELD,),
+        products=(FIELD, DEPTH),
     ),
 )

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import healpy
 import numpy as np
 
 from sf_dask.execution.jobs import Job
@@ -29,6 +30,7 @@ MASKED = "in a cluster or dwarf galaxy"
 MARGIN_LEVEL = 6
 
 _MARGIN = np.radians(SCAN.reach_deg)
+_DENSITY_REACH_LEVEL = 4
 
 
 class Objects(NamedTuple):
@@ -40,6 +42,14 @@ FOUND_OBJECTS = Product("objects", Objects)
 LISTED_OBJECTS = Product("listed_objects", Objects)
 
 
+def _near_stars(density: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The density, with 0 where no star can read it. Elsewhere its digits would outweigh a small field's results."""
+    cells = np.flatnonzero(counts.reshape(12 * 4**_DENSITY_REACH_LEVEL, -1).any(axis=1))
+    around = healpy.get_all_neighbours(2**_DENSITY_REACH_LEVEL, cells, nest=True)
+    is_near = np.isin(np.arange(12 * 4**_DENSITY_REACH_LEVEL), [cells, *around])
+    return (density.reshape(len(is_near), -1) * is_near[:, None]).ravel()
+
+
 def map_sky(run: Run, maps: Product[SkyMaps], counted: Product[Any], tiles: list[int]) -> None:
     """Make the `maps` of the stars that these tiles of a product have `counted`."""
 
@@ -48,7 +58,7 @@ def map_sky(run: Run, maps: Product[SkyMaps], counted: Product[Any], tiles: list
         for tile in tiles:
             counts[tile] = counted.part(run.storage, "counts", tile)
         covered = find_footprint(counts.ravel())
-        return SkyMaps(counts.ravel(), covered, surface_density(counts.ravel(), covered))
+        return SkyMaps(counts.ravel(), covered, _near_stars(surface_density(counts.ravel(), covered), counts))
 
     maps.ensure(run.storage, make)
 

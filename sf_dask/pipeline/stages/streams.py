@@ -1,5 +1,6 @@
 """The stages that make the catalogue: link the tiles' fits, fit each stream once more, share out its stars, name it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.stage import Driver, Stage
-from sf_dask.pipeline.stages.calibration import PEAKS, TAILS, calibration_of, is_listed
-from sf_dask.pipeline.stages.candidates import CANDIDATES, promising_tiles
+from sf_dask.pipeline.stages.calibration import PEAKS, TAILS
+from sf_dask.pipeline.stages.candidates import CANDIDATES, STREAM_TAIL, listed_minus_log_p, promising_tiles
 from sf_dask.pipeline.stages.corridors import FIT_INPUTS, sources_of
 from sf_dask.store.products import Arrays, Kept, Product
 from sf_dask.streams.fit.describe import Description, describe, share_out
@@ -16,7 +17,8 @@ from sf_dask.streams.fit.model import NO_ROWS, Model
 from sf_dask.streams.fit.optimise import choose_ssp, follow
 from sf_dask.streams.known.naming import name_of
 from sf_dask.streams.known.tracks import KnownTrack
-from sf_dask.streams.linking import Candidate, link
+from sf_dask.streams.linking import link
+from sf_dask.streams.rejected import describe_rejected
 
 
 class Linked(NamedTuple):
@@ -34,6 +36,8 @@ class StreamFit(NamedTuple):
 
 
 LINKED = Product("linked", Linked, Kept.AS_FILES, compressed=True)
+REJECTED = Product("rejected", Arrays)
+"""The variables of `rejected`."""
 FITS = Product("fits", StreamFit, Kept.AS_FILES, compressed=True)
 MEMBERS = Product("members", Arrays, Kept.AS_FILES, compressed=True)
 """The `row` of each star near any stream, and its variables of `stars`."""
@@ -41,22 +45,20 @@ NAMES = Product("names", np.ndarray, Kept.AS_FILES)
 
 
 def link_streams(run: Run) -> None:
-    """Join the tiles' fits, so that each stream has one."""
-
-    def minus_log_p_at(found: Candidate, share: float) -> float | None:
-        left = calibration_of(run, found.tile).minus_log_p_in(found.seed_ssp, np.array([share * found.seed_score]))[0]
-        minus_log_p = found.minus_log_p if share == 1 else float(left)
-        return minus_log_p if is_listed(run, minus_log_p) else None
-
-    def make() -> Linked:
-        candidates = [found for tile in promising_tiles(run) for found in CANDIDATES.load(run.storage, tile).candidates]
-        streams = link(candidates, sources_of(run), minus_log_p_at) if candidates else []
-        members = np.concatenate([NO_ROWS, *(stream.piece.members for stream in streams)])
-        return Linked(
-            np.array([stream.minus_log_p for stream in streams]), [each.piece.model for each in streams], members
-        )
-
-    LINKED.ensure(run.storage, make)
+    """Join the tiles' fits, so that each stream has one, and list those that are no streams."""
+    if LINKED.is_sound(run.storage) and REJECTED.is_sound(run.storage):
+        return
+    by_tile, sources = [CANDIDATES.load(run.storage, tile) for tile in promising_tiles(run)], sources_of(run)
+    streams, ghosts = link(
+        [found for fits in by_tile for found in fits.candidates], sources, partial(listed_minus_log_p, run)
+    )
+    rejected = sorted(
+        [*ghosts, *(found for fits in by_tile for found in fits.rejected)], key=lambda found: -found.piece.score
+    )
+    REJECTED.save(run.storage, describe_rejected(rejected, sources.galaxy, np.array(run.ssps)))
+    members = np.concatenate([NO_ROWS, *(stream.piece.members for stream in streams)])
+    minus_log_p = np.array([stream.minus_log_p for stream in streams])
+    LINKED.save(run.storage, Linked(minus_log_p, [stream.piece.model for stream in streams], members))
 
 
 def stream_numbers(run: Run) -> range:
@@ -113,8 +115,8 @@ STAGES = (
     Stage(
         "link streams",
         lambda driver: driver.once("streams", link_streams),
-        inputs=(*FIT_INPUTS, TAILS, PEAKS, CANDIDATES),
-        products=(LINKED,),
+        inputs=(*FIT_INPUTS, TAILS, PEAKS, STREAM_TAIL, CANDIDATES),
+        products=(LINKED, REJECTED),
     ),
     Stage("final fits", _fitting_jobs, inputs=(*FIT_INPUTS, LINKED), products=(FITS,)),
     Stage(

@@ -8,7 +8,7 @@ import numpy as np
 from sf_dask.dynamics.frames import K, sky_basis
 from sf_dask.dynamics.sphere import dot
 from sf_dask.search.layout import DM_PER_LN
-from sf_dask.streams.fit.model import Model, Sample, Sources, basis, displaced
+from sf_dask.streams.fit.model import Model, Sample, Sources, Spine, basis, displaced
 from sf_dask.streams.fit.track import Points, Track
 from sf_dask.streams.rules import FITTING, MODEL
 
@@ -22,6 +22,17 @@ def ridge(track: Track, model: Model, arcs: np.ndarray) -> Points:
     return displaced(track.at(arcs), basis(arcs) @ model.departures.T)
 
 
+def _generous(points: Points, reach_kms: float, radius_deg: float) -> Spine:
+    """A spine whose slack also covers the change of motion between its points, and of perspective across it."""
+    per_kms = 1 / (K * points.distance)
+    motion = (points.velocity - points.unit_vector * dot(points.velocity, points.unit_vector)[:, None]) * per_kms[
+        :, None
+    ]
+    change = np.linalg.norm(np.gradient(motion, axis=0), axis=1)
+    perspective = np.linalg.norm(points.velocity, axis=1) * np.radians(radius_deg)
+    return Spine(points.unit_vector, motion, (reach_kms + perspective) * per_kms + 2 * change)
+
+
 def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.ndarray | None = None) -> Sample:
     """The stars that could belong to a model as it changes a little, and its flanks."""
     low, high = model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
@@ -29,7 +40,8 @@ def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.nd
     spine = ridge(track, model, np.arange(track.arc[0], track.arc[-1] + 1, 1.0))
     wings_kpc = FITTING.corridor_widths * model.width_kpc * model.profile.wing_scale
     radius = float(np.clip(np.degrees(wings_kpc / np.median(spine.distance)) + 1, *FITTING.corridor_deg))
-    near = sources.stars_near(spine.unit_vector, radius + 0.5)
+    reach_kms = FITTING.corridor_kms + FITTING.corridor_errors * model.dispersion_kms
+    near = sources.stars_near(_generous(spine, reach_kms if wanted is None else np.inf, radius), radius + 0.5)
     unit_vector, east, north = sky_basis(near.stars["l"], near.stars["b"])
     points = track.closest(unit_vector, track.nearest_segments(unit_vector))
     points = displaced(
@@ -42,8 +54,7 @@ def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.nd
         near.stars["pm_b"] - dot(points.velocity, north) * per_kms,
     )
     allowed = (
-        FITTING.corridor_errors * np.maximum(near.stars["pm_l_error"], near.stars["pm_b_error"])
-        + (FITTING.corridor_kms + FITTING.corridor_errors * model.dispersion_kms) * per_kms
+        FITTING.corridor_errors * np.maximum(near.stars["pm_l_error"], near.stars["pm_b_error"]) + reach_kms * per_kms
     )
     chosen = (misfit < allowed) & (dot(unit_vector, points.unit_vector) > np.cos(np.radians(radius)))
     if wanted is not None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from sf_dask.dynamics.frames import K
 from sf_dask.dynamics.galaxy import Galaxy
-from sf_dask.dynamics.sphere import dot, unit
+from sf_dask.dynamics.sphere import as_vectors, dot, unit
 from sf_dask.populations.distances import solve
 from sf_dask.populations.luminosity import count_brighter
 from sf_dask.search import layout as row
@@ -21,7 +21,7 @@ from sf_dask.search.filter import Ssp, astrometry, modulus
 from sf_dask.search.layout import DM_PER_LN, NO_RV_VARIANCE
 from sf_dask.settings import Config
 from sf_dask.streams.fit.track import MAX_ARC_DEG, Points
-from sf_dask.streams.rules import MODEL
+from sf_dask.streams.rules import FITTING, MODEL
 
 KNOTS = np.arange(-MAX_ARC_DEG, MAX_ARC_DEG + 1, MODEL.knot_deg)
 DEPARTURE_PRIOR = np.array(MODEL.departure_prior)
@@ -55,6 +55,25 @@ class Stars(NamedTuple):
         return Stars(*(column[chosen] for column in self))
 
 
+def motions_of(stars: np.ndarray) -> np.ndarray:
+    """(star, 4): the proper motion as a vector, and its greater error."""
+    motion = as_vectors(stars["l"], stars["b"], stars["pm_l_cosb"], stars["pm_b"])[1]
+    return np.column_stack([motion, np.maximum(stars["pm_l_error"], stars["pm_b_error"])]).astype(np.float32)
+
+
+class Spine(NamedTuple):
+    """Points along a stream, a degree apart, with the motions that its stars may have near each."""
+
+    unit_vector: np.ndarray
+    motion: np.ndarray  # in mas/yr, as vectors
+    slack: np.ndarray  # likewise, besides a star's own errors
+
+    def may_move_with(self, motions: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Which `motions_of` stars lie within the slack at their places on the spine."""
+        miss = motions[:, :3] - self.motion.astype(np.float32)[places]
+        return dot(miss, miss) < (self.slack[places] + FITTING.corridor_errors * motions[:, 3]) ** 2
+
+
 @dataclass(frozen=True)
 class Sources:
     """What a fit may ask of its survey."""
@@ -63,7 +82,7 @@ class Sources:
     config: Config
     covered: np.ndarray
     populations: Sequence[Ssp | None]
-    stars_near: Callable[[np.ndarray, float], Stars]  # directions, and a radius in degrees
+    stars_near: Callable[[Spine, float], Stars]  # at least those within a radius in degrees that may move with it
     without: Callable[[np.ndarray], "Sources"]  # the same, with a field model that has not learnt from these rows
 
     def is_covered(self, unit_vector: np.ndarray) -> np.ndarray:

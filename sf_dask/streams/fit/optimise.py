@@ -9,7 +9,7 @@ from sf_dask.dynamics.frames import to_galactocentric, to_observed
 from sf_dask.search.layout import DM_PER_LN
 from sf_dask.streams.fit.evaluation import NUDGES, Evaluation, best_density, corridor
 from sf_dask.streams.fit.model import DEPARTURE_PRIOR, KNOTS, NO_ROWS, Model, Profile, Sources, displaced
-from sf_dask.streams.rules import FITTING, MODEL
+from sf_dask.streams.rules import FITTING, MODEL, VETTING
 
 _PROFILE_BOUNDS = np.log([MODEL.least_profile, MODEL.most_profile])
 _DM_SHIFTS = np.linspace(-FITTING.ssp_shift_mag, FITTING.ssp_shift_mag, 31)
@@ -82,6 +82,12 @@ def _with_best_profile(now: Evaluation) -> Model:
     return replace(now.model, profile=Profile(*np.exp(best).tolist()))
 
 
+def is_at_bound(model: Model) -> bool:
+    """Whether a model is as wide or as hot as a stream's may be."""
+    most = Profile(*MODEL.most_profile)
+    return max(model.width_kpc / most.width_kpc, model.dispersion_kms / most.dispersion_kms) > VETTING.bound_share
+
+
 def _settle(now: Evaluation, n_steps: int) -> Evaluation:
     for _ in range(n_steps):
         now = _step_orbit(now)
@@ -101,6 +107,8 @@ def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndar
         if now.weights.sum() < 1:
             break
         now = Evaluation(_with_best_profile(now), now.sample, sources)
+        if is_at_bound(now.model):  # a broad body could hold it for minutes
+            break
         model = now.with_best_extent()
         if (
             np.allclose(model.extent, now.model.extent, atol=FITTING.settled_deg)

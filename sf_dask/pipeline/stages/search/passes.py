@@ -16,7 +16,7 @@ from sf_dask.pipeline.partition.null_sample import is_scrambled
 from sf_dask.pipeline.partition.sky import describe, sky_of
 from sf_dask.pipeline.partition.windows import is_filtered_whole
 from sf_dask.pipeline.stage import Driver, Stage
-from sf_dask.pipeline.stages.field import FIELD
+from sf_dask.pipeline.stages.field import DEPTH, FIELD
 from sf_dask.pipeline.stages.search import scoring, screening
 from sf_dask.pipeline.stages.search.outliers import OUTLIERS, find_outliers
 from sf_dask.pipeline.stages.search.recall import Earlier, recall_null, recall_stars, stored_edges
@@ -95,13 +95,14 @@ def _real_sky_jobs(driver: Driver) -> list[Job]:
 def _scrambled_sky_jobs(driver: Driver) -> list[Job]:
     if not is_scrambled(driver.run.config):
         return []
-    if driver.finished and driver.run.storage.exists(NULL_SCORES_PATH):
+    needs_orbits = driver.run.config.streams.detection == "stream"  # the store keeps only the scores
+    if driver.finished and not needs_orbits and driver.run.storage.exists(NULL_SCORES_PATH):
         earlier = Earlier.of(driver.finished)
         driver.executor.run("recall", [driver.tile_job("stitch", recall_null, tile, earlier) for tile in driver.tiles])
     return search_jobs(driver.executor, driver.run, null=True)
 
 
-SEARCH_INPUTS = POTENTIAL, ISOCHRONES, CLEAN_STARS, SKY, FIELD
+SEARCH_INPUTS = POTENTIAL, ISOCHRONES, CLEAN_STARS, SKY, FIELD, DEPTH
 
 SEARCH = Stage(
     "search",
@@ -124,7 +125,7 @@ STAGES = (
         "null search",
         _scrambled_sky_jobs,
         inputs=(*SEARCH_INPUTS, *SEARCHED_STARS, OUTLIERS),
-        settings=("streams.null_stars",),
+        settings=("streams.null_stars", "streams.detection"),
         products=(NULL_SCORES,),
         is_per_ssp=True,
     ),

@@ -1,18 +1,19 @@
-"""The stage that writes `streams`, a row for each final fit."""
+"""The stages that write `streams`, a row for each final fit, and `rejected`, a row for each other fit."""
 
 import numpy as np
 
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import ISOCHRONES, isochrone_of
-from sf_dask.pipeline.stages.streams import FITS, LINKED, MEMBERS, NAMES, stream_numbers
+from sf_dask.pipeline.stages.streams import FITS, LINKED, MEMBERS, NAMES, REJECTED, stream_numbers
 from sf_dask.pipeline.stages.write.chunks import declare_grid, writer
 from sf_dask.pipeline.tiles import N_SEARCHED, n_searched
 from sf_dask.populations.isochrone import as_line
+from sf_dask.store import schema
 from sf_dask.store.arrays import declare
 from sf_dask.store.checkpoints import SKY
 from sf_dask.store.products import Arrays
 from sf_dask.store.publishing import staged
-from sf_dask.store.schema import STREAMS
+from sf_dask.store.schema import STREAMS, Variable
 from sf_dask.streams.fit.describe import N_POINTS
 from sf_dask.streams.significance import false_alarm, sigma_of
 
@@ -43,15 +44,24 @@ def _table(run: Run) -> Arrays:
     }
 
 
-def write_streams(run: Run) -> None:
-    """Write the whole group. It is small, so a resumed run does so again."""
-    table = _table(run)
+def _write_whole(run: Run, group: str, dimension: str, variables: dict[str, Variable], table: Arrays) -> None:
+    """These groups are small, so a resumed run writes them again."""
     run.storage.check_claim()
-    run.storage.remove(staged("streams"))
-    for column, (name, variable) in enumerate(STREAMS.items()):
-        sizes = dict(zip(("stream", *variable.dimensions), table[name].shape, strict=True))
-        declare(run.storage, staged(f"streams/{name}"), variable, sizes, {}, column=column)[...] = table[name]
+    run.storage.remove(staged(group))
+    for column, (name, variable) in enumerate(variables.items()):
+        sizes = dict(zip((dimension, *variable.dimensions), table[name].shape, strict=True))
+        declare(run.storage, staged(f"{group}/{name}"), variable, sizes, {}, column=column)[...] = table[name]
+
+
+def write_streams(run: Run) -> None:
+    """Write the group `streams`."""
+    _write_whole(run, "streams", "stream", STREAMS, _table(run))
     declare_grid(run, "streams/{}_grid", "{}_grid")
+
+
+def write_rejected(run: Run) -> None:
+    """Write the group `rejected`."""
+    _write_whole(run, schema.REJECTED_GROUP, "fit", schema.REJECTED, REJECTED.load(run.storage))
 
 
 STAGES = (
@@ -61,4 +71,5 @@ STAGES = (
         (SKY, N_SEARCHED, ISOCHRONES, LINKED, FITS, MEMBERS, NAMES),
         ["streams"],
     ),
+    writer("rejected", lambda driver, _: driver.once("stitch", write_rejected), (REJECTED,), [schema.REJECTED_GROUP]),
 )

@@ -1,0 +1,89 @@
+"""Blind runs with `--preset atlas` on real streams of the STREAMFINDER atlas, each in a strip of mock field.
+
+    python benchmarks/atlas.py [--refit] [--jobs N] [NAME ...]     by default, every findable stream
+    python benchmarks/atlas.py --ideal                             what an ideal filter gains on each stream
+
+Stores are kept in benchmarks/.cache. The quick form, `--refit`, keeps their searches and redoes only the fits.
+"""
+
+import argparse
+import json
+import os
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from atlas_strips import FINDABLE_GAIN, HALF_LENGTH, HALF_WIDTH, atlas, catalogue_of, field_of, ideal_gain
+from common import star_table
+from direct import searched
+from grading import STORES
+
+SETTINGS = {"preset": "atlas", "dust": "none"}
+# Those on which the ideal filter gains less than FINDABLE_GAIN. The list was fixed before any search.
+NOT_FINDABLE = {"C-11", "NGC6397", "New-27", "NGC7099"}
+SKY_STRIPS = 41_253 * (1 - np.sin(np.radians(20))) / (4 * HALF_LENGTH * HALF_WIDTH)  # beyond 20 degrees of latitude
+
+
+def blind_run(name: str, refit: bool) -> dict[str, Any]:
+    started, members = time.process_time(), atlas()[name][0].source_id
+    survey, _ = searched(catalogue_of(name), SETTINGS, STORES / f"atlas-{name}", "streams.follow_above_sigma" * refit)
+    stars, streams, rejected = star_table(survey), survey.streams, survey.rejected
+    own = stars.stream[stars.index.isin(members) & (stars.stream >= 0)].value_counts()
+    purities = own / streams.n_members.values[own.index]
+    own = own[purities > 0.3]
+    result: dict[str, Any] = {
+        "name": name,
+        "members": len(members),
+        "rows": len(own),
+        "false": streams.sizes["stream"] - len(own),
+    }
+    if len(own):
+        row = streams.sel(stream=own.index[0])
+        result |= {"completeness": own.iloc[0] / len(members), "purity": purities[own.index[0]]}
+        result |= {key: float(row[key]) for key in ("score", "false_alarm", "distance", "width_pc", "dispersion")}
+    result["best_rejected"] = [f"{fit.reason} {fit.score:.0f}" for fit in rejected.to_pandas().head(2).itertuples()]
+    result |= survey.attrs["calibration"]["streams"] | {
+        "fits": rejected.sizes["fit"],
+        "seconds": time.process_time() - started,
+    }
+    print(
+        json.dumps(
+            {key: float(f"{value:.3g}") if isinstance(value, float) else value for key, value in result.items()}
+        ),
+        flush=True,
+    )
+    return result
+
+
+def summarise(table: pd.DataFrame) -> None:
+    listed = table[table.rows > 0]
+    print(
+        f"Of {len(table)} streams, {len(listed)} are listed, and {(listed.false_alarm * SKY_STRIPS < 0.05).sum()} would "
+        f"pass in the whole sky. At the median they hold {listed.completeness.median():.0%} of the atlas's members, at a "
+        f"purity of {listed.purity.median():.2f}. {(table.rows > 1).sum()} are split, and {table.false.sum()} rows are false."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--refit", action="store_true")
+    parser.add_argument("--ideal", action="store_true")
+    options = parser.parse_args()
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+        if options.ideal:
+            for name, gain in zip(atlas(), pool.map(ideal_gain, atlas()), strict=True):
+                print(f"{name}: {gain:.0f}{'' if gain >= FINDABLE_GAIN else ', not findable'}")
+            return
+        names = options.names or sorted(atlas().keys() - NOT_FINDABLE, key=lambda name: len(field_of(name)))
+        summarise(pd.DataFrame(pool.map(partial(blind_run, refit=options.refit), names)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,32 @@
+"""The survey's depth on small scales: where stars of one magnitude are commoner than the field model has them."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sf_dask.dynamics.frames import sky_basis
+
+_BIN_MAG = 0.4
+_NEIGHBOURS = 48  # they measure the density to 14%
+_SURE_SIGMA = 3.0  # a smaller excess is taken for noise
+_WIDEST_DEG = 1.0  # sparser stars say nothing of small scales
+
+
+def log_excess_depth(stars: np.ndarray, log_place: np.ndarray) -> np.ndarray:
+    """ln of each star's local density of stars about as bright, over the model's; 0 unless that is surely higher.
+
+    `log_place` is the model's density of all stars a square degree. A stream is a tiny share of the stars of any
+    magnitude, so it adds nothing here. A deficit is left alone: it cannot make a false stream.
+    """
+    towards, excess = sky_basis(stars["l"], stars["b"])[0], np.zeros(len(stars), np.float32)
+    bins = np.nan_to_num(stars["magnitude"] // _BIN_MAG)
+    for rows in (np.flatnonzero(bins == each) for each in np.unique(bins)):
+        if len(rows) <= 2 * _NEIGHBOURS:
+            continue
+        chords, nearest = KDTree(towards[rows]).query(towards[rows], _NEIGHBOURS + 1)
+        radius_deg = np.maximum(np.degrees(chords[:, -1]), 1e-4)
+        local = np.log((_NEIGHBOURS - 1) / (np.pi * radius_deg**2) * len(stars) / len(rows)) - log_place[rows]
+        # Beside an edge half of the circle is empty, so a star takes the density of its neighbours further in.
+        inner = np.quantile(local[nearest], 0.75, axis=1)
+        is_sure = (inner > _SURE_SIGMA / np.sqrt(_NEIGHBOURS)) & (radius_deg < _WIDEST_DEG)
+        excess[rows] = np.where(is_sure, inner, 0)
+    return excess
