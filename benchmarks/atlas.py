@@ -44,8 +44,11 @@ def blind_run(name: str, refit: bool) -> dict[str, Any]:
     if len(own):
         row = streams.sel(stream=own.index[0])
         result |= {"completeness": own.iloc[0] / len(members), "purity": purities[own.index[0]]}
-        result |= {key: float(row[key]) for key in ("score", "false_alarm", "distance", "width_pc", "dispersion")}
-    result["best_rejected"] = [f"{fit.reason} {fit.score:.0f}" for fit in rejected.to_pandas().head(2).itertuples()]
+        result |= {
+            key: float(row[key]) for key in ("detection_score", "false_alarm", "distance", "width_pc", "dispersion")
+        }
+    best = rejected.to_pandas().query("n_members >= 5").nlargest(2, "detection_score")
+    result["best_rejected"] = [f"{fit.reason} {fit.detection_score:.0f}" for fit in best.itertuples()]
     result |= survey.attrs["calibration"]["streams"] | {
         "fits": rejected.sizes["fit"],
         "seconds": time.process_time() - started,
@@ -61,10 +64,12 @@ def blind_run(name: str, refit: bool) -> dict[str, Any]:
 
 def summarise(table: pd.DataFrame) -> None:
     listed = table[table.rows > 0]
+    n_passing = (listed.false_alarm * SKY_STRIPS < 0.05).sum()
     print(
-        f"Of {len(table)} streams, {len(listed)} are listed, and {(listed.false_alarm * SKY_STRIPS < 0.05).sum()} would "
-        f"pass in the whole sky. At the median they hold {listed.completeness.median():.0%} of the atlas's members, at a "
-        f"purity of {listed.purity.median():.2f}. {(table.rows > 1).sum()} are split, and {table.false.sum()} rows are false."
+        f"Of {len(table)} streams, {len(listed)} are listed, and {n_passing} would pass in the whole sky.",
+        f"At the median they hold {listed.completeness.median():.0%} of the atlas's members,",
+        f"at a purity of {listed.purity.median():.2f}.",
+        f"{(table.rows > 1).sum()} are split, and {table['false'].sum()} rows are false.",
     )
 
 

@@ -160,12 +160,16 @@ STREAMS = {
         "f8", "1", "The fit's score in each SSP; approximate far from the best", ("mh_grid", "age_grid")
     ),
     **ISOCHRONES,
+    "detection_score": Variable(
+        "f8", "1", "Log Bayes factor of its first fit against the sky beside it, plus a constant"
+    ),
 }
 
 REJECTED_GROUP = "rejected"
 REJECTED = {
     "reason": Variable("str", "1", "Why the fit is not listed"),
     "score": Variable("f8", "1", "Log likelihood ratio of the whole fit"),
+    "detection_score": STREAMS["detection_score"],
     "n_members": Variable("i4", "1", "Stars that more likely belong to it than to the field"),
     **{name: STARS[name]._replace(meaning=f"{STARS[name].meaning}, of its middle") for name in ("ra", "dec", "l", "b")},
     **{

@@ -8,6 +8,7 @@ import numpy as np
 from sf_dask.dynamics.frames import K
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import dot
+from sf_dask.streams.detection import detection_score
 from sf_dask.streams.fit.evaluation import Evaluation, ridge
 from sf_dask.streams.fit.model import NO_ROWS, Model, Sources, basis, displaced
 from sf_dask.streams.fit.optimise import follow, objective
@@ -25,6 +26,7 @@ class Piece:
     model: Model
     evidence: float
     score: float  # that, less the cost of its departures
+    detection_score: float
     width_deg: float
     rows: np.ndarray
     shares: np.ndarray  # of the evidence, that each of those rows gives
@@ -43,6 +45,7 @@ class Piece:
             fit.model,
             fit.evidence,
             objective(fit),
+            detection_score(fit),
             fit.width_deg,
             *stars,
             points.unit_vector,
@@ -119,7 +122,8 @@ def link(
                 owner, streams[number] = number, replace(stream, piece=whole)
                 break
         if owner is not None:
-            streams[owner] = replace(streams[owner], minus_log_p=max(streams[owner].minus_log_p, found.minus_log_p))
+            each = streams[owner].minus_log_p, found.minus_log_p, minus_log_p_at(streams[owner], 1) or 0
+            streams[owner] = replace(streams[owner], minus_log_p=max(each))
         elif sum(shares) < LINKING.ghost_share and (left := minus_log_p_at(found, 1 - sum(shares))) is not None:
             streams.append(replace(found, minus_log_p=left))
         else:

@@ -25,6 +25,7 @@ def describe_rejected(rejected: list[Candidate], galaxy: Galaxy, ssps: np.ndarra
     columns = {
         "reason": np.array([found.reason for found in rejected], str),
         "score": [piece.score for piece in pieces],
+        "detection_score": [piece.detection_score for piece in pieces],
         "n_members": [len(piece.members) for piece in pieces],
         **dict(zip(("ra", "dec", "l", "b"), (*galactic_to_icrs(l, b), l, b), strict=True)),
         **dict(

@@ -27,11 +27,17 @@ class TailRules:
 class DetectionRules:
     """How the scores of fits through the scrambled sky calibrate those of whole streams."""
 
+    halo_slope: float = 3.0
+    """The prior on orbits falls as this power of the Galactocentric radius, as the halo's clusters do."""
+    halo_dispersion_kms: float = 180.0
+    """And as a Gaussian in speed, wide enough for streams near their pericentres."""
+    occam_offset: float = 22.0
+    """A constant of that prior, such that it is about neutral for a usual fit. It changes no false alarm."""
     anchor_fits: int = 8
     """The rate of chance fits is counted above the score that this many of them exceed..."""
-    least_anchor: float = 15.0
+    least_anchor: float = 10.0
     """...or above this score, if that is higher. Most chance fits in mock fields stay below it."""
-    prior_slope: float = 2.5
+    prior_slope: float = 2.0
     """Beyond that, the rate falls by e for each such step in score, as it does in mock fields..."""
     prior_fits: int = 12
     """...which counts as much as this many fits of the run's own."""
@@ -104,6 +110,8 @@ class FittingRules:
     """So are those within this many errors and dispersions in proper motion..."""
     corridor_kms: float = 40.0
     """...and this much more, by which a round may change the orbit."""
+    sheet_kms: float = 20.0
+    """The dispersion that a sheet adds to the stream's: about as wide as the corridor, and far below the halo's."""
     smoothing_stars: int = 12
     """The density along a stream is averaged over about twice this many members..."""
     least_smoothing_deg: float = 2.0

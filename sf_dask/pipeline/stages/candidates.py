@@ -68,7 +68,7 @@ def fit_scrambled_tile(run: Run, tile: int) -> NullFits:
     def fit() -> NullFits:
         stars = scrambled_stars(run, tile)
         fits = fits_from(run, tile, Seeds(run, tile, stars, null=True), sources_of(run, null=True))
-        scores = [found.piece.score for found in islice(fits, DETECTION.most_null_fits) if not found.reason]
+        scores = [found.piece.detection_score for found in islice(fits, DETECTION.most_null_fits) if not found.reason]
         return NullFits(np.array(scores), len(stars["row"]))
 
     NULL_FITS.ensure(run.storage, fit, tile)
@@ -93,7 +93,7 @@ def _calibrate_streams(driver: Driver, by_tile: list[NullFits]) -> Attributes:
 def listed_minus_log_p(run: Run, found: Candidate, share: float = 1.0) -> float | None:
     """-ln p of a fit with this share of its evidence; None if that is too little to list it."""
     if _by_stream(run):
-        minus_log_p = STREAM_TAIL.load(run.storage).minus_log_p(share * found.piece.score)
+        minus_log_p = STREAM_TAIL.load(run.storage).minus_log_p(share * found.piece.detection_score)
     elif share == 1:
         minus_log_p = found.minus_log_p
     else:

@@ -25,6 +25,7 @@ class Linked(NamedTuple):
     """The streams, the most significant first."""
 
     minus_log_p: np.ndarray
+    detection_scores: np.ndarray
     models: list[Model]  # from which their final fits start
     members: np.ndarray  # the rows of all of them
 
@@ -58,7 +59,8 @@ def link_streams(run: Run) -> None:
     REJECTED.save(run.storage, describe_rejected(rejected, sources.galaxy, np.array(run.ssps)))
     members = np.concatenate([NO_ROWS, *(stream.piece.members for stream in streams)])
     minus_log_p = np.array([stream.minus_log_p for stream in streams])
-    LINKED.save(run.storage, Linked(minus_log_p, [stream.piece.model for stream in streams], members))
+    scores = np.array([stream.piece.detection_score for stream in streams])
+    LINKED.save(run.storage, Linked(minus_log_p, scores, [stream.piece.model for stream in streams], members))
 
 
 def stream_numbers(run: Run) -> range:

@@ -33,13 +33,18 @@ def _generous(points: Points, reach_kms: float, radius_deg: float) -> Spine:
     return Spine(points.unit_vector, motion, (reach_kms + perspective) * per_kms + 2 * change)
 
 
+def corridor_radius_deg(model: Model, spine: Points) -> float:
+    """How far to each side of its ridge a model's stars are read."""
+    wings_kpc = FITTING.corridor_widths * model.width_kpc * model.profile.wing_scale
+    return float(np.clip(np.degrees(wings_kpc / np.median(spine.distance)) + 1, *FITTING.corridor_deg))
+
+
 def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.ndarray | None = None) -> Sample:
     """The stars that could belong to a model as it changes a little, and its flanks."""
     low, high = model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
     track = Track(sources.galaxy, model.state, low, high)
     spine = ridge(track, model, np.arange(track.arc[0], track.arc[-1] + 1, 1.0))
-    wings_kpc = FITTING.corridor_widths * model.width_kpc * model.profile.wing_scale
-    radius = float(np.clip(np.degrees(wings_kpc / np.median(spine.distance)) + 1, *FITTING.corridor_deg))
+    radius = corridor_radius_deg(model, spine)
     reach_kms = FITTING.corridor_kms + FITTING.corridor_errors * model.dispersion_kms
     near = sources.stars_near(_generous(spine, reach_kms if wanted is None else np.inf, radius), radius + 0.5)
     unit_vector, east, north = sky_basis(near.stars["l"], near.stars["b"])
@@ -62,10 +67,10 @@ def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.nd
     return Sample(near.where(chosen & ~np.isin(near.rows, excluded)), sources)
 
 
-def best_density(ratios: np.ndarray, length: float) -> tuple[float, float]:
+def best_density(ratios: np.ndarray, length: float, n_steps: int = 12) -> tuple[float, float]:
     """The stars a degree that maximise the likelihood ratio, and its logarithm."""
     density = max(float((ratios / (1 + ratios)).sum()), 1.0) / length
-    for _ in range(12):
+    for _ in range(n_steps):
         density = max(float((density * ratios / (1 + density * ratios)).sum()), 1e-3) / length
     return density, float(np.log1p(density * ratios).sum()) - density * length
 

@@ -9,6 +9,7 @@ from sf_dask.dynamics.frames import to_galactocentric, to_observed
 from sf_dask.search.layout import DM_PER_LN
 from sf_dask.streams.fit.evaluation import NUDGES, Evaluation, best_density, corridor
 from sf_dask.streams.fit.model import DEPARTURE_PRIOR, KNOTS, NO_ROWS, Model, Profile, Sources, displaced
+from sf_dask.streams.fit.sheet import against_sheet
 from sf_dask.streams.rules import FITTING, MODEL, VETTING
 
 _PROFILE_BOUNDS = np.log([MODEL.least_profile, MODEL.most_profile])
@@ -103,7 +104,10 @@ def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndar
         model = now.model
     evidence = -np.inf
     for _ in range(FITTING.most_rounds):
-        now = _settle(Evaluation(model, corridor(model, sources, excluded), sources), FITTING.steps_per_round)
+        now = Evaluation(model, corridor(model, sources, excluded), sources)
+        now = _settle(
+            against_sheet(now) if sources.config.streams.detection == "stream" else now, FITTING.steps_per_round
+        )
         if now.weights.sum() < 1:
             break
         now = Evaluation(_with_best_profile(now), now.sample, sources)

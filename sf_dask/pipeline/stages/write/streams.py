@@ -39,6 +39,7 @@ def _table(run: Run) -> Arrays:
         "stream": np.arange(len(fits)),
         "name": NAMES.load(run.storage),
         "significance": sigma_of(minus_log_p),
+        "detection_score": LINKED.part(run.storage, "detection_scores"),
         "false_alarm": false_alarm(minus_log_p, n_searched(run)),
         "n_members": np.bincount(owners[owners >= 0], minlength=len(fits)),
     }

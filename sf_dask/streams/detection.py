@@ -1,0 +1,27 @@
+"""The statistic by which a whole stream is detected: a log Bayes factor of its fit against the sky beside it."""
+
+import numpy as np
+
+from sf_dask.streams.fit.evaluation import Evaluation
+from sf_dask.streams.fit.model import DEPARTURE_PRIOR, KNOTS
+from sf_dask.streams.fit.optimise import normal_equations, objective
+from sf_dask.streams.fit.sheet import fit_sheet
+from sf_dask.streams.rules import DETECTION
+
+
+def log_occam_factor(fit: Evaluation) -> float:
+    """ln of the share of all halo orbits and departures that fit about as well as this one, up to a constant.
+
+    A thin line has many more places to try than a wide one, so chance fills it more often.
+    """
+    precision = normal_equations(fit, fit.weights)[0]
+    log_volume = -0.5 * np.linalg.slogdet(precision)[1] - len(KNOTS) * np.log(DEPARTURE_PRIOR).sum()
+    radius, speed = np.linalg.norm(fit.model.state.reshape(2, 3), axis=1)
+    log_prior = -DETECTION.halo_slope * np.log(radius) - 0.5 * (speed / DETECTION.halo_dispersion_kms) ** 2
+    return float(log_volume + log_prior + DETECTION.occam_offset)
+
+
+def detection_score(fit: Evaluation) -> float:
+    """The fit's ln L over a sheet of the same stars, less the cost of its departures and of its freedom."""
+    departures_cost = fit.evidence - objective(fit)
+    return fit_sheet(fit, fit.model.dispersion_kms).contrast - departures_cost + log_occam_factor(fit)
