@@ -276,7 +276,7 @@ class Streams(Section):
     """Compare each score with those of a scrambled copy of the sky nearby, or with those of that sky itself."""
     detection: Literal["star", "stream"] = "star"
     """What makes a stream significant: its best star, or the score of its whole fit. `stream` needs `scrambled`."""
-    follow_above_sigma: float = Field(default=3.2, ge=2, le=10)
+    follow_above_sigma: float = Field(default=3.4, ge=2, le=10)
     """`stream`: fit a stream from every star this significant, in the real sky and in the scrambled one."""
     null_stars: int = Field(default=20_000, ge=1000, le=10_000_000)
     """About how many stars nearby make that comparison. More measure the tail further, at more cost."""

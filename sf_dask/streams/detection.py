@@ -16,12 +16,13 @@ def log_occam_factor(fit: Evaluation) -> float:
     """
     precision = normal_equations(fit, fit.weights)[0]
     log_volume = -0.5 * np.linalg.slogdet(precision)[1] - len(KNOTS) * np.log(DEPARTURE_PRIOR).sum()
-    radius, speed = np.linalg.norm(fit.model.state.reshape(2, 3), axis=1)
-    log_prior = -DETECTION.halo_slope * np.log(radius) - 0.5 * (speed / DETECTION.halo_dispersion_kms) ** 2
+    log_distance = np.log(np.linalg.norm(fit.model.state[:3] - fit.sources.galaxy.sun_position) / DETECTION.usual_kpc)
+    speed = np.linalg.norm(fit.model.state[3:]) / DETECTION.halo_dispersion_kms
+    log_prior = -0.5 * ((log_distance / DETECTION.log_distance_spread) ** 2 + speed**2) - 3 * log_distance
     return float(log_volume + log_prior + DETECTION.occam_offset)
 
 
 def detection_score(fit: Evaluation) -> float:
-    """The fit's ln L over a sheet of the same stars, less the cost of its departures and of its freedom."""
-    departures_cost = fit.evidence - objective(fit)
-    return fit_sheet(fit, fit.model.dispersion_kms).contrast - departures_cost + log_occam_factor(fit)
+    """The fit's ln L over a sheet of the same stars, less the cost of its departures, its profile and its freedom."""
+    cost = fit.evidence - objective(fit) + fit.sources.profile_cost(fit.model.profile)
+    return fit_sheet(fit).contrast - cost + log_occam_factor(fit)

@@ -27,16 +27,18 @@ class TailRules:
 class DetectionRules:
     """How the scores of fits through the scrambled sky calibrate those of whole streams."""
 
-    halo_slope: float = 3.0
-    """The prior on orbits falls as this power of the Galactocentric radius, as the halo's clusters do."""
+    usual_kpc: float = 9.0
+    """The prior on orbits is log-normal in distance from the Sun, about the median of the streams that Gaia shows..."""
+    log_distance_spread: float = 0.9
+    """...and with their spread."""
     halo_dispersion_kms: float = 180.0
-    """And as a Gaussian in speed, wide enough for streams near their pericentres."""
-    occam_offset: float = 22.0
+    """It is Gaussian in speed, wide enough for streams near their pericentres."""
+    occam_offset: float = 14.0
     """A constant of that prior, such that it is about neutral for a usual fit. It changes no false alarm."""
     anchor_fits: int = 8
     """The rate of chance fits is counted above the score that this many of them exceed..."""
-    least_anchor: float = 10.0
-    """...or above this score, if that is higher. Most chance fits in mock fields stay below it."""
+    least_anchor: float = 15.0
+    """...or above this score, if that is higher. Below it the rate in mock fields is not yet exponential."""
     prior_slope: float = 2.0
     """Beyond that, the rate falls by e for each such step in score, as it does in mock fields..."""
     prior_fits: int = 12
@@ -64,6 +66,8 @@ class ModelRules:
     """The fields of `Profile`. No known stream is thinner or colder."""
     most_profile: tuple[float, ...] = (1.2, 40.0, 0.2, 3.0, 0.2)
     """No known thin stream is as wide or hot. Wider or richer wings would fit the errors of the field model."""
+    observed_size: tuple[float, float] = (0.08, 5.0)
+    """Where whole streams are detected, the prior's width in kpc and dispersion in km/s: those of real ones."""
     profile_prior: tuple[float, ...] = (0.8, 0.8, 0.8, 0.3, 1.0)
     """The spread of each field about its default, in the logarithm."""
     nearest_kpc: float = 0.25
@@ -112,6 +116,8 @@ class FittingRules:
     """...and this much more, by which a round may change the orbit."""
     sheet_kms: float = 20.0
     """The dispersion that a sheet adds to the stream's: about as wide as the corridor, and far below the halo's."""
+    least_sheet_ratio: float = 1e-4
+    """A star that is less like the stream's does not steer it. Most of a corridor is, so this saves much time."""
     smoothing_stars: int = 12
     """The density along a stream is averaged over about twice this many members..."""
     least_smoothing_deg: float = 2.0
@@ -135,6 +141,8 @@ class FittingRules:
     telling_share: float = 0.03
     """Members above this share of a tile's stars are left out of its field model. With fewer, that would only make them
     look rarer than they are."""
+    telling_members: int = 20
+    """Against a sheet, so many will do. A finer field model takes them in, and the sheet guards against the rest."""
     most_telling_share: float = 0.9
     """Above this share too few field stars are left to model."""
     error_draws: int = 60
@@ -151,6 +159,12 @@ class VettingRules:
     """Fewer do not fix an orbit."""
     least_elongation: float = 8.0
     """Length over Gaussian width. A round blob gives about 4."""
+    diffuse_elongation: float = 3.0
+    """Against a sheet this will do for a diffuse fit: near streams are lumpy, and fade within a few widths."""
+    diffuse_deg: float = 0.5
+    """A diffuse fit is wider on the sky than any cluster..."""
+    diffuse_kpc: float = 0.3
+    """...and narrower in space than a dwarf galaxy that is so wide on the sky."""
     crossing_elongation: float = 5.0
     """This will do where the survey, not the stream, sets both ends..."""
     crossing_margin: float = 1.2

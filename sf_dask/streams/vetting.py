@@ -23,6 +23,10 @@ def _crosses_footprint(fit: Evaluation) -> bool:
     return fit.covered_between(fit.arcs[0], fit.arcs[-1]) < VETTING.crossing_margin * fit.length
 
 
+def _is_diffuse(fit: Evaluation) -> bool:
+    return fit.sources.has_sheet and fit.width_deg > VETTING.diffuse_deg and fit.model.width_kpc < VETTING.diffuse_kpc
+
+
 def clump_of(fit: Evaluation) -> tuple[float, np.ndarray]:
     """The richest stretch that a compact object could fill: its share of the evidence, and the stars it claims."""
     if not len(fit.arc):
@@ -30,6 +34,7 @@ def clump_of(fit: Evaluation) -> tuple[float, np.ndarray]:
     order = np.argsort(fit.arc)
     arcs, running = fit.arc[order], np.concatenate([[0], np.cumsum(evidence_shares(fit)[order])])
     longest = VETTING.clump_length_share * fit.length if _crosses_footprint(fit) else np.inf
+    longest = 0.0 if _is_diffuse(fit) else longest
     stretch = max(VETTING.clump_deg, min(VETTING.clump_widths * fit.width_deg, longest))
     shares = running[np.searchsorted(arcs, arcs + stretch)] - running[:-1]
     near = abs(fit.arc - arcs[shares.argmax()] - stretch / 2) < stretch
@@ -38,10 +43,8 @@ def clump_of(fit: Evaluation) -> tuple[float, np.ndarray]:
 
 def is_thin(fit: Evaluation) -> bool:
     """Whether a fit is long for its width, with emptier sky on both sides: not a galaxy's outskirts, nor their edge."""
-    if (
-        fit.length
-        < (VETTING.crossing_elongation if _crosses_footprint(fit) else VETTING.least_elongation) * fit.width_deg
-    ):
+    elongation = VETTING.crossing_elongation if _crosses_footprint(fit) else VETTING.least_elongation
+    if fit.length < (VETTING.diffuse_elongation if _is_diffuse(fit) else elongation) * fit.width_deg:
         return False
     for side in -VETTING.flank_widths, VETTING.flank_widths:
         length = fit.covered_between(*fit.model.extent, fit.coverage_at(side))

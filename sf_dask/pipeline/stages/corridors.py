@@ -26,8 +26,12 @@ _NO_STARS = Stars(np.zeros(0, np.int64), np.zeros(0, STAR), np.zeros(0, np.float
 
 def _real_stars(run: Run, tile: int, members: np.ndarray) -> Stars:
     rows, (_, all_rows, stars, log_field, _) = searched_column(run, tile, "row"), field_stars(run, tile)
-    share = np.isin(np.concatenate(list(teaching_rows(run, tile).values())), members).mean() if len(members) else 0
-    if FITTING.telling_share < share < FITTING.most_telling_share:
+    is_member = (
+        np.isin(np.concatenate(list(teaching_rows(run, tile).values())), members) if len(members) else np.zeros(1)
+    )
+    share, has_sheet = is_member.mean(), run.config.streams.detection == "stream"
+    is_telling = share > FITTING.telling_share or (has_sheet and is_member.sum() >= FITTING.telling_members)
+    if is_telling and share < FITTING.most_telling_share:
         log_place = FIELD.part(run.storage, "log_place", tile) + log_depth(run, tile)
         log_field = log_field_density_of(run, tile, members) + log_place + np.log1p(-share)
     return Stars(all_rows, stars, log_field).where(rows - all_rows[0])

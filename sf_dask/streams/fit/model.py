@@ -85,6 +85,16 @@ class Sources:
     stars_near: Callable[[Spine, float], Stars]  # at least those within a radius in degrees that may move with it
     without: Callable[[np.ndarray], "Sources"]  # the same, with a field model that has not learnt from these rows
 
+    @property
+    def has_sheet(self) -> bool:
+        """Whether fits are measured against a sheet, as well as the field."""
+        return self.config.streams.detection == "stream"
+
+    def profile_cost(self, profile: Profile) -> float:
+        """-ln of the prior on a profile, less its least value."""
+        usual = Profile(*MODEL.observed_size) if self.has_sheet else Profile()
+        return 0.5 * float(((np.log(np.divide(profile, usual)) / MODEL.profile_prior) ** 2).sum())
+
     def is_covered(self, unit_vector: np.ndarray) -> np.ndarray:
         return self.covered[healpy.vec2pix(healpy.npix2nside(len(self.covered)), *unit_vector.T, nest=True)]
 

@@ -74,8 +74,7 @@ def _with_best_profile(now: Evaluation) -> Model:
         profile = Profile(*np.exp(logs))
         photometry = sample.photometry(now.model.ssp, -residuals[3], now.var_depth[near], profile.binary_odds)[0]
         ratios = np.exp(np.minimum(sample.kinematics(residuals, distance, profile)[0] + photometry, 30))
-        prior = 0.5 * float((((logs - np.log(Profile())) / MODEL.profile_prior) ** 2).sum())
-        return prior - best_density(ratios, now.length)[1]
+        return now.sources.profile_cost(profile) - best_density(ratios, now.length)[1]
 
     start = np.log(now.model.profile)
     bounds = np.clip([start - FITTING.profile_step, start + FITTING.profile_step], *_PROFILE_BOUNDS).T
@@ -104,13 +103,14 @@ def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndar
         model = now.model
     evidence = -np.inf
     for _ in range(FITTING.most_rounds):
-        now = Evaluation(model, corridor(model, sources, excluded), sources)
-        now = _settle(
-            against_sheet(now) if sources.config.streams.detection == "stream" else now, FITTING.steps_per_round
-        )
+        now = Evaluation(model, sample := corridor(model, sources, excluded), sources)
+        if sources.has_sheet:
+            sample, counts = against_sheet(now)
+            now = Evaluation(model, sample.where(counts), sources)
+        now = _settle(now, FITTING.steps_per_round)
         if now.weights.sum() < 1:
             break
-        now = Evaluation(_with_best_profile(now), now.sample, sources)
+        now = Evaluation(_with_best_profile(now), sample, sources)
         if is_at_bound(now.model):  # a broad body could hold it for minutes
             break
         model = now.with_best_extent()

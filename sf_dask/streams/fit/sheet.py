@@ -21,9 +21,10 @@ class Sheet(NamedTuple):
     contrast: float  # ln L of the stream and the sheet, over that of the best sheet alone
 
 
-def fit_sheet(fit: Evaluation, dispersion_kms: float) -> Sheet:
-    """The sheet of this dispersion that fills a fit's corridor, between its ends."""
+def fit_sheet(fit: Evaluation) -> Sheet:
+    """The warm sheet that fills a fit's corridor, between its ends."""
     radius_deg, distance = corridor_radius_deg(fit.model, fit.spine), fit.points.distance
+    dispersion_kms = float(np.hypot(fit.model.dispersion_kms, FITTING.sheet_kms))
     profile = fit.model.profile._replace(dispersion_kms=dispersion_kms, wing_odds=1e-3)
     on_ridge = np.vstack([np.zeros(len(distance)), fit.residuals[1:]])
     ratios = fit.ratios_of(fit.sample.kinematics(on_ridge, distance, profile)[0] + fit.log_photometry)
@@ -45,9 +46,12 @@ def fit_sheet(fit: Evaluation, dispersion_kms: float) -> Sheet:
     return Sheet(ratios, float(densities[1]), max(gain, fit.evidence) - max(gain_alone, 0))
 
 
-def against_sheet(fit: Evaluation) -> Evaluation:
-    """The fit, with a warm sheet added to its field. Without one, a faint fit would widen to take up those stars."""
-    sheet = fit_sheet(fit, float(np.hypot(fit.model.dispersion_kms, FITTING.sheet_kms)))
+def against_sheet(fit: Evaluation) -> tuple[Sample, np.ndarray]:
+    """A fit's sample with the sheet added to its field, and which of its stars are enough like the stream's to count.
+
+    Without the sheet, a faint fit would widen to take up those stars.
+    """
+    sheet = fit_sheet(fit)
     near = fit.sample.near
     raised = near._replace(log_field=near.log_field + np.log1p(sheet.density * sheet.ratios))
-    return Evaluation(fit.model, Sample(raised, fit.sources), fit.sources)
+    return Sample(raised, fit.sources), sheet.ratios > FITTING.least_sheet_ratio

@@ -1,0 +1,85 @@
+"""The detection of whole streams: its statistic, its calibration, and small runs with `--preset atlas`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from faults import At
+from fields import FIRST_STREAM_ID, assert_same, star_table, stream_at
+from streams.surveys import PLACE, fit_from, sources_with
+
+import sf_dask
+from sf_dask.dynamics.frames import icrs_to_galactic, sky_basis
+from sf_dask.mocks.field import mock_field
+from sf_dask.streams.detection import log_occam_factor
+from sf_dask.streams.fit.evaluation import Evaluation, corridor
+from sf_dask.streams.fit.model import NO_ROWS
+from sf_dask.streams.fit.sheet import fit_sheet
+from sf_dask.streams.significance import fit_stream_tail
+
+ATLAS = {"preset": "atlas", "mh": -1.5, "age": 10, "dust": "none", "streams": {"null_stars": 5000}}
+
+
+def test_a_sheet_costs_a_stream_little_and_takes_all_from_a_broad_body():
+    thin = fit_from(sources_with(stream_at(*PLACE, n_stars=100)))
+    assert 0.4 * thin.evidence < fit_sheet(thin).contrast <= thin.evidence and fit_sheet(thin).density < 0.3
+
+    body = stream_at(*PLACE, n_stars=6000, length_deg=24, width_pc=50, seed=1)
+    body["dec"] += np.random.default_rng(0).uniform(-7, 7, len(body))
+    inside = Evaluation(thin.model, corridor(thin.model, sources_with(body), NO_ROWS), thin.sources)
+    assert inside.evidence > 100 and fit_sheet(inside).contrast < 0.05 * inside.evidence
+
+
+def test_a_thinner_fit_pays_more_for_its_freedom():
+    thin, wide = (fit_from(sources_with(stream_at(*PLACE, n_stars=100, width_pc=width))) for width in (15, 150))
+    assert log_occam_factor(thin) < log_occam_factor(wide) - 2
+
+
+def test_the_tail_of_chance_fits_does_not_understate_their_rate():
+    """Fits of an exponential score: 200 among 10^5 stars, and so one above 8 + 2 ln 200 000 in 10^8."""
+    rng = np.random.default_rng(0)
+    tails = [fit_stream_tail(8 + rng.exponential(2, 200), 10**5) for _ in range(200)]
+    stated = np.exp([-tail.minus_log_p(8 + 2 * np.log(200_000)) for tail in tails]) / 1e-8
+    assert 1 < np.median(stated) < 5 and np.quantile(stated, 0.05) > 0.5
+    assert fit_stream_tail(np.zeros(0), 1000).minus_log_p(0) < np.log(1000)
+
+
+def members_found(survey, stream):
+    stars = star_table(survey)
+    members = stars.index[stars.stream == 0]
+    return (members >= FIRST_STREAM_ID).mean(), stream.source_id.isin(members).mean()
+
+
+def test_a_faint_stream_is_listed_as_a_whole_without_seams_and_other_fits_are_rejected(client, tmp_path, monkeypatch):
+    stream = stream_at(*PLACE, n_stars=40, length_deg=7, mag_limit=20)
+    catalogue = pd.concat([mock_field(*PLACE, 3.5, mag_limit=20, density=0.1), stream])
+    survey = sf_dask.run(catalogue, tmp_path / "a", ATLAS, client)
+    assert survey.streams.sizes["stream"] == 1 and survey.streams.false_alarm[0] < 1e-3
+    assert min(members_found(survey, stream)) > 0.7 and survey.attrs["config"]["mag_limit"] == 20
+
+    rejected = survey.rejected.to_pandas()
+    assert len(rejected) > 2 and "not significant" in set(rejected.reason) and rejected.notna().all(axis=None)
+    assert rejected.detection_score.max() < survey.streams.detection_score[0] - 15
+    assert (sky_basis(rejected.l, rejected.b)[0] @ sky_basis(*PLACE)[0] > np.cos(np.radians(12))).all()
+
+    seen = At().watch(monkeypatch)
+    redone = sf_dask.run(
+        catalogue, tmp_path / "a", ATLAS | {"streams": {"null_stars": 5000, "max_false_alarm": 0.04}}, client
+    )
+    assert not {"null_search", "null_fits"} & set(seen.jobs)
+    assert_same(redone, sf_dask.run(catalogue, tmp_path / "b", ATLAS | {"window_nside": 8}, client))
+
+
+def test_a_stream_at_one_kiloparsec_is_followed_where_it_comes_nearer(client, tmp_path):
+    stream = stream_at(200, 60, (1.0, -30.0, 35.0, 90.0), n_stars=80, length_deg=16, width_pc=12, mag_limit=20)
+    assert stream.true_distance.min() < 0.97
+    catalogue = pd.concat([mock_field(200, 60, 8, mag_limit=20, density=0.02), stream])
+    survey = sf_dask.run(catalogue, tmp_path, ATLAS | {"cuts": {"min_distance_kpc": 0.7}}, client)
+    assert survey.streams.sizes["stream"] == 1 and min(members_found(survey, stream)) > 0.8
+    assert survey.streams.distance[0] == pytest.approx(stream.true_distance.mean(), rel=0.05)
+
+
+def test_a_deeper_strip_is_no_stream(client, tmp_path):
+    field = mock_field(100, 60, 3.5, mag_limit=20, density=0.6)
+    in_strip = abs(icrs_to_galactic(field.ra, field.dec)[1] - 60) < 0.25
+    survey = sf_dask.run(field[(field.phot_g_mean_mag < 17.5) | in_strip], tmp_path, ATLAS, client)
+    assert survey.streams.sizes["stream"] == 0 and (survey.stars.magnitude > 19).sum() > 300
