@@ -42,7 +42,7 @@ def settings_tables(model=Config, path=""):
 
 def store_tables():
     text = ""
-    for group, variables in schema.GROUPS.items():
+    for group, variables in (schema.GROUPS | {schema.REJECTED_GROUP: schema.REJECTED}).items():
         text += f"### `{group}`\n\n| Variable | Further dimensions | Units | Meaning |\n|---|---|---|---|\n"
         for name, variable in variables.items():
             text += f"| `{name}` | {', '.join(variable.dimensions)} | {variable.units} | {variable.meaning} |\n"

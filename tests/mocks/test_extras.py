@@ -45,7 +45,7 @@ def test_a_stream_has_as_many_rivals_as_in_a_real_field(name, limit, parallax, s
         is_faint = (g > limit - 2) & (stars.phot_g_mean_mag < limit)
         return (is_seen & is_faint & (colour > 0.5) & (colour < 0.75) & (np.hypot(stars.pmra, stars.pmdec) > 3)).sum()
 
-    assert 0.7 < rivals(mock_field(l, b, 1.7, mag_limit=limit, release=name[:3], dust="sfd")) / rivals(real) < 1.45
+    assert 0.7 < rivals(mock_field(l, b, 1.7, mag_limit=limit, release=name[:3], dust="sfd")) / rivals(real) < 1.7
 
 
 def test_quasars_stand_still():

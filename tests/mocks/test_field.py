@@ -103,10 +103,12 @@ def test_bad_settings_are_refused(settings):
         mock_field(**{"l_deg": 0, "b_deg": 50, "radius_deg": 1} | settings)
 
 
-def test_it_resembles_a_real_cone(shared):
+@pytest.mark.parametrize("galaxy", [{"model": "dense-halo"}, {"extras": ["quasars", "band", "outer-disc"]}], ids=str)
+def test_it_resembles_a_real_cone(galaxy, shared):
+    """The cone lies towards the anticentre, beside the Sagittarius stream."""
     real = pd.read_parquet(shared / "formats/dr3_cone_all_columns.parquet").query("phot_g_mean_mag < 19")
     centre = SkyCoord(45, 0, unit="deg").galactic
-    mock = mock_field(centre.l.deg, centre.b.deg, 0.5, density=10, dust="sfd").query("phot_g_mean_mag < 19")
+    mock = mock_field(centre.l.deg, centre.b.deg, 0.5, density=10, dust="sfd", **galaxy).query("phot_g_mean_mag < 19")
 
     def summary(stars, weight):
         counts = [(stars.phot_g_mean_mag < limit).sum() for limit in (15, 17, 19)]

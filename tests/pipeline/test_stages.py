@@ -62,9 +62,10 @@ def test_a_change_redoes_only_what_depends_on_it():
     assert "field" not in redone("mh")
 
 
-def test_tasks_touch_only_what_their_stage_declares(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("detection", "unused"), [("star", {"follow_above_sigma"}), ("stream", set())])
+def test_tasks_touch_only_what_their_stage_declares(detection, unused, tmp_path, monkeypatch):
     """Of settings, those that may change on a finished store. Any other is refused, whichever stage reads it."""
-    config = load_config(SETTINGS)
+    config = load_config(SETTINGS | {"streams": {"detection": detection}})
     request = make_request(field_with_stream(30, 55, density=0.004), config)
     driver = Driver(Stopwatch(), start_run(request, Storage.at(tmp_path)), request)
     read, written, settings = defaultdict(set), defaultdict(set), defaultdict(set)
@@ -92,7 +93,9 @@ def test_tasks_touch_only_what_their_stage_declares(tmp_path, monkeypatch):
         run_stages(driver, [stage])
 
     assert "field" in read[next(each for each in STAGES if each.name == "final fits")]
-    assert set().union(*settings.values()) == {f"streams.{name}" for name in Streams.model_fields} | {"maps.nside"}
+    assert set().union(*settings.values()) == {f"streams.{name}" for name in Streams.model_fields.keys() - unused} | {
+        "maps.nside"
+    }
     for stage in STAGES:
         products, inputs = ({product.name for product in each} for each in (stage.products, stage.inputs))
         assert written[stage] <= products, stage.name

@@ -50,9 +50,13 @@ def members_found(survey, stream):
 
 
 def test_a_faint_stream_is_listed_as_a_whole_without_seams_and_other_fits_are_rejected(client, tmp_path, monkeypatch):
-    stream = stream_at(*PLACE, n_stars=40, length_deg=7, mag_limit=20)
+    stream, streams = (
+        stream_at(*PLACE, n_stars=40, length_deg=7, mag_limit=20),
+        {"null_stars": 5000, "follow_above_sigma": 2.6},
+    )
+    settings = ATLAS | {"streams": streams}
     catalogue = pd.concat([mock_field(*PLACE, 3.5, mag_limit=20, density=0.1), stream])
-    survey = sf_dask.run(catalogue, tmp_path / "a", ATLAS, client)
+    survey = sf_dask.run(catalogue, tmp_path / "a", settings, client)
     assert survey.streams.sizes["stream"] == 1 and survey.streams.false_alarm[0] < 1e-3
     assert min(members_found(survey, stream)) > 0.7 and survey.attrs["config"]["mag_limit"] == 20
 
@@ -62,16 +66,14 @@ def test_a_faint_stream_is_listed_as_a_whole_without_seams_and_other_fits_are_re
     assert (sky_basis(rejected.l, rejected.b)[0] @ sky_basis(*PLACE)[0] > np.cos(np.radians(12))).all()
 
     seen = At().watch(monkeypatch)
-    redone = sf_dask.run(
-        catalogue, tmp_path / "a", ATLAS | {"streams": {"null_stars": 5000, "max_false_alarm": 0.04}}, client
-    )
+    redone = sf_dask.run(catalogue, tmp_path / "a", ATLAS | {"streams": streams | {"max_false_alarm": 0.04}}, client)
     assert not {"null_search", "null_fits"} & set(seen.jobs)
-    assert_same(redone, sf_dask.run(catalogue, tmp_path / "b", ATLAS | {"window_nside": 8}, client))
+    assert_same(redone, sf_dask.run(catalogue, tmp_path / "b", settings | {"window_nside": 8}, client))
 
 
 def test_a_stream_at_one_kiloparsec_is_followed_where_it_comes_nearer(client, tmp_path):
     stream = stream_at(200, 60, (1.0, -30.0, 35.0, 90.0), n_stars=80, length_deg=16, width_pc=12, mag_limit=20)
-    assert stream.true_distance.min() < 0.97
+    assert (stream.true_distance < 1).sum() > 20
     catalogue = pd.concat([mock_field(200, 60, 8, mag_limit=20, density=0.02), stream])
     survey = sf_dask.run(catalogue, tmp_path, ATLAS | {"cuts": {"min_distance_kpc": 0.7}}, client)
     assert survey.streams.sizes["stream"] == 1 and min(members_found(survey, stream)) > 0.8

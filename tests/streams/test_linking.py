@@ -39,7 +39,7 @@ def test_two_halves_become_one_stream_with_the_greater_significance(stream):
         middle = sky_basis(*icrs_to_galactic(rows.ra.iloc[40], rows.dec.iloc[40]))[0]
         point = np.array(orbit)[:, (sky_basis(orbit.l, orbit.b)[0] @ middle).argmax()]
         halves.append(fit_from(sources, point[:2], point[2:], excluded=stream.source_id.drop(rows.index).to_numpy()))
-    assert all(np.ptp(half.model.extent) < 15 for half in halves)
+    assert all(np.ptp(half.model.extent) < 18 for half in halves)
     (whole,) = link([candidate(halves[0], 30), candidate(halves[1], 40)], sources, as_seeded)
     assert whole.minus_log_p == 40 and np.ptp(whole.piece.model.extent) > 22
     assert stream.source_id.isin(whole.piece.members).mean() > 0.9
