@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.streams.fit.evaluation import Evaluation
 from sf_dask.streams.fit.model import DEPARTURE_PRIOR, KNOTS
 from sf_dask.streams.fit.optimise import normal_equations, objective
@@ -19,7 +20,8 @@ def log_occam_factor(fit: Evaluation) -> float:
     log_distance = np.log(np.linalg.norm(fit.model.state[:3] - fit.sources.galaxy.sun_position) / DETECTION.usual_kpc)
     speed = np.linalg.norm(fit.model.state[3:]) / DETECTION.halo_dispersion_kms
     log_prior = -0.5 * ((log_distance / DETECTION.log_distance_spread) ** 2 + speed**2) - 3 * log_distance
-    return float(log_volume + log_prior + DETECTION.occam_offset)
+    is_unbound = np.isinf(orbit_properties(fit.sources.galaxy, fit.model.state[None]).apocentre[0])
+    return float(log_volume + log_prior - DETECTION.unbound_cost * is_unbound + DETECTION.occam_offset)
 
 
 def detection_score(fit: Evaluation) -> float:

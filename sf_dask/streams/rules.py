@@ -33,6 +33,8 @@ class DetectionRules:
     """...and with their spread."""
     halo_dispersion_kms: float = 180.0
     """It is Gaussian in speed, wide enough for streams near their pericentres."""
+    unbound_cost: float = 7.0
+    """In ln L. The Galaxy's streams are bound to it, but a wrong distance can make one seem not to be."""
     occam_offset: float = 14.0
     """A constant of that prior, such that it is about neutral for a usual fit. It changes no false alarm."""
     anchor_fits: int = 8

@@ -1,15 +1,18 @@
 """The detection of whole streams: its statistic, its calibration, and small runs with `--preset atlas`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from faults import At
 from fields import FIRST_STREAM_ID, assert_same, star_table, stream_at
-from streams.surveys import PLACE, fit_from, sources_with
+from streams.surveys import MOTION, PLACE, fit_from, sources_with
 
 import sf_dask
 from sf_dask.dynamics.frames import icrs_to_galactic, sky_basis
 from sf_dask.mocks.field import mock_field
+from sf_dask.streams import detection
 from sf_dask.streams.detection import log_occam_factor
 from sf_dask.streams.fit.evaluation import Evaluation, corridor
 from sf_dask.streams.fit.model import NO_ROWS
@@ -32,6 +35,18 @@ def test_a_sheet_costs_a_stream_little_and_takes_all_from_a_broad_body():
 def test_a_thinner_fit_pays_more_for_its_freedom():
     thin, wide = (fit_from(sources_with(stream_at(*PLACE, n_stars=100, width_pc=width))) for width in (15, 150))
     assert log_occam_factor(thin) < log_occam_factor(wide) - 2
+
+
+def test_an_unbound_orbit_pays_more_than_its_speed_alone_would(monkeypatch):
+    def cost(radial_velocity):
+        motion = (*MOTION[:3], radial_velocity)
+        fit = fit_from(sources_with(stream_at(*PLACE, motion, n_stars=100, length_deg=4)), motion=motion)
+        charged = log_occam_factor(fit)
+        with monkeypatch.context() as patch:
+            patch.setattr(detection, "DETECTION", replace(detection.DETECTION, unbound_cost=0))
+            return log_occam_factor(fit) - charged
+
+    assert cost(-40) == 0 and cost(700) > 5
 
 
 def test_the_tail_of_chance_fits_does_not_understate_their_rate():
