@@ -47,8 +47,6 @@ def blind_run(name: str, refit: bool) -> dict[str, Any]:
         result |= {
             key: float(row[key]) for key in ("detection_score", "false_alarm", "distance", "width_pc", "dispersion")
         }
-        likely = stars.index[stars.membership > 0.5].isin(members)
-        result["at_half"] = f"{likely.sum() / len(members):.2f} {likely.mean():.2f}"
     best = rejected.to_pandas().query("n_members >= 5").nlargest(2, "detection_score")
     result["best_rejected"] = [f"{fit.reason} {fit.detection_score:.0f}" for fit in best.itertuples()]
     result |= survey.attrs["calibration"]["streams"] | {

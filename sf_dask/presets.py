@@ -14,7 +14,7 @@ _ATLAS: dict[str, Any] = {
     # Real streams are shorter than the track, lumpy, and poor in faint stars.
     "score": {"luminosity_test": False, "continuity_test": False},
     "field": {"local_depth": True, "components": 128, "iterations": 80},
-    "streams": {"detection": "stream", "null_stars": 50_000},
+    "streams": {"detection": "stream", "null_stars": 50_000, "min_membership": 0.5},
 }
 _ATLAS_GRID = {"mh": (-2.1, -1.5, -0.9), "age": (12.0,)}
 

@@ -135,9 +135,9 @@ def test_a_killed_scheduler_ends_the_run_plainly(files, small_survey, client, tm
 
 def test_every_kind_of_damaged_checkpoint_is_redone(small_field, small_survey, client, tmp_path, monkeypatch):
     store = tmp_path / "out"
-    stop_at("write", monkeypatch, small_field, store, GRID | {"batch_seconds": 0.2}, client)
-    while any(client.processing().values()) or not (store / "work/written_stars/0.npz").exists():
-        time.sleep(0.1)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("sf_dask.pipeline.resuming.publish", lambda *_: interrupt())
+        sf_dask.run(small_field, store, GRID | {"batch_seconds": 0.2}, client)
     folders = {path.parent for path in store.glob("work/**/*.npz")} - {store / "work", *store.glob("work/written_*")}
     victims = [*(min(folder.glob("*.npz")) for folder in folders), *store.glob("work/*.npz")]
     assert len(victims) > 18

@@ -77,7 +77,8 @@ def test_no_stars_lie_between_the_giant_tip_and_the_horizontal_branch(mh, age):
     isochrone = builtin_isochrone(mh, age)
     ends = np.flatnonzero(np.diff(isochrone.stage, append=99))
     assert np.isfinite(isochrone).all() and (isochrone.number >= 0).all()
-    assert isochrone.stage[ends].tolist() == list(Stage) and not isochrone.number[ends].any()
+    modelled = [stage for stage in Stage if stage != Stage.OBSERVED_HORIZONTAL_BRANCH]
+    assert isochrone.stage[ends].tolist() == modelled and not isochrone.number[ends].any()
     assert isochrone.absolute_mag[isochrone.stage == Stage.HELIUM_BURNING].min() > -1.3
 
 
