@@ -9,6 +9,8 @@ from sf_dask.errors import InputError
 from sf_dask.populations.isochrone import Isochrone, select, subdivide
 
 STEP_MAG = 0.01
+DEPLETED_MAG = 3.0
+"""A stream may lack stars over this range above the magnitude limit: it has lost dwarfs, or the survey has."""
 
 
 class LuminosityFunction(NamedTuple):
@@ -31,6 +33,15 @@ def count_brighter(lf: LuminosityFunction, absolute_mag: ArrayLike) -> np.ndarra
     """Zero above the brightest star, and the whole population below the faintest."""
     mags = lf.first_mag + lf.step_mag * np.arange(len(lf.brighter))
     return np.interp(np.asarray(absolute_mag, float), mags, lf.brighter)
+
+
+def count_depleted(lf: LuminosityFunction, faintest_mag: np.ndarray, share_per_mag: float) -> np.ndarray:
+    """As `count_brighter`, where each magnitude of the last `DEPLETED_MAG` keeps only this share of the one before."""
+    mags = lf.first_mag + lf.step_mag * np.arange(len(lf.brighter))
+    tilted = np.cumsum(np.diff(lf.brighter, prepend=0) * share_per_mag ** (mags - lf.step_mag / 2))
+    start = faintest_mag - DEPLETED_MAG
+    thinned = (np.interp(faintest_mag, mags, tilted) - np.interp(start, mags, tilted)) * share_per_mag**-start
+    return np.interp(start, mags, lf.brighter) + thinned
 
 
 def draw_stars(

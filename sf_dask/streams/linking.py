@@ -1,6 +1,7 @@
 """One row a stream: join the fits that tiles made on their own, and drop copies and ghosts."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -67,6 +68,18 @@ class Candidate:
     seed_score: float
     minus_log_p: float
     reason: str = ""  # why it is not listed
+
+
+def without_repeats(candidates: Iterable[Candidate]) -> list[Candidate]:
+    """The best of each set of fits that hold the same stars, by falling score. Neighbouring tiles make such sets."""
+    kept, holders = list[Candidate](), dict[int, int]()
+    for found in sorted(candidates, key=lambda found: -found.piece.score):
+        members = found.piece.members.tolist()
+        shared = Counter(holders[row] for row in members if row in holders)
+        if max(shared.values(), default=0) <= LINKING.copy_share * len(members):
+            holders |= dict.fromkeys(members, len(kept))
+            kept.append(found)
+    return kept
 
 
 def _place_along(stream: Piece, piece: Piece, galaxy: Galaxy) -> tuple[float, float] | None:

@@ -7,6 +7,7 @@ from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import dot
 from sf_dask.streams.fit.track import Track
 from sf_dask.streams.linking import Candidate, Piece
+from sf_dask.streams.vetting import TOO_FEW
 
 
 def _middle_distance(piece: Piece, galaxy: Galaxy) -> float:
@@ -25,7 +26,7 @@ def describe_rejected(rejected: list[Candidate], galaxy: Galaxy, ssps: np.ndarra
     columns = {
         "reason": np.array([found.reason for found in rejected], str),
         "score": [piece.score for piece in pieces],
-        "detection_score": [piece.detection_score for piece in pieces],
+        "detection_score": [np.nan if found.reason == TOO_FEW else found.piece.detection_score for found in rejected],
         "n_members": [len(piece.members) for piece in pieces],
         **dict(zip(("ra", "dec", "l", "b"), (*galactic_to_icrs(l, b), l, b), strict=True)),
         **dict(

@@ -64,13 +64,13 @@ class ModelRules:
     """How far above the isochrone an unresolved binary lies, on average."""
     binary_scatter_mag: float = 0.35
     """The spread of that, over mass ratios."""
-    least_profile: tuple[float, ...] = (0.008, 0.4, 0.01, 1.5, 0.003)
+    least_profile: tuple[float, ...] = (0.008, 0.4, 0.01, 1.5, 0.003, 0.3)
     """The fields of `Profile`. No known stream is thinner or colder."""
-    most_profile: tuple[float, ...] = (1.2, 40.0, 0.2, 3.0, 0.2)
+    most_profile: tuple[float, ...] = (1.2, 40.0, 0.2, 3.0, 0.2, 1.2)
     """No known thin stream is as wide or hot. Wider or richer wings would fit the errors of the field model."""
     observed_size: tuple[float, float] = (0.08, 5.0)
     """Where whole streams are detected, the prior's width in kpc and dispersion in km/s: those of real ones."""
-    profile_prior: tuple[float, ...] = (0.8, 0.8, 0.8, 0.3, 1.0)
+    profile_prior: tuple[float, ...] = (0.8, 0.8, 0.8, 0.3, 1.0, 0.3)
     """The spread of each field about its default, in the logarithm."""
     nearest_kpc: float = 0.25
     """An orbit is not followed closer to the Sun, where it races across the sky."""
@@ -179,6 +179,12 @@ class VettingRules:
     """A flank this dense, beside the stream, means that the fit lies in something wide..."""
     broad_evidence_share: float = 0.2
     """...provided that it has this share of the stream's ln L, and so is no chance."""
+    body_like: tuple[float, float] = (0.2, 9.0)
+    """A fit that is wider than this in kpc, or warmer in km/s, may be part of a galaxy or of its debris..."""
+    least_ridge_contrast: float = 12.0
+    """...so it must gain this much ln L over any slope of such stars, more than chance gives..."""
+    ridge_share: float = 0.1
+    """...and this share of what it gains over a sheet, as a rich edge is never quite straight."""
     clump_share: float = 0.5
     """A fit with more of its ln L in one short stretch is a cluster too faint to have been masked."""
     clump_widths: float = 3.0

@@ -7,6 +7,7 @@ import numpy as np
 from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor
 from sf_dask.streams.fit.model import NO_ROWS
 from sf_dask.streams.fit.optimise import is_at_bound
+from sf_dask.streams.fit.sheet import fit_sheet, ridge_contrast
 from sf_dask.streams.rules import VETTING
 
 TOO_FEW, COMPACT, BROAD, NOT_THIN = "too few members", "compact object", "broad body", "not long and thin"
@@ -62,6 +63,15 @@ def is_thin(fit: Evaluation) -> bool:
     return True
 
 
+def is_on_slope(fit: Evaluation) -> bool:
+    """Whether a wide or warm fit may be no more than the edge or the flank of something broad."""
+    if not fit.sources.has_sheet or (np.array(fit.model.profile[:2]) < VETTING.body_like).all():
+        return False
+    # Stars that earlier fits have taken out count here, or what they leave of a body would look thin.
+    whole = Evaluation(fit.model, corridor(fit.model, fit.sources, NO_ROWS), fit.sources)
+    return ridge_contrast(whole) < max(VETTING.least_ridge_contrast, VETTING.ridge_share * fit_sheet(whole).contrast)
+
+
 def claimed_rows(fit: Evaluation) -> np.ndarray:
     """The rows of the members, and of all that moves with them: stars off the isochrone would make ghosts."""
     precisions = fit.sample.precisions(fit.points.distance, fit.model.width_kpc, fit.model.dispersion_kms)
@@ -90,6 +100,6 @@ def vet(fit: Evaluation) -> tuple[str, np.ndarray]:
     share, clump = clump_of(fit)
     if share > VETTING.clump_share:  # its tails, if any, come next
         return COMPACT, clump
-    if is_at_bound(fit.model) or not is_thin(fit):
+    if is_at_bound(fit.model) or not is_thin(fit) or is_on_slope(fit):
         return (BROAD, body_rows(fit)) if fit.evidence > VETTING.broad_score else (NOT_THIN, claimed_rows(fit))
     return "", claimed_rows(fit)

@@ -7,7 +7,8 @@ from scipy.stats import kstest
 
 from sf_dask.errors import InputError
 from sf_dask.populations.grid import builtin_isochrone
-from sf_dask.populations.luminosity import count_brighter, draw_stars, luminosity_function
+from sf_dask.populations.isochrone import subdivide
+from sf_dask.populations.luminosity import count_brighter, count_depleted, draw_stars, luminosity_function
 
 ISOCHRONE = builtin_isochrone(-1.5, 12)
 LF = luminosity_function(ISOCHRONE)
@@ -35,3 +36,12 @@ def test_draws_follow_the_counts_under_each_star_s_own_limit():
 def test_a_limit_above_every_star_is_refused(limit):
     with pytest.raises(InputError, match="no star brighter"):
         draw_stars(ISOCHRONE, [3, limit], np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("share", [0.4, 1.0, 1.2])
+def test_a_depleted_count_is_the_weighted_sum_of_the_stars(share):
+    isochrone, limits = builtin_isochrone(-1.5, 12), np.array([-1.0, 2.0, 4.5, 9.0])
+    pieces = subdivide(isochrone, 0.01, 0.002)
+    depth = np.maximum(pieces.absolute_mag - limits[:, None] + 3, 0)
+    expected = (pieces.number * share**depth * (depth < 3)).sum(axis=1)
+    assert count_depleted(luminosity_function(isochrone), limits, share) == pytest.approx(expected, rel=0.01)

@@ -10,14 +10,16 @@ from fields import FIRST_STREAM_ID, assert_same, star_table, stream_at
 from streams.surveys import MOTION, PLACE, fit_from, sources_with
 
 import sf_dask
-from sf_dask.dynamics.frames import icrs_to_galactic, sky_basis
+from sf_dask.dynamics.frames import galactic_to_icrs, icrs_to_galactic, sky_angles, sky_basis
 from sf_dask.mocks.field import mock_field
+from sf_dask.settings import Config
 from sf_dask.streams import detection
 from sf_dask.streams.detection import log_occam_factor
 from sf_dask.streams.fit.evaluation import Evaluation, corridor
 from sf_dask.streams.fit.model import NO_ROWS
 from sf_dask.streams.fit.sheet import fit_sheet
 from sf_dask.streams.significance import fit_stream_tail
+from sf_dask.streams.vetting import is_on_slope
 
 ATLAS = {"preset": "atlas", "mh": -1.5, "age": 10, "dust": "none", "streams": {"null_stars": 5000}}
 
@@ -30,6 +32,22 @@ def test_a_sheet_costs_a_stream_little_and_takes_all_from_a_broad_body():
     body["dec"] += np.random.default_rng(0).uniform(-7, 7, len(body))
     inside = Evaluation(thin.model, corridor(thin.model, sources_with(body), NO_ROWS), thin.sources)
     assert inside.evidence > 100 and fit_sheet(inside).contrast < 0.05 * inside.evidence
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_warm_fit_along_an_edge_is_on_a_slope_and_a_warm_stream_is_not(side):
+    warm = stream_at(*PLACE, n_stars=300, length_deg=20, width_pc=120, dispersion_kms=14)
+    fit = fit_from(replace(sources_with(warm), config=Config(preset="atlas", mag_limit=19)))
+    assert fit.model.dispersion_kms > 10 and not is_on_slope(fit)
+
+    body, rng = stream_at(*PLACE, n_stars=1500, length_deg=20, width_pc=1, dispersion_kms=14), np.random.default_rng(0)
+    towards = sky_basis(*icrs_to_galactic(body.ra, body.dec))[0]
+    poles = fit.track.closest(towards, fit.track.nearest_segments(towards)).pole
+    towards += side * np.radians(rng.uniform(-0.8, 7, (len(body), 1))) * poles
+    body["ra"], body["dec"] = galactic_to_icrs(*sky_angles(towards))
+    sources = replace(sources_with(body), config=fit.sources.config)
+    edge = Evaluation(fit.model, corridor(fit.model, sources, NO_ROWS), sources)
+    assert fit_sheet(edge).contrast > 15 and is_on_slope(edge)
 
 
 def test_a_thinner_fit_pays_more_for_its_freedom():
@@ -76,7 +94,8 @@ def test_a_faint_stream_is_listed_as_a_whole_without_seams_and_other_fits_are_re
     assert min(members_found(survey, stream)) > 0.7 and survey.attrs["config"]["mag_limit"] == 20
 
     rejected = survey.rejected.to_pandas()
-    assert len(rejected) > 2 and "not significant" in set(rejected.reason) and rejected.notna().all(axis=None)
+    assert len(rejected) > 2 and "not significant" in set(rejected.reason)
+    assert rejected.query("reason != 'too few members'").notna().all(axis=None)
     assert rejected.detection_score.max() < survey.streams.detection_score[0] - 15
     assert (sky_basis(rejected.l, rejected.b)[0] @ sky_basis(*PLACE)[0] > np.cos(np.radians(12))).all()
 

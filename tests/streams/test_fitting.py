@@ -50,6 +50,13 @@ def test_the_jacobian_predicts_the_residuals_after_a_step(fit):
     assert (np.median(abs(slopes @ step - change), axis=1) < 0.1 * abs(change).max(axis=1)).all()
 
 
+def test_a_fit_measures_how_many_faint_stars_a_stream_lacks():
+    whole = stream_at(*PLACE, n_stars=900, length_deg=20)
+    kept = np.random.default_rng(0).random(len(whole)) < 0.5 ** (whole.phot_g_mean_mag - 16).clip(lower=0)
+    shares = [fit_from(sources_with(stars)).model.profile.faint_share for stars in (whole, whole[kept])]
+    assert shares == pytest.approx([1, 0.5], abs=0.12)
+
+
 def test_the_field_alone_gives_no_evidence(fit):
     assert fit_from(sources_with()).evidence < 10 and fit.evidence > 500
     assert Evaluation(replace(fit.model, state=fit.model.state * 1.2), fit.sample, fit.sources).evidence < 10

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from streams.surveys import GALAXY, MOTION, PLACE, fit_from, sources_with
 from sf_dask.dynamics.frames import icrs_to_galactic, sky_basis, to_galactocentric, to_observed
 from sf_dask.dynamics.leapfrog import integrate
 from sf_dask.streams import linking
-from sf_dask.streams.linking import Candidate, Piece
+from sf_dask.streams.linking import Candidate, Piece, without_repeats
 
 OTHER_MOTION = 15.0, 0.5, 3.5, 60.0
 
@@ -60,3 +61,11 @@ def test_crossing_streams_stay_apart_and_copies_and_ghosts_go(stream):
     assert [each.minus_log_p for each in link([first, borrowing(0.1)], sources, as_seeded)] == pytest.approx([36, 30])
     assert [each.minus_log_p for each in link([first, borrowing(0.5)], sources, as_seeded)] == [30]
     assert link([first], sources, lambda *_: None) == []
+
+
+def test_of_fits_that_hold_the_same_stars_only_the_best_is_recorded():
+    def found(score, members):
+        return SimpleNamespace(piece=SimpleNamespace(score=score, members=np.array(members, int)))
+
+    fits = [found(20, range(10)), found(25, range(1, 12)), found(15, range(8, 20)), found(1, []), found(0, [])]
+    assert [each.piece.score for each in without_repeats(fits)] == [25, 15, 1, 0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from sf_dask.store.products import Kept, Product
 from sf_dask.streams.fit.model import NO_ROWS, Sources
 from sf_dask.streams.fit.optimise import follow
 from sf_dask.streams.fit.track import Track
-from sf_dask.streams.linking import Candidate, Piece
+from sf_dask.streams.linking import Candidate, Piece, without_repeats
 from sf_dask.streams.rules import DETECTION, LINKING
 from sf_dask.streams.significance import StreamTail, fit_stream_tail, sigma_of
 from sf_dask.streams.vetting import BROAD, NOT_SIGNIFICANT, vet
@@ -32,7 +33,7 @@ _TITLE = "fit streams"
 
 
 class NullFits(NamedTuple):
-    scores: np.ndarray  # of those that passed vetting
+    candidates: list[Candidate]  # those that passed vetting
     n_stars: int  # among which they were looked for
 
 
@@ -68,8 +69,8 @@ def fit_scrambled_tile(run: Run, tile: int) -> NullFits:
     def fit() -> NullFits:
         stars = scrambled_stars(run, tile)
         fits = fits_from(run, tile, Seeds(run, tile, stars, null=True), sources_of(run, null=True))
-        scores = [found.piece.detection_score for found in islice(fits, DETECTION.most_null_fits) if not found.reason]
-        return NullFits(np.array(scores), len(stars["row"]))
+        passed = [found for found in islice(fits, DETECTION.most_null_fits) if not found.reason]
+        return NullFits(passed, len(stars["row"]))
 
     NULL_FITS.ensure(run.storage, fit, tile)
     return NULL_FITS.load(run.storage, tile)
@@ -78,7 +79,8 @@ def fit_scrambled_tile(run: Run, tile: int) -> NullFits:
 def _calibrate_streams(driver: Driver, by_tile: list[NullFits]) -> Attributes:
     if not by_tile:
         return {"calibration": {"streams": None}}
-    scores = np.concatenate([fits.scores for fits in by_tile])
+    distinct = without_repeats(found for fits in by_tile for found in fits.candidates)
+    scores = np.array([found.piece.detection_score for found in distinct])
     tail = fit_stream_tail(scores, sum(fits.n_stars for fits in by_tile))
     STREAM_TAIL.save(driver.run.storage, tail)
     measured = {"null_fits": len(scores), "highest_null_score": float(scores.max(initial=0))}
@@ -90,10 +92,15 @@ def _calibrate_streams(driver: Driver, by_tile: list[NullFits]) -> Attributes:
     }
 
 
+@lru_cache(maxsize=2)
+def _stream_tail_of(run: Run) -> StreamTail:
+    return STREAM_TAIL.load(run.storage)
+
+
 def listed_minus_log_p(run: Run, found: Candidate, share: float = 1.0) -> float | None:
     """-ln p of a fit with this share of its evidence; None if that is too little to list it."""
     if _by_stream(run):
-        minus_log_p = STREAM_TAIL.load(run.storage).minus_log_p(share * found.piece.detection_score)
+        minus_log_p = _stream_tail_of(run).minus_log_p(share * found.piece.detection_score)
     elif share == 1:
         minus_log_p = found.minus_log_p
     else:

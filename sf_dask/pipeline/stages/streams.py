@@ -17,7 +17,7 @@ from sf_dask.streams.fit.model import NO_ROWS, Model
 from sf_dask.streams.fit.optimise import choose_ssp, follow
 from sf_dask.streams.known.naming import name_of
 from sf_dask.streams.known.tracks import KnownTrack
-from sf_dask.streams.linking import link
+from sf_dask.streams.linking import link, without_repeats
 from sf_dask.streams.rejected import describe_rejected
 
 
@@ -53,9 +53,7 @@ def link_streams(run: Run) -> None:
     streams, ghosts = link(
         [found for fits in by_tile for found in fits.candidates], sources, partial(listed_minus_log_p, run)
     )
-    rejected = sorted(
-        [*ghosts, *(found for fits in by_tile for found in fits.rejected)], key=lambda found: -found.piece.score
-    )
+    rejected = without_repeats([*ghosts, *(found for fits in by_tile for found in fits.rejected)])
     REJECTED.save(run.storage, describe_rejected(rejected, sources.galaxy, np.array(run.ssps)))
     members = np.concatenate([NO_ROWS, *(stream.piece.members for stream in streams)])
     minus_log_p = np.array([stream.minus_log_p for stream in streams])

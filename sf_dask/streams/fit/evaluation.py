@@ -96,7 +96,7 @@ class Evaluation:
         distance = self.points.distance
         self.var_depth = (DM_PER_LN * model.width_kpc / distance) ** 2
         self.log_photometry, dm, dm_precision = sample.photometry(
-            model.ssp, -self.residuals[3], self.var_depth, model.profile.binary_odds
+            model.ssp, -self.residuals[3], self.var_depth, model.profile
         )
         self.log_kinematics, self.precisions = sample.kinematics(self.residuals, distance, model.profile)
         self.misfits = self.residuals.copy()

@@ -15,7 +15,7 @@ from sf_dask.dynamics.frames import K
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import as_vectors, dot, unit
 from sf_dask.populations.distances import solve
-from sf_dask.populations.luminosity import count_brighter
+from sf_dask.populations.luminosity import DEPLETED_MAG, count_depleted
 from sf_dask.search import layout as row
 from sf_dask.search.filter import Ssp, astrometry, modulus
 from sf_dask.search.layout import DM_PER_LN, NO_RV_VARIANCE
@@ -34,7 +34,7 @@ _MAX_SOLUTIONS = 4
 class Profile(NamedTuple):
     """A Gaussian core, and wings that are wider and hotter: real streams have spurs and cocoons.
 
-    Some of their stars also lie above the isochrone, as unresolved binaries do.
+    Some of their stars also lie above the isochrone, as unresolved binaries do, and faint ones may be lacking.
     """
 
     width_kpc: float = 0.05
@@ -42,6 +42,7 @@ class Profile(NamedTuple):
     wing_odds: float = 0.12
     wing_scale: float = 2.5
     binary_odds: float = 0.05
+    faint_share: float = 1.0  # the factor that the luminosity function loses in each of the last magnitudes
 
 
 class Stars(NamedTuple):
@@ -184,7 +185,7 @@ class Sample:
         return self._solutions[ssp]
 
     def photometry(
-        self, ssp: int, dm: np.ndarray, var_depth: np.ndarray, binary_odds: float
+        self, ssp: int, dm: np.ndarray, var_depth: np.ndarray, profile: Profile
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """ln p(colour, magnitude | distance), and the modulus and precision of the solution that fits best."""
         population = self._sources.populations[ssp]
@@ -195,11 +196,14 @@ class Sample:
         terms = peaks - 0.5 * ((centres - dm) ** 2 / total + np.log(total / variances))
         wide = total + MODEL.binary_scatter_mag**2
         binaries = peaks - 0.5 * ((centres + MODEL.binary_mag - dm) ** 2 / wide + np.log(wide / variances))
-        either = np.logaddexp.reduce(np.vstack([terms, binaries + np.log(binary_odds)]))
+        either = np.logaddexp.reduce(np.vstack([terms, binaries + np.log(profile.binary_odds)]))
         best = terms.argmax(axis=0), np.arange(len(dm))
-        faintest = np.maximum(self._sources.config.mag_limit - dm, population.luminosity.first_mag + 0.3)
-        log_visible = np.log(count_brighter(population.luminosity, faintest))
-        return either - np.log1p(binary_odds) - log_visible, centres[best], np.exp(terms[best] - either) / total[best]
+        mag_limit = self._sources.config.mag_limit
+        faintest = np.maximum(mag_limit - dm, population.luminosity.first_mag + 0.3)
+        log_visible = np.log(count_depleted(population.luminosity, faintest, profile.faint_share))
+        log_kept = np.log(profile.faint_share) * np.maximum(self.near.stars["magnitude"] - mag_limit + DEPLETED_MAG, 0)
+        log_density = either - np.log1p(profile.binary_odds) + log_kept - log_visible
+        return log_density, centres[best], np.exp(terms[best] - either) / total[best]
 
     def precisions(self, distance: np.ndarray, width: float, dispersion: float) -> np.ndarray:
         """In the order of the residuals, with none for the distance modulus."""
@@ -221,7 +225,7 @@ class Sample:
     ) -> tuple[np.ndarray, np.ndarray]:
         """ln(density of one star a degree / the field's) before photometry, and the precisions to fit with."""
         terms, precisions = [], []
-        width, dispersion, wing_odds, wing_scale, _ = profile
+        width, dispersion, wing_odds, wing_scale, *_ = profile
         for share, scale in (1 / (1 + wing_odds), 1.0), (wing_odds / (1 + wing_odds), wing_scale):
             precision = self.precisions(distance, width * scale, dispersion * scale)
             volume = precision[:3].prod(axis=0) * np.where(precision[5] > 0, precision[5], 1) * np.radians(1) ** 2

@@ -72,7 +72,7 @@ def _with_best_profile(now: Evaluation) -> Model:
 
     def cost(logs: np.ndarray) -> float:
         profile = Profile(*np.exp(logs))
-        photometry = sample.photometry(now.model.ssp, -residuals[3], now.var_depth[near], profile.binary_odds)[0]
+        photometry = sample.photometry(now.model.ssp, -residuals[3], now.var_depth[near], profile)[0]
         ratios = np.exp(np.minimum(sample.kinematics(residuals, distance, profile)[0] + photometry, 30))
         return now.sources.profile_cost(profile) - best_density(ratios, now.length)[1]
 
@@ -129,8 +129,7 @@ def evidence_by_ssp(now: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     sample, dm, table = now.sample.where(near), -now.residuals[3, near], []
     for ssp in range(len(now.sources.populations)):
         logs = (
-            sample.photometry(ssp, dm + shift, now.var_depth[near], now.model.profile.binary_odds)[0]
-            + now.log_kinematics[near]
+            sample.photometry(ssp, dm + shift, now.var_depth[near], now.model.profile)[0] + now.log_kinematics[near]
             for shift in _DM_SHIFTS
         )
         table.append([best_density(np.exp(np.minimum(log, 30)), now.length)[1] for log in logs])

@@ -12,7 +12,9 @@ from sf_dask.streams.fit.model import Sample
 from sf_dask.streams.rules import FITTING
 
 _LINES_ACROSS = 15
-_STEPS = 40
+_STEPS, _SLOPE_STEPS = 40, 150
+_STAIRS = np.arange(-4, 4.1, 0.5)  # in widths from the ridge
+_LEAST_AREA = 0.05  # in square degrees
 
 
 class Sheet(NamedTuple):
@@ -21,29 +23,65 @@ class Sheet(NamedTuple):
     contrast: float  # ln L of the stream and the sheet, over that of the best sheet alone
 
 
-def fit_sheet(fit: Evaluation) -> Sheet:
-    """The warm sheet that fills a fit's corridor, between its ends."""
-    radius_deg, distance = corridor_radius_deg(fit.model, fit.spine), fit.points.distance
-    dispersion_kms = float(np.hypot(fit.model.dispersion_kms, FITTING.sheet_kms))
+def _spread_ratios(fit: Evaluation, added_kms: float) -> np.ndarray:
+    """Each star's density over the field's, were the fit's stars warmer by this and spread at one a square degree."""
+    distance, dispersion_kms = fit.points.distance, float(np.hypot(fit.model.dispersion_kms, added_kms))
     profile = fit.model.profile._replace(dispersion_kms=dispersion_kms, wing_odds=1e-3)
     on_ridge = np.vstack([np.zeros(len(distance)), fit.residuals[1:]])
     ratios = fit.ratios_of(fit.sample.kinematics(on_ridge, distance, profile)[0] + fit.log_photometry)
-    ratios *= np.sqrt(2 * np.pi) * np.degrees(profile.width_kpc / distance)
+    return ratios * np.sqrt(2 * np.pi) * np.degrees(profile.width_kpc / distance)
 
-    offsets = np.radians(radius_deg) * ((np.arange(_LINES_ACROSS) + 0.5) / _LINES_ACROSS * 2 - 1)
+
+def _band_areas(fit: Evaluation, edges_deg: np.ndarray) -> np.ndarray:
+    """The square degrees of the footprint between each two offsets from the ridge, and between the fit's ends."""
     towards, pole = fit.spine.unit_vector, fit.spine.pole
-    coverage = np.mean(
-        [fit.sources.is_covered(np.cos(each) * towards + np.sin(each) * pole) for each in offsets], axis=0
-    )
-    area = 2 * radius_deg * max(fit.covered_between(*fit.model.extent, coverage), fit.length / _LINES_ACROSS)
+    lines = (np.cos(each) * towards + np.sin(each) * pole for each in np.radians(edges_deg[1:] + edges_deg[:-1]) / 2)
+    lengths = [fit.covered_between(*fit.model.extent, fit.sources.is_covered(line)) for line in lines]
+    return np.diff(edges_deg) * lengths
 
-    both, sizes = np.array([fit.ratios, ratios])[:, fit.inside], np.array([fit.length, area])
+
+def _best_mixture(
+    ratios: np.ndarray, sizes: np.ndarray, densities: np.ndarray, n_steps: int
+) -> tuple[np.ndarray, float]:
+    """The densities of several components, one a row of `ratios`, that maximise ln L over the field; and that ln L."""
+    for _ in range(n_steps):
+        densities = densities * (ratios @ (1 / (1 + densities @ ratios))) / sizes
+    return densities, float(np.log1p(densities @ ratios).sum() - densities @ sizes)
+
+
+def fit_sheet(fit: Evaluation) -> Sheet:
+    """The warm sheet that fills a fit's corridor, between its ends."""
+    radius_deg, ratios = corridor_radius_deg(fit.model, fit.spine), _spread_ratios(fit, FITTING.sheet_kms)
+    area = _band_areas(fit, np.linspace(-radius_deg, radius_deg, _LINES_ACROSS + 1)).sum()
+    area = max(area, 2 * radius_deg * fit.length / _LINES_ACROSS)
+    both = np.array([fit.ratios, ratios])[:, fit.inside]
     alone, gain_alone = best_density(both[1], area, _STEPS)
-    densities = np.array([fit.density, alone])
-    for _ in range(_STEPS):
-        densities = densities * (both / (1 + densities[0] * both[0] + densities[1] * both[1])).sum(axis=1) / sizes
-    gain = float(np.log1p(densities[0] * both[0] + densities[1] * both[1]).sum() - (densities * sizes).sum())
+    densities, gain = _best_mixture(both, np.array([fit.length, area]), np.array([fit.density, alone]), _STEPS)
     return Sheet(ratios, float(densities[1]), max(gain, fit.evidence) - max(gain_alone, 0))
+
+
+def ridge_contrast(fit: Evaluation) -> float:
+    """What a fit adds to ln L over the best slope: stars like its own, whose density only rises towards one side.
+
+    A body's edge or flank is such a slope, also where the footprint ends before its other side is seen.
+    """
+    radius_deg, offsets = corridor_radius_deg(fit.model, fit.spine), np.degrees(fit.residuals[0])
+    edges = np.append(fit.width_deg * _STAIRS, np.linspace(-radius_deg, radius_deg, _LINES_ACROSS + 1))
+    edges = np.unique(np.clip(edges, -radius_deg, radius_deg))
+    kinds = np.array([_spread_ratios(fit, added_kms) for added_kms in (0, FITTING.sheet_kms)])
+    counts = fit.inside & (kinds.max(axis=0) > FITTING.least_sheet_ratio)
+    bands, contrasts = _band_areas(fit, edges), []
+    for way in 1, -1:
+        # Any such slope is a sum of steps, each of which runs from an edge to one side of the corridor.
+        areas = np.cumsum(bands[::way])
+        steps = (way * offsets[counts] < way * edges[::way][1:, None])[areas > _LEAST_AREA]
+        ratios = (kinds[:, None, counts] * steps).reshape(2 * len(steps), -1)
+        sizes = np.tile(areas[areas > _LEAST_AREA], 2)
+        start = (1 + fit.weights.sum()) / sizes / max(len(sizes), 1)
+        slope, gain_alone = _best_mixture(ratios, sizes, start, _SLOPE_STEPS)
+        both = np.vstack([fit.ratios[counts], ratios]), np.append(fit.length, sizes), np.append(fit.density, slope)
+        contrasts.append(_best_mixture(*both, _SLOPE_STEPS)[1] - max(gain_alone, 0))
+    return min(contrasts)
 
 
 def against_sheet(fit: Evaluation) -> tuple[Sample, np.ndarray]:
