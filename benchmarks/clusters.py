@@ -15,7 +15,7 @@ from sf_dask.settings import Config
 MOST_EBV, FARTHEST_KPC = 0.15, 40
 
 
-def members() -> pd.DataFrame:
+def members(faintest_mag: float = 2.5) -> pd.DataFrame:
     """Of the clusters with little dust, dereddened. [M/H] is [Fe/H] + 0.2, as far down as the isochrones go."""
     stars = pd.read_csv(SHARED / "atlas/cluster_members.csv.gz").dropna()
     ebv, g = load_dust("sfd").ebv(*icrs_to_galactic(stars.ra, stars.dec)), stars.phot_g_mean_mag
@@ -26,7 +26,7 @@ def members() -> pd.DataFrame:
         absolute_mag=magnitude - 5 * np.log10(100 * stars.distance_kpc),
         error=np.hypot(error_model.bp_error(g, "dr3"), error_model.rp_error(g, "dr3")),
     )
-    return stars[(ebv < MOST_EBV) & (stars.distance_kpc < FARTHEST_KPC) & (stars.absolute_mag < 2.5)]
+    return stars[(ebv < MOST_EBV) & (stars.distance_kpc < FARTHEST_KPC) & (stars.absolute_mag < faintest_mag)]
 
 
 def has_true_distance(stars: pd.DataFrame, config: Config) -> np.ndarray:

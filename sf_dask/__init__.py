@@ -8,14 +8,40 @@ from sf_dask.version import __version__
 
 if TYPE_CHECKING:
     from sf_dask import plots
+    from sf_dask.analysis.explaining import explain
+    from sf_dask.analysis.measuring import completeness
+    from sf_dask.analysis.refitting import refit
+    from sf_dask.analysis.tracing import trace
     from sf_dask.api import run
     from sf_dask.settings import Config
     from sf_dask.survey import Survey, open_survey
 
-__all__ = ["Config", "InputError", "RunError", "Survey", "__version__", "open_survey", "plots", "run"]
+__all__ = [
+    "Config",
+    "InputError",
+    "RunError",
+    "Survey",
+    "__version__",
+    "completeness",
+    "explain",
+    "open_survey",
+    "plots",
+    "refit",
+    "run",
+    "trace",
+]
 
 # Imported on first use, so that `sf-dask --help` need not wait for Dask and numba.
-_HOMES = {"Config": "settings", "Survey": "survey", "open_survey": "survey", "run": "api"}
+_HOMES = {
+    "Config": "settings",
+    "Survey": "survey",
+    "open_survey": "survey",
+    "run": "api",
+    "completeness": "analysis.measuring",
+    "explain": "analysis.explaining",
+    "refit": "analysis.refitting",
+    "trace": "analysis.tracing",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -4,6 +4,7 @@ import inspect
 import os
 import signal
 import sys
+import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,6 +22,7 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="A store that `run` wrote.")]
 Workers = Annotated[int | None, _option("N", "Worker processes. [default: one a core]")]
+NewStore = Annotated[str, _option("STORE2", "The new store to write. STORE stays as it is.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 
 
@@ -97,6 +99,12 @@ def run(
     print(summarise(api.run(catalogue, out, settings, refresh=refresh)))
 
 
+def _use_one_thread() -> None:
+    """As a Dask worker does, for a command that may run tasks itself."""
+    for library in "OMP", "OPENBLAS", "MKL":
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+
+
 def _with_options_of_run(command: Any) -> Any:
     ignored = Annotated[str | None, _option("STORE", "Ignored, so that only the verb need change.")]
     options = dict(inspect.signature(run).parameters)
@@ -110,8 +118,7 @@ def _with_options_of_run(command: Any) -> Any:
 @_with_options_of_run
 def plan(catalogue: list[str], out: str | None, config: Path | None, refresh: bool, **flags: Any) -> None:
     """Estimate a run's tasks, time, memory and disk."""
-    for library in "OMP", "OPENBLAS", "MKL":  # as in a Dask worker, whose tasks are to be timed
-        os.environ[f"{library}_NUM_THREADS"] = "1"
+    _use_one_thread()
     from sf_dask.config import load_config
 
     settings = load_config(config, **flags)
@@ -130,6 +137,69 @@ def status(store: Store) -> None:
     from sf_dask.report.status import describe_store
 
     print(describe_store(store))
+
+
+@app.command()
+def refit(
+    store: Store,
+    out: NewStore,
+    stream: Annotated[list[str] | None, _option("N|NAME", "Only this stream. Repeatable. [default: all]")] = None,
+    velocities: Annotated[str | None, _option("F", "A table of source_id, radial_velocity and its error.")] = None,
+    potential: Annotated[str | None, _option("NAME|F.Tpot", "Another potential.")] = None,
+    distance: Annotated[str | None, _option("KPC,ERROR", "One stream's known mean distance.")] = None,
+    workers: Workers = None,
+) -> None:
+    """Fit a store's streams again, with what else you know."""
+    _use_one_thread()
+    from sf_dask.analysis import refitting
+    from sf_dask.report.summary import describe_streams
+
+    known: dict[str, Any] = {"velocities": velocities, "potential": potential, "distance": distance}
+    print(describe_streams(refitting.refit(store, out, stream=stream or None, workers=workers, **known)))
+
+
+@app.command()
+def trace(
+    store: Store,
+    out: NewStore,
+    known_tracks: Annotated[list[str] | None, _option("F", "Tracks to fit along. Repeatable.")] = None,
+    progenitors: Annotated[list[str] | None, _option("F", "Clusters whose tails to look for. Repeatable.")] = None,
+    workers: Workers = None,
+) -> None:
+    """Fit streams where you expect them, or give upper limits."""
+    _use_one_thread()
+    from sf_dask.analysis import tracing
+    from sf_dask.report.summary import describe_traces
+
+    survey = tracing.trace(store, out, known_tracks=known_tracks or (), progenitors=progenitors or (), workers=workers)
+    print(describe_traces(survey))
+
+
+@app.command(context_settings={"ignore_unknown_options": True})  # a star without an identifier gets a negative one
+def explain(store: Store, source_id: Annotated[list[str], typer.Argument(metavar="SOURCE_ID...")]) -> None:
+    """Say what became of some stars, and why."""
+    from sf_dask.analysis import explaining
+
+    for identifier, (fate, explanation) in explaining.explain(store, " ".join(source_id)).iterrows():
+        print(f"{identifier}: {fate}\n{textwrap.indent(explanation, '  ')}")
+
+
+@app.command()
+def completeness(
+    store: Store,
+    trials: Annotated[int | None, _option("N", "Streams to inject. [default: 400, or 3 a tile]")] = None,
+    length: Annotated[float | None, _option("DEG", "Their length. [default: 15, or a small field's size]")] = None,
+    seed: Annotated[int, _option("N", "The same seed gives the same streams. [default: 0]")] = 0,
+    workers: Workers = None,
+) -> None:
+    """Add to a store the chance that it lists a stream."""
+    _use_one_thread()
+    from sf_dask.analysis import measuring
+    from sf_dask.report.summary import describe_completeness
+
+    print(
+        describe_completeness(measuring.completeness(store, trials=trials, length=length, seed=seed, workers=workers))
+    )
 
 
 @app.command()
@@ -153,6 +223,9 @@ def export(
     stream: Annotated[
         list[str] | None, _option("NUMBER|NAME|all", "Only this stream and its members. Repeatable.")
     ] = None,
+    min_membership: Annotated[
+        float | None, _option("CHANCE", "A target list: stars this likely to belong, and those off the track.")
+    ] = None,
     mh: Annotated[float | None, _option("VALUE", "With --map: the [M/H] of one SSP, in place of the best.")] = None,
     age: Annotated[float | None, _option("GYR", "With --map: the age of that SSP.")] = None,
     overwrite: Overwrite = False,
@@ -161,7 +234,7 @@ def export(
     from sf_dask.report.export import export_store
 
     targets = {"stars": stars, "streams": streams, "tracks": tracks, "map": map_file, "galstreams": galstreams}
-    print(export_store(store, targets, overwrite, min_significance, stream or (), mh, age))
+    print(export_store(store, targets, overwrite, min_significance, stream or (), mh, age, min_membership))
 
 
 @app.command()

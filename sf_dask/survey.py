@@ -9,8 +9,9 @@ import xarray
 from sf_dask.errors import InputError
 from sf_dask.store.manifest import finished_manifest
 from sf_dask.store.migrations import mend_groups
-from sf_dask.store.schema import GROUPS, REJECTED_GROUP
+from sf_dask.store.schema import GROUPS, SMALL_GROUPS
 from sf_dask.store.storage import Storage
+from sf_dask.stream import Stream, make_stream
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,6 +24,14 @@ class Survey:
     attrs: dict[str, Any]
     rejected: xarray.Dataset = field(default_factory=xarray.Dataset)
     """The fits that were not listed. Empty if the store does not record them."""
+    traces: xarray.Dataset = field(default_factory=xarray.Dataset)
+    """What `trace` found at each target, or its limits. Empty in any other store."""
+    completeness: xarray.Dataset = field(default_factory=xarray.Dataset)
+    """The chance of listing a stream. Empty until `completeness` has been run."""
+
+    def stream(self, name: int | str) -> Stream:
+        """A stream's members, frame, track and orbit as astropy objects, by its name or its number."""
+        return make_stream(self.stars, self.streams, name)
 
     def __repr__(self) -> str:
         return f"<Survey of {self.stars.sizes['star']:,} stars and {self.streams.sizes['stream']} streams>"
@@ -34,7 +43,7 @@ def open_survey(store: str | os.PathLike[str]) -> Survey:
     manifest = finished_manifest(storage)
     if missing := [group for group in GROUPS if not storage.exists(f"{group}/zarr.json")]:
         raise InputError(f"{storage.url} is marked as finished, but lacks its {missing[0]}. Copy it again, whole.")
-    names = [*GROUPS, *([REJECTED_GROUP] if storage.exists(f"{REJECTED_GROUP}/zarr.json") else [])]
+    names = [*GROUPS, *(group for group in SMALL_GROUPS if storage.exists(f"{group}/zarr.json"))]
     groups = {group: xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in names}
     groups |= {
         group: groups[group].compute(scheduler="synchronous") for group in names if group not in ("stars", "maps")

@@ -42,7 +42,7 @@ def settings_tables(model=Config, path=""):
 
 def store_tables():
     text = ""
-    for group, variables in (schema.GROUPS | {schema.REJECTED_GROUP: schema.REJECTED}).items():
+    for group, variables in (schema.GROUPS | schema.SMALL_GROUPS).items():
         text += f"### `{group}`\n\n| Variable | Further dimensions | Units | Meaning |\n|---|---|---|---|\n"
         for name, variable in variables.items():
             text += f"| `{name}` | {', '.join(variable.dimensions)} | {variable.units} | {variable.meaning} |\n"
@@ -58,7 +58,7 @@ def stage_table():
     for stage in STAGES:
         products = [f"**{each.name}**" if each.kept != Kept.NOT else each.name for each in stage.products]
         groups = listed(dict.fromkeys(path.split("/")[0] for path in stage.arrays))
-        made = f"Arrays of {groups}" if groups else ", ".join(products)
+        made = f"Arrays of {groups}" if stage.title == "write" else ", ".join(products)
         text += f"| {stage.name} | {listed([*stage.settings, *stage.files])} | {made} |\n"
     return text + "\n"
 

@@ -58,7 +58,7 @@ def clean(rows: Rows, config: Config, dust: DustMap | None) -> Cleaned:
     elif dust:
         ebv[has_position] = dust.ebv(fields["l"][has_position], fields["b"][has_position])
     fields["magnitude"], fields["colour"] = deredden(photometry.magnitude, photometry.colour, ebv, config)
-    fields["colour_error"] = photometry.colour_error
+    fields["colour_error"], fields["ebv"] = photometry.colour_error, ebv
 
     stars = np.empty(len(has_position), STAR)
     with np.errstate(over="ignore"):

@@ -21,5 +21,6 @@ STAR = np.dtype(
         ("magnitude", "f4"),  # dereddened, like the colour
         ("colour", "f4"),
         ("colour_error", "f4"),  # of the measurement alone
+        ("ebv", "f4"),  # what the dereddening took, on SFD's scale
     ]
 )

@@ -55,7 +55,7 @@ def _make_stream(
         given[:2] = view.area.centre
     attempts = ATTEMPTS[recipe.kind] if None in given else 1
     while True:
-        point = _complete(galaxy, given, PERICENTRES_KPC[recipe.kind], rng) if None in given else given
+        point = complete_point(galaxy, given, PERICENTRES_KPC[recipe.kind], rng) if None in given else given
         seed = int(rng.integers(MAX_SEED))
         states = _states(galaxy, recipe, point, seed)
         try:
@@ -76,7 +76,7 @@ def _states(galaxy: Galaxy, recipe: Recipe, point: list[float], seed: int) -> np
     return smeared_states(galaxy, point, count, recipe.length_deg, recipe.width_pc, recipe.dispersion_kms, seed)
 
 
-def _complete(
+def complete_point(
     galaxy: Galaxy, given: Sequence[float | None], pericentres: tuple[float, float], rng: np.random.Generator
 ) -> list[float]:
     """Fill the gaps of a point of phase space so that it lies on a plausible halo orbit."""

@@ -9,6 +9,7 @@ import numpy as np
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.table import MID_PLANE, N_R
 from sf_dask.pipeline.context import Run
+from sf_dask.populations.continuum import Continuum, builtin_continuum
 from sf_dask.populations.distances import solution_table
 from sf_dask.populations.horizontal_branch import with_observed_branch
 from sf_dask.populations.isochrone import Isochrone, SspKey, ssp_name
@@ -33,7 +34,18 @@ class StoredGalaxy(NamedTuple):
 
 
 POTENTIAL = Product("potential", StoredGalaxy, Kept.AS_FILES)
+FIT_POTENTIALS = Product("fit_potentials", dict[str, StoredGalaxy], Kept.AS_FILES)
+"""Those that `refit` was given, by their fingerprints."""
 ISOCHRONES = Product("isochrones", dict[str, Isochrone], Kept.AS_FILES, compressed=True)
+
+
+class StoredLibrary(NamedTuple):
+    ssps: np.ndarray  # a row of [M/H] and age for each
+    isochrones: list[Isochrone]
+
+
+LIBRARY = Product("library", StoredLibrary, Kept.AS_FILES, compressed=True)
+"""What a user's file of isochrones holds, if that is more than the grid."""
 
 
 def _packed(table: np.ndarray) -> np.ndarray:
@@ -96,6 +108,18 @@ def isochrone_of(run: Run, ssp: SspKey) -> Isochrone:
     isochrone, config = ISOCHRONES.part(run.storage, ssp_name(ssp)), run.config
     is_observed = config.population.blue_horizontal_branch and config.photometry == "gaia" and not config.bands
     return with_observed_branch(isochrone, *ssp) if is_observed else isochrone
+
+
+@lru_cache(maxsize=4)
+def continuum_of(run: Run, ssp: SspKey) -> Continuum | None:
+    """The isochrones over which the posterior of a stream ranges, which fits this SSP best; None without photometry."""
+    if not run.has_photometry or run.config.isochrones is None:
+        return builtin_continuum(ssp) if run.has_photometry else None
+    library = {each: ISOCHRONES.part(run.storage, ssp_name(each)) for each in run.ssps}
+    if LIBRARY.is_sound(run.storage):
+        ssps, isochrones = LIBRARY.load(run.storage)
+        library = dict(zip(map(tuple, ssps.tolist()), isochrones, strict=True))
+    return Continuum(library, ssp, run.config.photometry == "gaia" and not run.config.bands)
 
 
 @lru_cache(maxsize=256)

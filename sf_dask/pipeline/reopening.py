@@ -8,6 +8,7 @@ from itertools import product
 
 from sf_dask.errors import InputError
 from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.models import FIT_POTENTIALS
 from sf_dask.pipeline.order import reused_products
 from sf_dask.populations.isochrone import ssp_name
 from sf_dask.settings import Config
@@ -26,5 +27,5 @@ def reopen(store: str | os.PathLike[str]) -> Run:
     mh, age = config.mh or (math.nan,), config.age or (math.nan,)
     by_name = {ssp_name(ssp): ssp for ssp in product(mh, age)}
     ssps = tuple(by_name[name] for name in manifest["fingerprints"]["isochrones"] or by_name)
-    storage = replace(storage, reused=reused_products([]))
+    storage = replace(storage, reused=reused_products([]) | {FIT_POTENTIALS.name})
     return Run(storage, uuid.uuid4().hex, config, mh, age, ssps, tuple(manifest["searched_alone"]))

@@ -10,7 +10,15 @@ from sf_dask.pipeline.stage import Attributes, Stage
 from sf_dask.pipeline.stages.search.passes import SEARCH
 from sf_dask.store import migrations
 from sf_dask.store.changes import GRID, changes_between, grid_flags, is_larger_grid
-from sf_dask.store.manifest import STAGES_LEFT, Manifest, read_manifest, read_pending, write_manifest, write_pending
+from sf_dask.store.manifest import (
+    DERIVED,
+    STAGES_LEFT,
+    Manifest,
+    read_manifest,
+    read_pending,
+    write_manifest,
+    write_pending,
+)
 from sf_dask.store.products import Kept
 from sf_dask.store.publishing import is_publishing, publish, staged
 from sf_dask.store.storage import WORK, Storage
@@ -62,6 +70,11 @@ def course_for(storage: Storage, request: Request, refresh: bool = False) -> Cou
     """Compare a request with the store. Raises `InputError` if that holds another search."""
     if (existing := read_manifest(storage)) is None:
         return Course(None, request.manifest, {}, STAGES)
+    if DERIVED in existing:
+        command = existing[DERIVED][-1]["command"]
+        raise InputError(
+            f"{storage.url} was made by `{command}`. Give --out the store that it came from, or a new one."
+        )
     existing = migrations.comparable(storage, existing, request.inputs, request.manifest)
     wanted = request.manifest | {"searched_alone": existing["searched_alone"]}
     changes = changes_between(existing, wanted)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sf_dask.execution.executor import Executor
+from sf_dask.execution.inline import Inline
 from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.partition.sky import split_by_tile
@@ -30,24 +30,12 @@ def seconds_of(function: Callable[..., Any], *arguments: Any) -> float:
     return time.process_time() - started
 
 
-class _Done:
-    status = "finished"
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-class Stopwatch(Executor):
+class Stopwatch(Inline):
     """Runs each job at once, and notes its stage, its cell and its seconds. Jobs of the cell `last` go last."""
-
-    n_threads = 1
 
     def __init__(self, last: tuple[int, int] | None = None) -> None:
         self._last = last
         self.stages: dict[str, list[tuple[tuple[int, int] | None, float]]] = defaultdict(list)
-
-    def submit(self, name: str, function: Callable[..., Any], *futures: Any) -> Any:
-        return _Done(function(*(future.value for future in futures)))
 
     def run(self, stage: str, jobs: Sequence[Job]) -> list[Any]:
         results: list[Any] = [None] * len(jobs)

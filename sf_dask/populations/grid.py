@@ -26,6 +26,8 @@ class SspGrid(NamedTuple):
     age: tuple[float, ...]
     isochrones: dict[tuple[float, float], Isochrone]
     """By ([M/H], age in Gyr). A user's file may leave holes in the product of the two axes."""
+    library: Library | None = None
+    """All that a user's file holds."""
 
 
 class _HoleError(InputError):
@@ -45,7 +47,7 @@ def load_grid(config: Config) -> SspGrid:
         mhs, ages = config.mh or held.mh, config.age or held.age
     check_ssp_grid(len(mhs), len(ages), config.maps.nside)
     if config.isochrones is not None and config.mh is None and config.age is None:
-        return _grid_of(library)
+        return _grid_of(library)._replace(library=library)
 
     isochrones, holes = {}, {}
     for mh, age in product(mhs, ages):
@@ -58,7 +60,7 @@ def load_grid(config: Config) -> SspGrid:
         # Only an axis that was left to the file may have holes.
         if (config.mh and config.age) or (mh not in grid.mh if config.mh else age not in grid.age):
             raise InputError(str(hole))
-    return grid
+    return grid._replace(library=library if config.isochrones else None)
 
 
 def builtin_isochrone(mh: float, age: float) -> Isochrone:

@@ -137,6 +137,7 @@ def export_store(
     stream: Sequence[str] = (),
     mh: float | None = None,
     age: float | None = None,
+    min_membership: float | None = None,
 ) -> str:
     """`targets` gives a path, or None, for stars, streams, tracks, map and galstreams. Says what was written.
 
@@ -149,9 +150,11 @@ def export_store(
         raise InputError("--mh and --age choose the SSP of a map. Add --map F, or leave them out.")
     if set(wanted) == {"map"} and (stream or min_significance is not None):
         raise InputError("--stream and --min-significance cut tables and tracks, not a map. Leave them out.")
+    if "stars" not in wanted and min_membership is not None:
+        raise InputError("--min-membership cuts the table of stars. Add --stars F, or leave it out.")
     _check_targets(wanted, overwrite)
     survey = open_survey(store)
-    cut, layers = make_cut(survey.streams, min_significance, stream), choose_layers(survey.maps, mh, age)
+    cut, layers = make_cut(survey, min_significance, stream, min_membership), choose_layers(survey.maps, mh, age)
     streams = survey.streams.isel(stream=cut.keeps(survey.streams))
     folder = wanted.get("galstreams")
     files = {f"{folder}/{name}": table for name, table in galstreams_files(streams).items()} if folder else {}

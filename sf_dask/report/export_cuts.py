@@ -8,8 +8,9 @@ import numpy as np
 import xarray
 
 from sf_dask.errors import InputError
-
-_NAMES_SHOWN = 12
+from sf_dask.store.storage import REFRESH_ADVICE
+from sf_dask.stream import numbers_of
+from sf_dask.survey import Survey
 
 
 @dataclass(frozen=True)
@@ -18,39 +19,34 @@ class Cut:
 
     min_significance: float | None = None
     streams: tuple[int, ...] | None = None
+    min_membership: float | None = None  # with it, a star goes by its likeliest stream
 
     def keeps(self, rows: xarray.Dataset) -> np.ndarray:
-        kept = np.ones(rows["stream"].size, bool)
+        def read(name: str) -> np.ndarray:
+            return rows[name].compute(scheduler="synchronous").values
+
+        kept, owner = np.ones(rows["stream"].size, bool), "stream"
         if self.min_significance is not None:
-            kept &= rows["significance"].compute(scheduler="synchronous").values >= self.min_significance
+            kept &= read("significance") >= self.min_significance
+        if self.min_membership is not None and "membership" in rows:
+            owner = "likeliest_stream"
+            kept &= (read(owner) >= 0) & ((read("membership") >= self.min_membership) | (read("off_track") > 0))
         if self.streams is not None:
-            kept &= np.isin(rows["stream"].compute(scheduler="synchronous").values, self.streams)
+            kept &= np.isin(read(owner), self.streams)
         return kept
 
 
 UNCUT = Cut()
 
 
-def make_cut(streams: xarray.Dataset, min_significance: float | None, asked: Sequence[str]) -> Cut:
+def make_cut(survey: Survey, min_significance: float | None, asked: Sequence[str], min_membership: float | None) -> Cut:
+    """The cut that the flags of `export` ask for."""
     if min_significance is not None and math.isnan(min_significance):
         raise InputError("--min-significance is not a number. Give it in sigmas, such as 5.")
-    names = dict(zip(streams["stream"].values.tolist(), streams["name"].values.tolist(), strict=True))
-    numbers = tuple(number for text in asked for number in _numbers_of(text.strip(), names))
-    return Cut(min_significance, numbers if asked else None)
-
-
-def _numbers_of(text: str, names: dict[int, str]) -> list[int]:
-    """A stream may have been found in pieces, which then share its name."""
-    found = (
-        [number for number in names if str(number) == text]
-        or [number for number, name in names.items() if name == text]
-        or [number for number, name in names.items() if text.casefold() in (name.casefold(), "all")]
-    )
-    if found or text.casefold() == "all":
-        return found
-    if "," in text:
-        return [number for piece in text.split(",") for number in _numbers_of(piece.strip(), names)]
-    shown = [f"{number} ({name})" for number, name in names.items()][:_NAMES_SHOWN]
-    more = f" and {len(names) - len(shown)} more, which --streams F lists" if len(names) > len(shown) else ""
-    remedy = f"Give the number or name of one: {', '.join(shown)}{more}." if names else "It has none: leave this out."
-    raise InputError(f"--stream {text}: the store has no such stream. {remedy}")
+    if min_membership is not None and not 0 <= min_membership <= 1:
+        raise InputError(f"--min-membership cannot be {min_membership:g}. Give a chance from 0 to 1, such as 0.2.")
+    if min_membership is not None and "likeliest_stream" not in survey.stars:
+        raise InputError(
+            f"--min-membership: this store is too old to know each star's likeliest stream. {REFRESH_ADVICE}"
+        )
+    return Cut(min_significance, tuple(numbers_of(survey.streams, asked)) if asked else None, min_membership)

@@ -15,6 +15,7 @@ HEAT = ListedColormap(colormaps["magma_r"](np.linspace(0.03, 1, 64)))
 GREYS = ListedColormap(colormaps["Greys"](np.linspace(0.12, 0.55, 5)))
 BLUES = ListedColormap(colormaps["Blues"](np.linspace(0.1, 0.9, 16)))
 SEARCHED_GREY = "#e8e8e8"
+USUAL_WIDTH_PC = 50.0
 
 
 def significance_range(values: np.ndarray) -> tuple[float, float]:

@@ -5,40 +5,26 @@ from itertools import pairwise
 import numpy as np
 import xarray
 
-from sf_dask.errors import InputError
 from sf_dask.populations.isochrone import as_line
 from sf_dask.store.migrations import builtin_isochrone_of
+from sf_dask.stream import stars_where
 from sf_dask.survey import Survey
 
 _DRAWN = (
     *("stream", "stream_angle", "stream_distance", "l", "b", "magnitude", "colour"),
     *("observed_pm_l_cosb", "observed_pm_b", "observed_radial_velocity"),
+    *("likeliest_stream", "off_track", "phi1", "phi2", "colour_error"),
+    *("observed_pm_l_cosb_error", "observed_pm_b_error", "observed_radial_velocity_error"),
 )
 _FURTHEST_SOLUTION_MAG = 1.0
 
 
-def row_of(survey: Survey, stream: int | str) -> xarray.Dataset:
-    """A stream by its number or its name."""
-    held = survey.streams["name" if isinstance(stream, str) else "stream"].values.tolist()
-    rows = np.flatnonzero([each == stream for each in held])
-    if len(rows) > 1:
-        numbers = ", ".join(map(str, survey.streams["stream"].values[rows]))
-        raise InputError(f"The streams {numbers} are all named {stream!r}. Give one's number.")
-    if not len(rows):
-        raise InputError(f"The survey has no stream {stream!r}. Give a number or a name from survey.streams.")
-    return survey.streams.isel(stream=rows[0])
-
-
 def members_of(survey: Survey, streams: int | np.ndarray) -> xarray.Dataset:
-    """What the plots need of these streams' members. It reads one chunk of stars at a time."""
-    stars = survey.stars[list(_DRAWN)]
-    parts, start = [stars.isel(star=slice(0)).compute(scheduler="synchronous")], 0
-    for size in stars.chunksizes.get("star", [stars.sizes["star"]]):
-        chunk, start = stars.isel(star=slice(start, start + size)), start + size
-        rows = np.flatnonzero(np.isin(chunk["stream"].compute(scheduler="synchronous").values, streams))
-        if len(rows):
-            parts.append(chunk.compute(scheduler="synchronous").isel(star=rows))
-    return xarray.Dataset({name: ("star", np.concatenate([part[name].values for part in parts])) for name in _DRAWN})
+    """What the plots need of these streams' members, and of the stars that lie off their tracks."""
+    names = [name for name in _DRAWN if name in survey.stars]
+    key = "likeliest_stream" if "likeliest_stream" in names else "stream"
+    stars = stars_where(survey.stars, names, key, lambda owners: np.isin(owners, streams))
+    return stars.isel(star=(stars["stream"].values >= 0) | np.asarray(stars.get("off_track", 0) > 0))
 
 
 def isochrone_of(survey: Survey, row: xarray.Dataset) -> tuple[np.ndarray, np.ndarray] | None:

@@ -11,8 +11,9 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from sf_dask.errors import InputError
 from sf_dask.report import labels
-from sf_dask.report.members import absolute_magnitudes, isochrone_of, members_of, photometric_distances, row_of
+from sf_dask.report.members import absolute_magnitudes, isochrone_of, members_of, photometric_distances
 from sf_dask.report.projection import cells_in, draw_cells, field_around, view_of
+from sf_dask.stream import row_of
 from sf_dask.survey import Survey
 
 _MEASURED, _MODEL = "#0060a0", "#d55e00"
@@ -172,7 +173,7 @@ def stream_cmd(survey: Survey, stream: int | str, *, ax: Axes | None = None) -> 
 
 def stream_scores(survey: Survey, stream: int | str, *, ax: Axes | None = None) -> Axes:
     """Draw the score of a stream's fit, a log likelihood ratio, over the SSP grid, with the adopted SSP marked."""
-    row, ax = row_of(survey, stream), _axes(ax)
+    row, ax = row_of(survey.streams, stream), _axes(ax)
     if np.isnan(float(row["mh"])):
         return _say(ax, "No photometry,\nso no SSP grid")
     mhs, ages = row["mh_grid"].values, row["age_grid"].values
@@ -210,7 +211,7 @@ def _read(variable: xarray.DataArray) -> np.ndarray:
 
 
 def _stream(survey: Survey, stream: int | str) -> tuple[xarray.Dataset, xarray.Dataset]:
-    row = row_of(survey, stream)
+    row = row_of(survey.streams, stream)
     return row, members_of(survey, int(row["stream"]))
 
 

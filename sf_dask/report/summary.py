@@ -1,6 +1,12 @@
 """What a run found, in a few plain lines."""
 
+from collections import Counter
+
+import numpy as np
+import xarray
+
 from sf_dask.catalogue.clean import ROWS_READ
+from sf_dask.report.labels import USUAL_WIDTH_PC
 from sf_dask.survey import Survey
 
 _MOST_SHOWN = 20
@@ -10,8 +16,19 @@ _SHOWN = {
     "false_alarm": "{:.1e}",
     "n_members": "{}",
     "distance": "{:.1f}",
+    "distance_error": "{:.1f}",
     "length_deg": "{:.1f}",
     "mh": "{:.2f}",
+    "flags": "{}",
+}
+_OF_TRACES = {
+    "name": "{}",
+    "outcome": "{}",
+    "stream": "{}",
+    "false_alarm": "{:.1e}",
+    "covered_deg": "{:.1f}",
+    "n_stars_limit": "{:.0f}",
+    "surface_brightness_limit": "{:.1f}",
 }
 
 
@@ -25,8 +42,39 @@ def summarise(survey: Survey) -> str:
         lines.append(f"{mean:>12,}  dropped: {cause}" + (f" (mean of {len(by_ssp)} SSPs)" if by_ssp[1:] else ""))
     streams = survey.streams
     lines += [f"{survey.stars.sizes['star']:>12,}  stars searched", f"{streams.sizes['stream']:>12,}  streams"]
-    if streams.sizes["stream"]:
-        table = streams[list(_SHOWN)].reset_coords(drop=True).to_pandas()
-        formats = {name: form.format for name, form in _SHOWN.items()}
-        lines += ["", table.head(_MOST_SHOWN).reset_index().to_string(index=False, formatters=formats)]
-    return "\n".join(lines)
+    return "\n".join(lines + (["", describe_streams(survey)] if streams.sizes["stream"] else []))
+
+
+def _as_lines(rows: xarray.Dataset, forms: dict[str, str], most: int | None = None) -> str:
+    table = rows[[name for name in forms if name in rows]].reset_coords(drop=True).to_pandas()
+    formats = {name: forms[name].format for name in table}
+    return table.head(most).reset_index().to_string(index=False, formatters=formats, na_rep="")
+
+
+def describe_streams(survey: Survey) -> str:
+    """The most significant streams, and what is doubtful about them."""
+    return _as_lines(survey.streams, _SHOWN, _MOST_SHOWN)
+
+
+def describe_traces(survey: Survey) -> str:
+    """Each target that could be looked at, and the streams that were found."""
+    is_tried = np.isfinite(survey.traces["false_alarm"].values)
+    lines = [f"{n:,} targets: {why}" for why, n in Counter(survey.traces["outcome"].values[~is_tried].tolist()).items()]
+    if is_tried.any():
+        lines.append(
+            _as_lines(survey.traces.assign_coords(target=np.arange(len(is_tried))).isel(target=is_tried), _OF_TRACES)
+        )
+    return "\n\n".join(lines + ([describe_streams(survey)] if survey.streams.sizes["stream"] else []))
+
+
+def describe_completeness(survey: Survey) -> str:
+    """The chance by distance and richness, averaged over the survey's cells, for a usual width."""
+    maps = survey.completeness
+    chance = (
+        maps["chance"].sel(width_pc=USUAL_WIDTH_PC).mean("cell").to_pandas().rename_axis(index="kpc", columns="stars")
+    )
+    return (
+        f"Of {maps.sizes['trial']:,} injected streams, {int(maps['trial_is_listed'].sum()):,} would be listed. "
+        f"The chance for one {float(maps['trial_length_deg'][0]):g} degrees long and {USUAL_WIDTH_PC:g} pc wide:\n\n"
+        + chance.astype(float).round(2).to_string()
+    )

@@ -49,6 +49,13 @@ def _block_means(table: np.ndarray) -> np.ndarray:
     return np.array([[block.mean(axis=(0, 1), dtype=float) for block in band] for band in bands])
 
 
+def galaxy_digest(galaxy: Galaxy) -> str:
+    """The digest of a potential and its Sun."""
+    return digest(
+        [_block_means(galaxy.forces), _block_means(galaxy.potential), galaxy.sun_position, galaxy.sun_velocity]
+    )
+
+
 def objects_digest(objects: np.ndarray) -> str:
     """The digest of every field of a list of clusters and dwarfs."""
     return digest(objects[name] for name in objects.dtype.names or ())
@@ -57,9 +64,8 @@ def objects_digest(objects: np.ndarray) -> str:
 def fingerprints_of(inputs: Inputs) -> dict[str, Any]:
     """By the name of the setting that gives each input."""
     galaxy, grid, dust, objects, tracks = inputs
-    tables = _block_means(galaxy.forces), _block_means(galaxy.potential)
     return {
-        "potential": digest([*tables, galaxy.sun_position, galaxy.sun_velocity]),
+        "potential": galaxy_digest(galaxy),
         "isochrones": {ssp_name(ssp): digest(model) for ssp, model in grid.isochrones.items()} if grid else {},
         "dust": dust.fingerprint | {"pixels": _pixels_checksum(dust)} if dust else None,
         "mask": objects_digest(objects),

@@ -15,6 +15,8 @@ Manifest = dict[str, Any]
 ROOT = "zarr.json"
 STAGES_LEFT = "stages"  # in the manifest of a run under way: those that it goes through
 
+DERIVED = "derived"  # in that of a store which `refit` or `trace` made: the commands, in order
+
 _PENDING = f"{WORK}/growing.json"
 _PRODUCT = "sf_dask"
 _LIBRARIES = "astropy", "dask", "distributed", "healpy", "numba", "numpy", "scipy", "zarr"

@@ -15,7 +15,7 @@ class Variable(NamedTuple):
 def _with_errors(variables: dict[str, Variable]) -> dict[str, Variable]:
     both: dict[str, Variable] = {}
     for name, variable in variables.items():
-        both |= {name: variable, f"{name}_error": variable._replace(meaning="Its statistical error")}
+        both |= {name: variable, f"{name}_error": variable._replace(meaning="Its error")}
     return both
 
 
@@ -42,6 +42,7 @@ OBSERVED = {
     "observed_parallax_error": "parallax_error",
     "observed_radial_velocity_error": "radial_velocity_error",
     "colour_error": "colour_error",
+    "ebv": "ebv",
 }
 
 # The variables of `stars` that fix a star's best orbit, in the order that `to_galactocentric` takes.
@@ -83,11 +84,11 @@ STARS = {
     "significance": Variable("f4", "1", "One-sided Gaussian sigmas of the score, against field stars nearby"),
     "stream": Variable("i4", "1", "The stream of which the star is a member; -1 for none"),
     "membership": Variable("f4", "1", "The chance of belonging to the likeliest stream"),
-    "stream_angle": Variable("f4", "deg", "A member's place along its stream's track"),
+    "stream_angle": Variable("f4", "deg", "A likely member's place along its likeliest stream's track"),
     **_with_errors(
         {
-            "stream_distance": Variable("f4", "kpc", "The distance that its stream predicts for a member"),
-            "stream_radial_velocity": Variable("f4", "km / s", "The velocity that its stream predicts for a member"),
+            "stream_distance": Variable("f4", "kpc", "The distance that this stream predicts for it"),
+            "stream_radial_velocity": Variable("f4", "km / s", "The velocity that this stream predicts for it"),
         }
     ),
     "score_by_ssp": Variable("f4", "1", "The score in each SSP; NaN where that SSP cut the star", ("mh", "age")),
@@ -103,6 +104,20 @@ STARS = {
     "observed_pm_l_b_corr": Variable("f4", "1", "Correlation of those two errors"),
     "observed_radial_velocity_error": Variable("f4", "km / s", "Error of the measured radial velocity"),
     "colour_error": Variable("f4", "mag", "Error of the measured colour"),
+    "observed_magnitude": Variable("f4", "mag", "Magnitude as the catalogue gave it"),
+    "observed_colour": Variable("f4", "mag", "Colour as the catalogue gave it"),
+    "ebv": Variable("f4", "mag", "E(B-V) of the dereddening, on SFD's scale"),
+    "likeliest_stream": Variable("i4", "1", "The stream that `membership` is of; -1 if that is under about 0.01"),
+    "rejected_fit": Variable("i4", "1", "The row of `rejected` that took the star out of the search; -1 for none"),
+    "phi1": Variable("f4", "deg", "Longitude in that stream's frame"),
+    "phi2": Variable("f4", "deg", "Latitude in that stream's frame"),
+    "off_track": Variable("i1", "1", "1 if it likely belongs to that stream, yet lies over 2.5 widths from its ridge"),
+    **_with_errors(
+        {
+            "stream_pmra": Variable("f4", "mas / yr", "The proper motion in right ascension that the stream predicts"),
+            "stream_pmdec": Variable("f4", "mas / yr", "That in declination"),
+        }
+    ),
 }
 
 MAPS = {
@@ -117,7 +132,9 @@ MAPS = {
 }
 
 ISOCHRONES = {
-    "isochrone_colour": Variable("f4", "mag", "Colour of the best SSP; NaN between stages and at the end", ("vertex",)),
+    "isochrone_colour": Variable(
+        "f4", "mag", "Colour of the likeliest SSP as fitted; NaN between stages and at the end", ("vertex",)
+    ),
     "isochrone_magnitude": Variable("f4", "mag", "Its absolute magnitude", ("vertex",)),
 }
 
@@ -126,12 +143,12 @@ STREAMS = {
     "name": Variable("str", "1", "The known stream that it follows, or else its own name"),
     "significance": Variable("f8", "1", "Sigmas of its best star, or of its whole fit: see `streams.detection`"),
     "false_alarm": Variable("f8", "1", "The chance of one as significant anywhere in the survey, were it stream-free"),
-    "score": Variable("f8", "1", "Log likelihood ratio of the whole fit; it can rank potentials"),
+    "score": Variable("f8", "1", "Log likelihood ratio of the fit in the grid's best SSP; it can rank potentials"),
     "n_members": Variable("i4", "1", "Stars whose membership is over `streams.min_membership`"),
     **_with_errors(
         {
-            "mh": Variable("f8", "dex", "[M/H] of the best SSP"),
-            "age": Variable("f8", "Gyr", "Age of the best SSP"),
+            "mh": Variable("f8", "dex", "[M/H], whatever grid was searched"),
+            "age": Variable("f8", "Gyr", "Age, likewise"),
             "distance": Variable("f8", "kpc", "Mean distance of the members from the Sun"),
             "length_deg": Variable("f8", "deg", "Length on the sky"),
             "length_kpc": Variable("f8", "kpc", "Length in space"),
@@ -163,6 +180,58 @@ STREAMS = {
     "detection_score": Variable(
         "f8", "1", "Log Bayes factor of its first fit against the sky beside it, plus a constant"
     ),
+    "flags": Variable("str", "1", "What is doubtful about its numbers, as words parted by spaces"),
+    "potential": Variable("str", "1", "The potential about which its posterior varies"),
+    "grid_mh": Variable("f8", "dex", "[M/H] of the grid's best SSP"),
+    "grid_age": Variable("f8", "Gyr", "Age of the grid's best SSP"),
+    "n_cut_members": Variable("i4", "1", "Likely members that no SSP of the grid kept. They count in the fit"),
+    "n_velocities": Variable("i4", "1", "Stars with a measured velocity that all else makes likely members"),
+    "n_velocity_outliers": Variable("i4", "1", "Those of them whose velocity is over 4 errors off"),
+    "width_deg_error": Variable("f8", "deg", "The error of `width_deg`"),
+    "dispersion_error": Variable("f8", "km / s", "The error of `dispersion`"),
+    **_with_errors(
+        {
+            "radial_velocity": Variable("f8", "km / s", "Mean heliocentric radial velocity of the members"),
+            "density": Variable("f8", "1 / deg", "Members for each degree of track, to the magnitude limit"),
+            "stellar_mass": Variable("f8", "solMass", "Mass in shining stars of any magnitude, along the whole track"),
+            "absolute_magnitude": Variable("f8", "mag", "Of all those stars, in the band of `magnitude`"),
+            "luminosity": Variable("f8", "solLum", "The same in the Sun's light; NaN in your own bands"),
+            "surface_brightness": Variable("f8", "mag / arcsec2", "Their mean light within one width of the ridge"),
+        }
+    ),
+    "pole_ra": Variable("f8", "deg", "Right ascension of phi2 = 90 in the stream's frame"),
+    "pole_dec": Variable("f8", "deg", "Its declination"),
+    "origin_ra": Variable("f8", "deg", "Right ascension of phi1 = phi2 = 0, near the track's middle"),
+    "origin_dec": Variable("f8", "deg", "Its declination"),
+    "track_phi1": _along_track("deg", "Longitude in the stream's frame, which grows in the direction of motion"),
+    "track_phi2": _along_track("deg", "Latitude in that frame"),
+    "track_pmra_error": _along_track("mas / yr", "The error of `track_pmra`"),
+    "track_pmdec_error": _along_track("mas / yr", "The error of `track_pmdec`"),
+    **_with_errors(
+        {
+            "track_density": _along_track("1 / deg", "Members for each degree, in a window; NaN where unsurveyed"),
+            "track_width_deg": _along_track("deg", "Their scatter about the ridge; NaN where they are too few"),
+        }
+    ),
+    "track_coverage": _along_track("1", "The share of that window that was surveyed"),
+    "track_is_gap": Variable(
+        "i1", "1", "1 where the density is significantly under half that on both sides", ("point",)
+    ),
+    "orbit_time": Variable("f4", "Myr", "Time from now, along the orbit of the members' middle", ("step",)),
+    **{f"orbit_{axis}": Variable("f4", "kpc", "Galactocentric position then", ("step",)) for axis in "xyz"},
+    **{f"orbit_v_{axis}": Variable("f4", "km / s", "Galactocentric velocity then", ("step",)) for axis in "xyz"},
+    "field_colour": Variable(
+        "f4", "mag", "A sample of field stars beside it, which move much as it does", ("field_star",)
+    ),
+    "field_magnitude": Variable("f4", "mag", "Their magnitudes; both are dereddened", ("field_star",)),
+}
+DRAWN = (
+    *("distance", "radial_velocity", "mh", "age", "width_pc", "dispersion", "density", "stellar_mass"),
+    *("surface_brightness", *ORBIT_PROPERTIES),
+)
+STREAMS |= {
+    f"draw_{name}": Variable("f4", STREAMS[name].units, f"Joint draws of `{name}` from the posterior", ("draw",))
+    for name in DRAWN
 }
 
 REJECTED_GROUP = "rejected"
@@ -181,6 +250,41 @@ REJECTED = {
     "age": Variable("f8", "Gyr", "Age of its seed's SSP"),
 }
 
+TRACES_GROUP = "traces"
+TRACES = {
+    "name": Variable("str", "1", "The track or the cluster"),
+    "outcome": Variable("str", "1", "`found`, or why nothing was"),
+    "stream": Variable("i4", "1", "The stream that was found there; -1 for none"),
+    "score": Variable("f8", "1", "Log likelihood ratio of the best fit there, over the sky beside it"),
+    "false_alarm": Variable("f8", "1", "The chance of one as good at any of the targets, were all stream-free"),
+    "covered_deg": Variable("f8", "deg", "The surveyed length to which the limits apply"),
+    "n_stars_limit": Variable("f8", "1", "95% upper limit on the members there, to the magnitude limit"),
+    "density_limit": Variable("f8", "1 / deg", "The same for each degree"),
+    "surface_brightness_limit": Variable("f8", "mag / arcsec2", "A stream there is fainter than this"),
+    "stellar_mass_limit": Variable("f8", "solMass", "It is lighter than this; NaN without a known distance"),
+}
+
+COMPLETENESS_GROUP = "completeness"
+_BY_KIND = "cell", "distance", "n_stars", "width_pc"
+COMPLETENESS = {
+    **_with_errors({"chance": Variable("f4", "1", "The chance of listing a stream that is centred there", _BY_KIND)}),
+    "cell_ids": Variable("i8", "1", "The surveyed HEALPix cells of nside 32, NESTED, Galactic", ("cell",)),
+    "distance": Variable("f8", "kpc", "The distance of its middle", ("distance",)),
+    "n_stars": Variable("i4", "1", "Its stars to the magnitude limit, in the footprint or not", ("n_stars",)),
+    "width_pc": Variable("f8", "pc", "Its Gaussian width", ("width_pc",)),
+    "trial_l": Variable("f8", "deg", "Galactic longitude of an injected stream's middle", ("trial",)),
+    "trial_b": Variable("f8", "deg", "Its latitude", ("trial",)),
+    "trial_distance": Variable("f8", "kpc", "Its distance", ("trial",)),
+    "trial_n_stars": Variable("i4", "1", "Its stars", ("trial",)),
+    "trial_width_pc": Variable("f8", "pc", "Its width", ("trial",)),
+    "trial_length_deg": Variable("f8", "deg", "Its length, which all share", ("trial",)),
+    "trial_n_seen": Variable("i4", "1", "Those of its stars that the survey holds", ("trial",)),
+    "trial_is_listed": Variable("i1", "1", "1 if it would be listed", ("trial",)),
+}
+
+SMALL_GROUPS = {REJECTED_GROUP: REJECTED, TRACES_GROUP: TRACES, COMPLETENESS_GROUP: COMPLETENESS}
+"""A `Survey` holds these too, where the store has them."""
+
 GRID = {"mh": Variable("f8", "dex", "[M/H] of the SSP grid"), "age": Variable("f8", "Gyr", "Age of the SSP grid")}
 CELL_IDS = Variable("i8", "1", "HEALPix cell, NESTED, in Galactic coordinates")
 
@@ -198,4 +302,4 @@ CUT = {
 }
 
 # The groups that a store may lack.
-OPTIONAL_GROUPS = NULL_GROUP, CUT_GROUP, REJECTED_GROUP
+OPTIONAL_GROUPS = NULL_GROUP, CUT_GROUP, *SMALL_GROUPS

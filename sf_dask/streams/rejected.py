@@ -5,6 +5,7 @@ import numpy as np
 from sf_dask.dynamics.frames import galactic_to_icrs, pm_galactic_to_icrs, sky_angles, sky_basis
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import dot
+from sf_dask.streams.fit.model import NO_ROWS
 from sf_dask.streams.fit.track import Track
 from sf_dask.streams.linking import Candidate, Piece
 from sf_dask.streams.vetting import TOO_FEW
@@ -41,3 +42,10 @@ def describe_rejected(rejected: list[Candidate], galaxy: Galaxy, ssps: np.ndarra
         "age": [ssps[piece.model.ssp, 1] for piece in pieces],
     }
     return {name: np.asarray(values) for name, values in columns.items()}
+
+
+def taken_rows(rejected: list[Candidate]) -> dict[str, np.ndarray]:
+    """The row of each star that any of these fits took out of the search, and the first fit that did."""
+    claims = [found.piece.claimed for found in rejected]
+    rows, firsts = np.unique(np.concatenate([NO_ROWS, *claims]), return_index=True)
+    return {"row": rows, "rejected_fit": np.repeat(np.arange(len(claims)), list(map(len, claims)))[firsts]}

@@ -1,4 +1,4 @@
-"""The thresholds by which streams are calibrated, fitted, vetted, linked and named, each with its reason."""
+"""The thresholds by which streams are calibrated, fitted, vetted, linked, named and traced, each with its reason."""
 
 from dataclasses import dataclass
 
@@ -136,6 +136,8 @@ class FittingRules:
     """SSPs are compared at shifts of distance modulus up to this, which spans old isochrones."""
     ssp_log_range: float = 18.0
     """Stars that fit the track this much worse than the best cannot tell SSPs apart."""
+    least_log_ratio: float = -20.0
+    """Stars that fit its place and motion worse than this join no SSP's orbit either."""
     refitted_ssps: int = 5
     """The leading SSPs get an orbit of their own; the others are judged on the best one's."""
     ssp_rounds: int = 3
@@ -147,10 +149,6 @@ class FittingRules:
     """Against a sheet, so many will do. A finer field model takes them in, and the sheet guards against the rest."""
     most_telling_share: float = 0.9
     """Above this share too few field stars are left to model."""
-    error_draws: int = 60
-    """Draws of the fit from which its errors come; they fix each to about a tenth."""
-    least_chance: float = 1e-4
-    """A star with a smaller chance of belonging gets no membership."""
 
 
 @dataclass(frozen=True)
@@ -271,6 +269,58 @@ class NamingRules:
     """A stream shorter than those lengths needs this share of its own."""
 
 
+@dataclass(frozen=True)
+class GuidingRules:
+    """How a stream is looked for where it is said to be."""
+
+    shortest_deg: float = 2.0
+    """Less of a track in the footprint gives no orbit."""
+    longest_deg: float = 30.0
+    """One orbit follows a track for about this far. The fit then grows by itself."""
+    tail_deg: float = 6.0
+    """A cluster's tails are first looked for this far each way, and limits apply to that."""
+    track_error_deg: float = 0.25
+    """A published track may be off by this..."""
+    pm_error: float = 0.2
+    """...and by this in mas/yr."""
+    worst_misfit: float = 4.0
+    """An orbit that misses by more of those, in the root mean square, does not follow it."""
+    usual_size: tuple[float, float] = (0.06, 3.0)
+    """The width in kpc and dispersion in km/s of the stream that is tried, and that limits are for."""
+    speeds_kms: tuple[float, float] = (30.0, 550.0)
+    """A slower orbit hardly moves on the sky, and a faster one is unbound."""
+    radial_kms: float = 150.0
+    """The prior on its Galactocentric velocity along the line of sight."""
+    trial_speeds_kms: tuple[float, ...] = (-300.0, -150.0, 150.0, 300.0)
+    """Along a track without motions. They set its limits; the stars' own best orbits find a stream."""
+    trial_velocities_kms: tuple[float, ...] = (0.0, -100.0, 100.0, -200.0, 200.0)
+    """Galactocentric, of a cluster without one."""
+    furthest_kpc: float = 50.0
+    """Gaia sees only the last few giants of a stream beyond this."""
+    step_mag: float = 0.8
+    """Between trial distances, whose photometry is then shifted to fill the gaps."""
+    cluster_reach_mag: float = 0.36
+    """An SSP of the grid may put a cluster's stars this far from its true modulus."""
+    most_ssps: int = 5
+    """So many across the grid are tried."""
+    least_log_ratio: float = -12.0
+    """Stars that fit an orbit's place and motion worse than this do not count."""
+    most_starts: int = 3
+    """Fits start from this many trial orbits, and from as many stars whose best orbits run along the track..."""
+    seed_deg: float = 1.0
+    """...which lie this near it..."""
+    seed_turn_deg: float = 20.0
+    """...and cross it at no more than this."""
+    sure_score: float = 60.0
+    """After a fit that scores more, no further start is tried."""
+    freedom: int = 8
+    """Twice a chance fit's score is taken as chi-squared with so many degrees of freedom, for each start it had."""
+    distance_mag: float = 0.8
+    """Tails whose modulus is further than this from the cluster's are another stream."""
+    confidence: float = 0.95
+    """Of upper limits."""
+
+
 TAIL = TailRules()
 DETECTION = DetectionRules()
 MODEL = ModelRules()
@@ -278,3 +328,4 @@ FITTING = FittingRules()
 VETTING = VettingRules()
 LINKING = LinkingRules()
 NAMING = NamingRules()
+GUIDING = GuidingRules()

@@ -1,15 +1,19 @@
-"""Small tables that a user supplies, read whole: CSV, ECSV or FITS, gzipped or not."""
+"""Small tables that a user supplies, read whole: CSV, ECSV, FITS, VOTable or Parquet, gzipped or not."""
 
 import io
 import logging
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 from astropy.table import Table
 
 from sf_dask.errors import InputError
@@ -26,6 +30,7 @@ logger = logging.getLogger(__name__)
 _MISSING = [*MISSING_WORDS, "---", "..."]
 _WITH_UNIT = re.compile(r"(\w+)\s*[(\[](.+)[)\]]")
 _PLACEHOLDERS = [-999, -9999, -99999, 1e20, float(np.float32(1e20))]
+_VOTABLE_HEAD = 2000  # bytes
 _DECIMAL_COMMA = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
 
 
@@ -55,6 +60,13 @@ class Listing:
             advice = "If that is wrong, save the file as UTF-8."
             logger.warning("%s is not UTF-8: a name is read as '%s'. %s", self.guessed_in, shortened(odd), advice)
         return texts[places]
+
+    def cells(self, name: str) -> pa.Array:
+        """As they are stored, for whole numbers that floating point would spoil. Null where one is missing."""
+        self.has(name)
+        if pd.api.types.is_numeric_dtype(self.rows[name]):
+            return pa.array(self.rows[name], from_pandas=True)
+        return pa.array([None if cell.lower() in _MISSING else cell for cell in self.text(name).tolist()], pa.string())
 
     def numbers(self, name: str, unit: str) -> np.ndarray:
         """In `unit`, which is assumed where the file states none. NaN where the value or the column is missing."""
@@ -105,7 +117,12 @@ def read_listing(path: str, pick: Picker | None = None) -> Listing:
         content = read_bounded(stream, MAX_TABLE_BYTES)
     try:
         if content.startswith(b"SIMPLE  ="):
-            rows, stated = _from_fits(content)
+            rows, stated = _from_table(Table.read(io.BytesIO(content), format="fits", unit_parse_strict="silent"))
+        elif content.startswith(b"PAR1"):
+            rows, stated = _from_parquet(content)
+        elif b"<VOTABLE" in content[:_VOTABLE_HEAD]:
+            with warnings.catch_warnings(action="ignore"):
+                rows, stated = _from_table(Table.read(io.BytesIO(content), format="votable", use_names_over_ids=True))
         else:
             lines, is_guessed = decode(content)
             rows, stated = _from_text(lines, pick or _position_columns)
@@ -114,11 +131,24 @@ def read_listing(path: str, pick: Picker | None = None) -> Listing:
     except (ValueError, OSError, KeyError, TypeError, AttributeError) as error:
         cause = shortened(str(error).strip().partition("\n")[0]) or "its header is damaged"
         raise InputError(f"it cannot be read as a table ({cause}). Give CSV, ECSV or FITS.") from None
+    return _listing(rows, stated, path if is_guessed else "")
+
+
+def as_listing(table: Any) -> Listing:
+    """Of a DataFrame or an astropy table."""
+    if isinstance(table, pd.DataFrame):
+        return _listing(table.reset_index(drop=table.index.name is None or table.index.name in table), {})
+    if not isinstance(table, Table):
+        raise InputError(f"it is a {type(table).__name__}. Give a path, a DataFrame or an astropy table.")
+    return _listing(*_from_table(Table(table)))
+
+
+def _listing(rows: pd.DataFrame, stated: dict[str, str], guessed_in: str = "") -> Listing:
     rows.columns = [str(name).strip().lower() for name in rows.columns]
     if rows.empty:
         raise InputError("it has no rows. Add some, or leave the file out.")
     units = {str(name).strip().lower(): str(unit) for name, unit in stated.items() if unit}
-    return Listing(rows, units, path if is_guessed else "")
+    return Listing(rows, units, guessed_in)
 
 
 def _name_and_unit(label: str) -> tuple[str, str]:
@@ -126,8 +156,13 @@ def _name_and_unit(label: str) -> tuple[str, str]:
     return (found[1].lower(), found[2]) if (found := _WITH_UNIT.fullmatch(label)) else (label.lower(), "")
 
 
+def bare_name(label: str) -> str:
+    """A column's name in lower case, without its unit."""
+    return _name_and_unit(label)[0]
+
+
 def _position_columns(labels: Sequence[str]) -> list[str]:
-    by_name = {_name_and_unit(label)[0]: label for label in labels}
+    by_name = {bare_name(label): label for label in labels}
     for name in "ra", "dec":
         if name not in by_name:
             raise InputError(f"it has no column {name}. Give ra and dec in degrees, under a row of column names.")
@@ -144,8 +179,13 @@ def _from_text(lines: list[str], pick: Picker) -> tuple[pd.DataFrame, dict[str, 
     }
 
 
-def _from_fits(content: bytes) -> tuple[pd.DataFrame, dict[str, str]]:
-    table = Table.read(io.BytesIO(content), format="fits", unit_parse_strict="silent")
+def _from_parquet(content: bytes) -> tuple[pd.DataFrame, dict[str, str]]:
+    table = pyarrow.parquet.read_table(io.BytesIO(content))
+    units = {field.name: (field.metadata or {}).get(b"unit", b"").decode() for field in table.schema}
+    return table.to_pandas(integer_object_nulls=True, ignore_metadata=True), units
+
+
+def _from_table(table: Table) -> tuple[pd.DataFrame, dict[str, str]]:
     table = table[[name for name in table.colnames if table[name].ndim == 1]]
     table.convert_bytestring_to_unicode()
     return table.to_pandas(), {name: str(table[name].unit or "") for name in table.colnames}

@@ -45,15 +45,19 @@ def sources_with(*streams, mhs=(-1.5,)):
     """The field and these rows. Stars are numbered by their source_id."""
     stars = np.concatenate([field(), as_stars(pd.concat(streams))] if streams else [field()])
     log_place = np.log(len(field()) / (np.pi * RADIUS**2))
-    held = Stars(stars["source_id"], stars, log_field_density(field(), stars, PLACE, CONFIG.field, True) + log_place)
+    held = Stars(
+        stars["source_id"],
+        stars,
+        log_field_density(field(), stars, PLACE, CONFIG.field, True) + log_place,
+        np.zeros(len(stars)),
+    )
     towards, covered = sky_basis(stars["l"], stars["b"])[0], np.zeros(12 * 4**7, bool)
     covered[healpy.query_disc(2**7, sky_basis(*PLACE)[0], np.radians(RADIUS), nest=True)] = True
 
     def near(spine, radius_deg):
         return held.where((towards @ spine.unit_vector.T).max(axis=1) > np.cos(np.radians(radius_deg)))
 
-    sources = Sources(GALAXY, CONFIG, covered, [population(mh) for mh in mhs], near, lambda _: sources)
-    return sources
+    return Sources(GALAXY, CONFIG, covered, [population(mh) for mh in mhs], near)
 
 
 def fit_from(sources, place=PLACE, motion=MOTION, width_kpc=0.08, half_length=4.0, excluded=NO_ROWS):

@@ -21,6 +21,7 @@ from sf_dask.pipeline.stages.search.outliers import OUTLIERS
 from sf_dask.pipeline.stages.seeds import Seeds, first_model, is_followed, real_stars, scrambled_stars
 from sf_dask.store.checkpoints import NULL_SCORES
 from sf_dask.store.products import Kept, Product
+from sf_dask.store.schema import COMPLETENESS_GROUP
 from sf_dask.streams.fit.model import NO_ROWS, Sources
 from sf_dask.streams.fit.optimise import follow
 from sf_dask.streams.fit.track import Track
@@ -186,5 +187,6 @@ STAGES = (
         inputs=(*FIT_INPUTS, TAILS, PEAKS, STREAM_TAIL),
         settings=("streams.max_false_alarm", "streams.max_fits_per_tile"),
         products=(CANDIDATES,),
+        arrays=(COMPLETENESS_GROUP,),  # it writes none, and so removes what no longer holds
     ),
 )

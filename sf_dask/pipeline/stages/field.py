@@ -45,11 +45,15 @@ def teaching_rows(run: Run, tile: int) -> dict[int, np.ndarray]:
     return {other: np.arange(rows.start, rows.stop) for other, rows in spans.items()}
 
 
+def teachers_of(run: Run, tile: int, left_out: np.ndarray) -> np.ndarray:
+    """The stars of those rows, but for the rows left out."""
+    teachers = teaching_rows(run, tile).items()
+    return np.concatenate([tile_stars(run, other)[~np.isin(rows, left_out)] for other, rows in teachers])
+
+
 def log_field_density_of(run: Run, tile: int, left_out: np.ndarray) -> np.ndarray:
     """ln p(proper motion, colour, magnitude, parallax) at a tile's stars, learnt from all rows but those left out."""
-    teachers = teaching_rows(run, tile).items()
-    training = np.concatenate([tile_stars(run, other)[~np.isin(rows, left_out)] for other, rows in teachers])
-    centre = centre_of(TILE_LEVEL, tile)
+    training, centre = teachers_of(run, tile, left_out), centre_of(TILE_LEVEL, tile)
     return log_field_density(training, tile_stars(run, tile), centre, run.config.field, run.has_photometry).astype("f4")
 
 

@@ -3,8 +3,10 @@
 import math
 import uuid
 
+import numpy as np
+
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.models import ISOCHRONES, POTENTIAL, as_stored
+from sf_dask.pipeline.models import ISOCHRONES, LIBRARY, POTENTIAL, StoredLibrary, as_stored
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.stage import Stage
 from sf_dask.populations.isochrone import ssp_name
@@ -19,11 +21,13 @@ def start_run(request: Request, storage: Storage) -> Run:
         POTENTIAL.save(storage, as_stored(galaxy))
     if not ISOCHRONES.is_reused(storage):
         ISOCHRONES.save(storage, {ssp_name(ssp): model for ssp, model in grid.isochrones.items()} if grid else {})
+        if grid and grid.library and grid.library.keys() != grid.isochrones.keys():
+            LIBRARY.save(storage, StoredLibrary(np.array(list(grid.library)), list(grid.library.values())))
     axes = (grid.mh, grid.age, tuple(grid.isochrones)) if grid else ((math.nan,), (math.nan,), ((math.nan, math.nan),))
     return Run(storage, uuid.uuid4().hex, request.config, *axes, tuple(request.manifest["searched_alone"]))
 
 
 STAGES = (
     Stage("potential", settings=("sun",), files=("potential",), products=(POTENTIAL,)),
-    Stage("isochrones", settings=(*GRID, "photometry", "bands"), files=("isochrones",), products=(ISOCHRONES,)),
+    Stage("isochrones", settings=(*GRID, "photometry", "bands"), files=("isochrones",), products=(ISOCHRONES, LIBRARY)),
 )

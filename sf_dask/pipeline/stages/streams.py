@@ -1,53 +1,76 @@
 """The stages that make the catalogue: link the tiles' fits, fit each stream once more, share out its stars, name it."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from sf_dask.dynamics.frames import to_galactocentric, to_observed
+from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.models import LIBRARY, continuum_of
+from sf_dask.pipeline.partition.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.stage import Driver, Stage
 from sf_dask.pipeline.stages.calibration import PEAKS, TAILS
 from sf_dask.pipeline.stages.candidates import CANDIDATES, STREAM_TAIL, listed_minus_log_p, promising_tiles
 from sf_dask.pipeline.stages.corridors import FIT_INPUTS, sources_of
+from sf_dask.pipeline.tiles import n_searched, searched_column
 from sf_dask.store.products import Arrays, Kept, Product
-from sf_dask.streams.fit.describe import Description, describe, share_out
 from sf_dask.streams.fit.model import NO_ROWS, Model
-from sf_dask.streams.fit.optimise import choose_ssp, follow
+from sf_dask.streams.fit.optimise import choose_ssp, follow, objective
 from sf_dask.streams.known.naming import name_of
 from sf_dask.streams.known.tracks import KnownTrack
-from sf_dask.streams.linking import link, without_repeats
-from sf_dask.streams.rejected import describe_rejected
+from sf_dask.streams.linking import Candidate, link, without_repeats
+from sf_dask.streams.posterior.describe import Description, describe, share_out
+from sf_dask.streams.posterior.sampling import NOTHING_KNOWN, Constraints, sample_posterior
+from sf_dask.streams.rejected import describe_rejected, taken_rows
+from sf_dask.streams.significance import false_alarm
 
 
 class Linked(NamedTuple):
     """The streams, the most significant first."""
 
     minus_log_p: np.ndarray
+    false_alarms: np.ndarray
     detection_scores: np.ndarray
     models: list[Model]  # from which their final fits start
     members: np.ndarray  # the rows of all of them
 
 
 class StreamFit(NamedTuple):
-    model: Model
     score_by_ssp: np.ndarray
     description: Description
+    known: Constraints
 
 
 LINKED = Product("linked", Linked, Kept.AS_FILES, compressed=True)
 REJECTED = Product("rejected", Arrays)
 """The variables of `rejected`."""
+TAKEN = Product("taken", Arrays, Kept.AS_FILES, compressed=True)
+"""The `row` of each star that a rejected fit took, and the best such fit."""
 FITS = Product("fits", StreamFit, Kept.AS_FILES, compressed=True)
 MEMBERS = Product("members", Arrays, Kept.AS_FILES, compressed=True)
 """The `row` of each star near any stream, and its variables of `stars`."""
 NAMES = Product("names", np.ndarray, Kept.AS_FILES)
 
 
+def as_linked(streams: list[Candidate], n_trials: int) -> Linked:
+    """The product of some listed fits, each of which might have arisen in so many places."""
+    minus_log_p, pieces = np.array([stream.minus_log_p for stream in streams]), [stream.piece for stream in streams]
+    return Linked(
+        minus_log_p,
+        false_alarm(minus_log_p, n_trials),
+        np.array([piece.detection_score for piece in pieces]),
+        [piece.model for piece in pieces],
+        np.concatenate([NO_ROWS, *(piece.members for piece in pieces)]),
+    )
+
+
 def link_streams(run: Run) -> None:
     """Join the tiles' fits, so that each stream has one, and list those that are no streams."""
-    if LINKED.is_sound(run.storage) and REJECTED.is_sound(run.storage):
+    if all(product.is_sound(run.storage) for product in (LINKED, REJECTED, TAKEN)):
         return
     by_tile, sources = [CANDIDATES.load(run.storage, tile) for tile in promising_tiles(run)], sources_of(run)
     streams, ghosts = link(
@@ -55,10 +78,8 @@ def link_streams(run: Run) -> None:
     )
     rejected = without_repeats([*ghosts, *(found for fits in by_tile for found in fits.rejected)])
     REJECTED.save(run.storage, describe_rejected(rejected, sources.galaxy, np.array(run.ssps)))
-    members = np.concatenate([NO_ROWS, *(stream.piece.members for stream in streams)])
-    minus_log_p = np.array([stream.minus_log_p for stream in streams])
-    scores = np.array([stream.piece.detection_score for stream in streams])
-    LINKED.save(run.storage, Linked(minus_log_p, scores, [stream.piece.model for stream in streams], members))
+    TAKEN.save(run.storage, taken_rows(rejected))
+    LINKED.save(run.storage, as_linked(streams, n_searched(run)))
 
 
 def stream_numbers(run: Run) -> range:
@@ -66,12 +87,36 @@ def stream_numbers(run: Run) -> range:
     return range(len(LINKED.part(run.storage, "minus_log_p")))
 
 
-def final_fit(run: Run, stream: int) -> StreamFit:
-    """Fit a stream in its best SSP, and draw its errors. It needs only what a finished store keeps."""
+def _searched_among(run: Run, rows: np.ndarray) -> np.ndarray:
+    tiles = np.searchsorted(sky_of(run).edges(TILE_LEVEL), rows, side="right") - 1
+    return np.isin(
+        rows, np.concatenate([NO_ROWS, *(searched_column(run, tile, "row") for tile in np.unique(tiles).tolist())])
+    )
+
+
+def final_fit(run: Run, stream: int, known: Constraints = NOTHING_KNOWN, galaxy: Galaxy | None = None) -> StreamFit:
+    """Fit a stream in each SSP of the grid, and draw its posterior. It needs only what a finished store keeps."""
     # The field model took a rich stream partly for field, and so doubts its members.
-    sources = sources_of(run, LINKED.part(run.storage, "members"))
-    fit, score_by_ssp = choose_ssp(follow(LINKED.part(run.storage, f"models/{stream}"), sources, NO_ROWS))
-    return StreamFit(fit.model, score_by_ssp, describe(fit, np.array(run.ssps), score_by_ssp))
+    sources = sources_of(run, LINKED.part(run.storage, "members"), is_whole=True)
+    model = LINKED.part(run.storage, f"models/{stream}")
+    if galaxy:
+        model = replace(model, state=to_galactocentric(galaxy, *to_observed(sources.galaxy, model.state)))
+        sources = replace(sources, galaxy=galaxy)
+    fit, score_by_ssp = choose_ssp(follow(model, sources, NO_ROWS))
+    ssp = run.ssps[fit.model.ssp]
+    continuum = continuum_of(run, ssp)
+    posterior = sample_posterior(fit, sources.galaxy, continuum, known)
+    known = known._replace(
+        velocities=known.velocities[np.isin(known.velocities["source_id"], posterior.measured["source_id"])]
+    )
+    variables, stars = describe(posterior, continuum)
+    is_searched = _searched_among(run, stars["row"])
+    more = {"score": objective(fit), "grid_mh": ssp[0], "grid_age": ssp[1], "potential": sources.galaxy.name}
+    more["n_cut_members"] = (stars["odds"][~is_searched] > 1).sum()
+    variables |= {name: np.array(value) for name, value in more.items()}
+    return StreamFit(
+        score_by_ssp, Description(variables, {name: each[is_searched] for name, each in stars.items()}), known
+    )
 
 
 def fit_stream(run: Run, stream: int) -> None:
@@ -94,7 +139,7 @@ def choose_members(run: Run) -> None:
     def choose() -> Arrays:
         described = _descriptions(run)
         return (
-            share_out(described, run.config.streams.min_membership)
+            share_out([each.stars for each in described], run.config.streams.min_membership)
             if described
             else {"row": NO_ROWS, "stream": NO_ROWS}
         )
@@ -106,7 +151,9 @@ def name_streams(run: Run, known: list[KnownTrack]) -> None:
     """Name each stream after the known track that it follows, or else after its place."""
 
     def name() -> np.ndarray:
-        return np.array([name_of(each.track, each.values["width_deg"], known) for each in _descriptions(run)], str)
+        return np.array(
+            [name_of(each.track, float(each.variables["width_deg"]), known) for each in _descriptions(run)], str
+        )
 
     NAMES.ensure(run.storage, name)
 
@@ -116,9 +163,9 @@ STAGES = (
         "link streams",
         lambda driver: driver.once("streams", link_streams),
         inputs=(*FIT_INPUTS, TAILS, PEAKS, STREAM_TAIL, CANDIDATES),
-        products=(LINKED, REJECTED),
+        products=(LINKED, REJECTED, TAKEN),
     ),
-    Stage("final fits", _fitting_jobs, inputs=(*FIT_INPUTS, LINKED), products=(FITS,)),
+    Stage("final fits", _fitting_jobs, inputs=(*FIT_INPUTS, LIBRARY, LINKED), products=(FITS,)),
     Stage(
         "members",
         lambda driver: driver.once("streams", choose_members),

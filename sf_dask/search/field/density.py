@@ -81,7 +81,7 @@ def _log_dependence(mixture: Mixture, scores: np.ndarray) -> np.ndarray:
     return np.logaddexp(np.log(1 - _BROAD_SHARE) + fitted, np.log(_BROAD_SHARE))
 
 
-def _log_velocity_density(training: np.ndarray, stars: np.ndarray) -> np.ndarray:
+def log_velocity_density(training: np.ndarray, stars: np.ndarray) -> np.ndarray:
     """Half the measured stars' Gaussian and half a halo's; times sqrt(2 pi), which the tube leaves out."""
     measured = training["radial_velocity"][np.isfinite(training["radial_velocity"])]
     low, middle, high = np.quantile(measured, [0.16, 0.5, 0.84]) if len(measured) >= _FEWEST_STARS else (-200, 0, 200)
@@ -92,6 +92,11 @@ def _log_velocity_density(training: np.ndarray, stars: np.ndarray) -> np.ndarray
     return np.nan_to_num(np.log(density))
 
 
+def training_sample(stars: np.ndarray, settings: FieldModel) -> np.ndarray:
+    """The stars that a model learns from."""
+    return stars[shuffled(stars["source_id"])[: settings.training_stars]]
+
+
 def log_field_density(
     training: np.ndarray, stars: np.ndarray, centre: tuple[float, float], settings: FieldModel, photometry: bool
 ) -> np.ndarray:
@@ -99,7 +104,7 @@ def log_field_density(
 
     A star's parallax density comes times sqrt(2 pi) x its error, so that the tube need add only chi-squared.
     """
-    training = training[shuffled(training["source_id"])[: settings.training_stars]]
+    training = training_sample(training, settings)
     with_parallax = np.isfinite(training["parallax"])
     use_parallax = with_parallax.mean() > 0.5
     axes = [0, 1, *([2, 3] if photometry else []), *([4] if use_parallax else [])]
@@ -107,7 +112,7 @@ def log_field_density(
     values = _observables(stars, centre)
     mapped = [_gaussianise(sample[:, axis], values[:, axis], axis) for axis in axes]
     points, scores, marginals = (np.column_stack(part) for part in zip(*mapped, strict=True))
-    result = np.nansum(marginals, axis=1) + _log_velocity_density(training, stars)
+    result = np.nansum(marginals, axis=1) + log_velocity_density(training, stars)
     measured = np.isfinite(values[:, 4]) & use_parallax
     result[measured] += _LOG_SQRT_2PI + np.log(stars["parallax_error"] / _parallax_scale(stars))[measured]
     if len(points) < _FEWEST_STARS:

@@ -51,6 +51,7 @@ class Stars(NamedTuple):
     rows: np.ndarray  # among all stars
     stars: np.ndarray
     log_field: np.ndarray
+    log_velocity: np.ndarray  # the part of that which a star's radial velocity adds; 0 where it is not told apart
 
     def where(self, chosen: np.ndarray) -> "Stars":
         return Stars(*(column[chosen] for column in self))
@@ -84,7 +85,6 @@ class Sources:
     covered: np.ndarray
     populations: Sequence[Ssp | None]
     stars_near: Callable[[Spine, float], Stars]  # at least those within a radius in degrees that may move with it
-    without: Callable[[np.ndarray], "Sources"]  # the same, with a field model that has not learnt from these rows
 
     @property
     def has_sheet(self) -> bool:

@@ -140,6 +140,7 @@ def _compare_ssps(now: Evaluation) -> tuple[Evaluation, np.ndarray]:
     """The fit of the best SSP, and each SSP's evidence. The leading ones get an orbit of their own."""
     evidences, shifts = evidence_by_ssp(now)
     fits, galaxy = {}, now.sources.galaxy
+    now = Evaluation(now.model, now.sample.where(now.log_kinematics > FITTING.least_log_ratio), now.sources)
     anchor = to_observed(galaxy, now.model.state)
     for ssp in dict.fromkeys([*np.argsort(-evidences)[: FITTING.refitted_ssps].tolist(), now.model.ssp]):
         state = to_galactocentric(galaxy, *anchor._replace(distance=anchor.distance * np.exp(shifts[ssp] / DM_PER_LN)))

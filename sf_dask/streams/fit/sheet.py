@@ -23,7 +23,7 @@ class Sheet(NamedTuple):
     contrast: float  # ln L of the stream and the sheet, over that of the best sheet alone
 
 
-def _spread_ratios(fit: Evaluation, added_kms: float) -> np.ndarray:
+def spread_ratios(fit: Evaluation, added_kms: float) -> np.ndarray:
     """Each star's density over the field's, were the fit's stars warmer by this and spread at one a square degree."""
     distance, dispersion_kms = fit.points.distance, float(np.hypot(fit.model.dispersion_kms, added_kms))
     profile = fit.model.profile._replace(dispersion_kms=dispersion_kms, wing_odds=1e-3)
@@ -51,7 +51,7 @@ def _best_mixture(
 
 def fit_sheet(fit: Evaluation) -> Sheet:
     """The warm sheet that fills a fit's corridor, between its ends."""
-    radius_deg, ratios = corridor_radius_deg(fit.model, fit.spine), _spread_ratios(fit, FITTING.sheet_kms)
+    radius_deg, ratios = corridor_radius_deg(fit.model, fit.spine), spread_ratios(fit, FITTING.sheet_kms)
     area = _band_areas(fit, np.linspace(-radius_deg, radius_deg, _LINES_ACROSS + 1)).sum()
     area = max(area, 2 * radius_deg * fit.length / _LINES_ACROSS)
     both = np.array([fit.ratios, ratios])[:, fit.inside]
@@ -68,7 +68,7 @@ def ridge_contrast(fit: Evaluation) -> float:
     radius_deg, offsets = corridor_radius_deg(fit.model, fit.spine), np.degrees(fit.residuals[0])
     edges = np.append(fit.width_deg * _STAIRS, np.linspace(-radius_deg, radius_deg, _LINES_ACROSS + 1))
     edges = np.unique(np.clip(edges, -radius_deg, radius_deg))
-    kinds = np.array([_spread_ratios(fit, added_kms) for added_kms in (0, FITTING.sheet_kms)])
+    kinds = np.array([spread_ratios(fit, added_kms) for added_kms in (0, FITTING.sheet_kms)])
     counts = fit.inside & (kinds.max(axis=0) > FITTING.least_sheet_ratio)
     bands, contrasts = _band_areas(fit, edges), []
     for way in 1, -1:

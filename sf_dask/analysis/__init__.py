@@ -1,0 +1,1 @@
+"""What starts from a finished store: refit, trace, explain and completeness."""

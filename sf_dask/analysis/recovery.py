@@ -1,0 +1,133 @@
+"""Whether a run would have listed an injected stream. Only its own stars are searched, among those that they touch."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sf_dask.analysis.injection import N_STARS_RANGE, WIDTH_RANGE_PC, Injection, Surveyor, distance_range
+from sf_dask.dynamics.frames import sky_basis
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.models import population_of, setup_of
+from sf_dask.pipeline.partition.sky import TILE_LEVEL, centre_of, sky_of
+from sf_dask.pipeline.stages.calibration import calibration_of
+from sf_dask.pipeline.stages.candidates import listed_minus_log_p
+from sf_dask.pipeline.stages.corridors import sources_of
+from sf_dask.pipeline.stages.field import TileStars, teachers_of
+from sf_dask.pipeline.stages.search.window import assemble, finest_pixels, scene_of
+from sf_dask.pipeline.stages.seeds import Seed, first_model, is_followed
+from sf_dask.search.field.density import log_field_density
+from sf_dask.search.filter import filter_stars
+from sf_dask.search.orbits import find_orbits, judge_orbits, observed_orbits
+from sf_dask.streams.fit.evaluation import corridor
+from sf_dask.streams.fit.model import NO_ROWS, Model, Profile, Sources, Spine, Stars
+from sf_dask.streams.fit.optimise import follow
+from sf_dask.streams.linking import Candidate, Piece
+from sf_dask.streams.vetting import vet
+
+_MOST_SSPS = 3  # those nearest the stream's own are searched
+_MOST_SEEDS = 60  # the brightest: a richer stream has enough strong ones among them
+_MOST_FITS = 3
+_LEAST_PURITY = 0.3
+
+
+def _joined(*parts: Stars) -> Stars:
+    return Stars(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _search(run: Run, tile: int, own: Stars, around: Stars, ssps: list[int]) -> tuple[list[Seed], np.ndarray]:
+    """The injected stars that would start a fit, the best first; and the rows of those that any SSP keeps."""
+    near = _joined(around, own)
+    near = near.where(np.argsort(finest_pixels(near.stars), kind="stable"))
+    part, first = TileStars(tile, near.rows, near.stars, near.log_field, near.rows), int(own.rows[0])
+    brightest, scores = (
+        own.rows[np.argsort(own.stars["magnitude"])[:_MOST_SEEDS]],
+        np.full((len(own.rows), len(run.ssps)), np.nan),
+    )
+    kept, seeds = [NO_ROWS], dict[int, Seed]()
+    for ssp in ssps:
+        found = filter_stars(near.stars, near.log_field, population_of(run, run.ssps[ssp]), run.config, setup_of(run))
+        window = assemble([(part, found)], range(first, first + len(own.rows)))
+        kept.append(window.rows_of(window.seeds))
+        scene = scene_of(run, run.ssps[ssp], window)
+        orbits = find_orbits(scene, window.seeds[np.isin(kept[-1], brightest)], run.config.search == "exhaustive")
+        places = window.rows_of(orbits.seeds) - first
+        where = {axis: own.stars[axis][places] for axis in "lb"}
+        columns = judge_orbits(scene, orbits) | observed_orbits(orbits, **where) | where
+        scores[places, ssp] = columns["score"]
+        for number, place in enumerate(places.tolist()):
+            if place not in seeds or columns["score"][number] > seeds[place]["score"]:
+                seeds[place] = {name: values[number] for name, values in columns.items()} | {
+                    "ssp": ssp,
+                    "row": first + place,
+                }
+    minus_log_p = calibration_of(run, tile).minus_log_p(scores)
+    followed = [
+        seed | {"minus_log_p": minus_log_p[place]}
+        for place, seed in seeds.items()
+        if is_followed(run, minus_log_p[place])
+    ]
+    return sorted(followed, key=lambda seed: -seed["minus_log_p"]), np.concatenate(kept)
+
+
+def would_list(
+    run: Run, tile: int, sources: Sources, stream: Injection, log_field: np.ndarray, length_deg: float
+) -> bool:
+    """Search, fit, vet and judge an injected stream as the run did its own. `log_field` is that at its stars."""
+    if not len(stream.stars):
+        return False
+    own = Stars(sky_of(run).n_stars + np.arange(len(log_field)), stream.stars, log_field, 0 * log_field)
+    tube = run.config.tube
+    profile = Profile(max(stream.width_pc, tube.width_pc) / 1000, tube.dispersion_kms)
+    around = corridor(Model(stream.state, 0, profile, (-length_deg / 2, length_deg / 2)), sources, NO_ROWS).near
+    unlike = np.nan_to_num(np.hypot(*((np.array(run.ssps) - run.ssps[stream.ssp]) / [0.1, 2]).T))
+    seeds, searched = _search(run, tile, own, around, np.argsort(unlike, kind="stable")[:_MOST_SSPS].tolist())
+    own = own.where(np.isin(own.rows, searched))
+    towards = sky_basis(own.stars["l"], own.stars["b"])[0]
+
+    def stars_near(spine: Spine, radius_deg: float) -> Stars:
+        is_near = (towards @ spine.unit_vector.T).max(axis=1) > np.cos(np.radians(radius_deg + 1))
+        return _joined(sources.stars_near(spine, radius_deg), own.where(is_near))
+
+    taken = NO_ROWS
+    for _ in range(_MOST_FITS):
+        if not (seeds := [seed for seed in seeds if seed["row"] not in taken]):
+            break
+        fit = follow(first_model(run, seed := seeds[0]), replace(sources, stars_near=stars_near), taken)
+        reason, rows = vet(fit)
+        if not reason and np.isin(fit.members, own.rows).mean() > _LEAST_PURITY:
+            found = Candidate(Piece.of(fit), tile, seed["ssp"], seed["score"], seed["minus_log_p"])
+            if listed_minus_log_p(run, found) is not None:
+                return True
+        taken = np.union1d(taken, np.append(rows, seed["row"]))
+    return False
+
+
+def recover(run: Run, tile: int, streams: list[Injection], length_deg: float) -> list[bool]:
+    """Which of some streams, centred in a tile, would each be listed if it alone were added."""
+    stars, training = np.concatenate([stream.stars for stream in streams]), teachers_of(run, tile, NO_ROWS)
+    log_field = np.zeros(0)
+    if len(stars):
+        log_field = log_field_density(
+            training, stars, centre_of(TILE_LEVEL, tile), run.config.field, run.has_photometry
+        )
+        log_field += sky_of(run).log_density_at(stars)
+    by_stream, sources = (
+        np.split(log_field, np.cumsum([len(stream.stars) for stream in streams[:-1]]).astype(int)),
+        sources_of(run),
+    )
+    return [would_list(run, tile, sources, *pair, length_deg) for pair in zip(streams, by_stream, strict=True)]
+
+
+def run_trials(run: Run, tile: int, shares: np.ndarray, length_deg: float, seed: int) -> np.ndarray:
+    """Inject and recover a stream for each row of `shares`, which are of the ranges of distance, richness and width.
+
+    Returns a row for each: l, b, distance, stars, width, length, stars seen, and whether it is listed.
+    """
+    surveyor = Surveyor(run, tile, length_deg / 2, np.random.default_rng([seed, tile]))
+    low, high = np.log([distance_range(run), N_STARS_RANGE, WIDTH_RANGE_PC]).T
+    kinds = np.exp(low + shares * (high - low))
+    streams = [each for kpc, n, width in kinds if (each := surveyor.inject(kpc, round(n), width, length_deg))]
+    listed = recover(run, tile, streams, length_deg) if streams else []
+    return np.array(
+        [[*each[:5], length_deg, len(each.stars), is_listed] for each, is_listed in zip(streams, listed, strict=True)]
+    ).reshape(-1, 8)

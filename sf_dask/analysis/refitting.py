@@ -1,0 +1,135 @@
+"""`sf_dask.refit`."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from distributed import Client
+
+from sf_dask.analysis.amending import AFTER_FITS, check_new, derive, executor_for
+from sf_dask.analysis.finding import places_of
+from sf_dask.analysis.velocities import read_velocities
+from sf_dask.dynamics.galaxy import load_galaxy
+from sf_dask.errors import InputError
+from sf_dask.execution.jobs import Job
+from sf_dask.files import short_name
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.models import FIT_POTENTIALS, as_stored, from_stored
+from sf_dask.pipeline.reopening import reopen
+from sf_dask.pipeline.stage import Driver, Stage
+from sf_dask.pipeline.stages.streams import FITS, final_fit, stream_numbers
+from sf_dask.store.fingerprints import galaxy_digest
+from sf_dask.store.schema import CUT_GROUP
+from sf_dask.stream import numbers_of
+from sf_dask.streams.posterior.sampling import Constraints
+from sf_dask.survey import Survey, open_survey
+from sf_dask.text import plain, say, shortened
+
+_DISTANCES_KPC = 0.3, 400.0
+
+
+def _known_distance(given: str | Sequence[Any]) -> tuple[float, float]:
+    try:
+        parts: Any = plain(given).split(",") if isinstance(given, str) else given
+        kpc, error = (float(part.to_value("kpc") if hasattr(part, "unit") else part) for part in parts)
+    except (ValueError, TypeError):
+        kpc = error = np.nan
+    if not (_DISTANCES_KPC[0] < kpc < _DISTANCES_KPC[1] and 0 < error < kpc):
+        raise InputError(
+            f"--distance {shortened(str(given))} cannot be used. Give kpc and their error, as in 21.9,0.5."
+        )
+    return kpc, error
+
+
+def _matched(source: Run, table: Any) -> np.ndarray:
+    velocities = read_velocities(table)
+    ids = velocities["source_id"]
+    held = places_of(source.storage, "stars", ids) | places_of(source.storage, CUT_GROUP, ids)
+    name = os.fspath(table) if isinstance(table, str | os.PathLike) else "The table of velocities"
+    if not held:
+        raise InputError(
+            f"{name}: none of its stars is in {source.storage.url}. Check that both have one release's source_id."
+        )
+    if len(held) < len(ids):
+        say(f"Warning: {name}: {len(ids) - len(held):,} of its {len(ids):,} stars are not in the store.")
+    return velocities[np.isin(ids, list(held))]
+
+
+def _together(old: Constraints, new: Constraints) -> Constraints:
+    """What an earlier refit or trace was told still holds, unless it is told anew."""
+    velocities = np.concatenate([new.velocities, old.velocities])
+    return Constraints(
+        velocities[np.unique(velocities["source_id"], return_index=True)[1]],
+        old.distance_kpc if np.isnan(new.distance_kpc[0]) else new.distance_kpc,
+        old.progenitor,
+        new.potential or old.potential,
+    )
+
+
+def fit_with(run: Run, stream: int, known: Constraints) -> None:
+    """Leave the checkpoint of a stream's fit under some constraints."""
+    galaxy = from_stored(FIT_POTENTIALS.part(run.storage, known.potential)) if known.potential else None
+    FITS.save(run.storage, final_fit(run, stream, known, galaxy), stream)
+
+
+def refit(
+    store: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    stream: int | str | Sequence[int | str] | None = None,
+    velocities: Any = None,
+    potential: Any = None,
+    distance: str | Sequence[Any] | None = None,
+    client: Client | None = None,
+    workers: int | None = None,
+) -> Survey:
+    """Fit a finished store's streams again with what else is known, and write the result as the new store `out`.
+
+    `stream` is a number or a name, or several; by default all. `velocities` is a path or a table with source_id,
+    radial_velocity and radial_velocity_error. `potential` is as for `run`. `distance` is the mean distance of one
+    stream and its error, in kpc. Raises `InputError` for bad input.
+    """
+    source = reopen(store)
+    target, streams = check_new(source, out), open_survey(store).streams
+    asked = ["all"] if stream is None else [stream] if np.ndim(stream) == 0 else stream
+    if not (chosen := sorted(set(numbers_of(streams, map(str, np.ravel(asked).tolist()))))):
+        raise InputError(f"{store} lists no stream to refit. To fit where you expect one, use `trace`.")
+    if distance is not None and len(chosen) > 1:
+        raise InputError(
+            f"--distance is that of one stream, but {len(chosen)} would be refitted. Give --stream its number."
+        )
+    known, record = Constraints(), dict[str, Any](command="refit", streams=chosen)
+    potentials = FIT_POTENTIALS.load(source.storage) if FIT_POTENTIALS.is_sound(source.storage) else {}
+    if distance is not None:
+        known = known._replace(distance_kpc=record.setdefault("distance", _known_distance(distance)))
+    if velocities is not None:
+        known = known._replace(velocities=_matched(source, velocities))
+        record["velocities"] = (
+            short_name(os.fspath(velocities)) if isinstance(velocities, str | os.PathLike) else "a table"
+        )
+    if potential is not None:
+        galaxy = load_galaxy(potential, source.config.sun)
+        known, record["potential"] = known._replace(potential=galaxy_digest(galaxy)), galaxy.name
+        potentials[known.potential] = as_stored(galaxy)
+
+    def jobs(driver: Driver) -> list[Job]:
+        run, wanted = driver.run, []
+        FIT_POTENTIALS.save(run.storage, potentials)
+        for number in stream_numbers(source):
+            old = FITS.load(source.storage, number)
+            if number in chosen:
+                wanted.append(
+                    driver.executor.job(
+                        "streams", f"stream {number}", fit_with, run, number, _together(old.known, known)
+                    )
+                )
+            else:
+                FITS.save(run.storage, old, number)
+        return wanted
+
+    with executor_for(source, len(chosen), client, workers) as executor:
+        derive(
+            source, target, record, [Stage("final fits", jobs, products=(FITS, FIT_POTENTIALS)), *AFTER_FITS], executor
+        )
+    return open_survey(out)

@@ -1,0 +1,163 @@
+"""What the catalogue says of a stream: the median of each quantity over its posterior, and half its central 68%."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.dynamics.frames import galactic_to_icrs, sky_angles, to_galactocentric, to_observed
+from sf_dask.dynamics.galaxy import Galaxy
+from sf_dask.dynamics.leapfrog import integrate
+from sf_dask.populations.continuum import Continuum
+from sf_dask.populations.isochrone import as_line
+from sf_dask.populations.light import SUN_ABSOLUTE_MAG
+from sf_dask.search.field.density import shuffled
+from sf_dask.search.filter import distance_of
+from sf_dask.streams.fit.evaluation import Evaluation, ridge
+from sf_dask.streams.fit.model import Sample, Stars
+from sf_dask.streams.frame import Frame
+from sf_dask.streams.posterior.draws import Columns, Draws, draw_orbits, draw_populations
+from sf_dask.streams.posterior.flags import flags_of
+from sf_dask.streams.posterior.problem import Velocities, field_velocity_density
+from sf_dask.streams.posterior.rules import DESCRIBING, ORBIT
+from sf_dask.streams.posterior.sampling import Posterior
+from sf_dask.streams.posterior.structure import along_track, draw_profile, off_track
+
+N_POINTS, N_FIELD_STARS = 101, 400
+ORBIT_TIMES_MYR = np.linspace(-500, 500, 251)
+PREDICTED = "distance", "radial_velocity", "pmra", "pmdec"
+
+_STEPS_PER_SAMPLE = 20
+_OUTLIER_SIGMA = 4.0
+_HUGE = 1e9  # stands in for the apocentre of an unbound draw
+
+
+class Description(NamedTuple):
+    variables: Columns  # by their names in `streams`
+    stars: Columns  # every star with some chance of belonging
+
+    @property
+    def track(self) -> Columns:
+        return {name.removeprefix("track_"): each for name, each in self.variables.items() if name.startswith("track_")}
+
+
+def _summary(name: str, draws: np.ndarray) -> Columns:
+    low, middle, high = np.quantile(np.minimum(draws, _HUGE), [0.16, 0.5, 0.84], axis=0)
+    error = np.where(high > _HUGE / 1e3, np.inf, (high - low) / 2)
+    return {name: np.where(middle > _HUGE / 1e3, np.inf, middle), f"{name}_error": error}
+
+
+def _draw_structure(posterior: Posterior, draws: Draws, misses: np.ndarray, rng: np.random.Generator) -> Columns:
+    """Width, dispersion, density and length. All but the dispersion are measured on the sky."""
+    fit, stars, near = posterior.fit, posterior.measured, posterior.fit.sample.near
+    log_velocity = np.nan_to_num(np.log(np.sqrt(2 * np.pi) * field_velocity_density(stars)))
+    jittered = stars.copy()
+    jittered["radial_velocity_error"] = np.hypot(stars["radial_velocity_error"], ORBIT.jitter_kms / 2)
+    measured = Sample(Stars(near.rows, jittered, near.log_field + log_velocity, log_velocity), fit.sources)
+    quantiles = np.array([rng.permutation(ORBIT.n_draws) + 0.5 for _ in range(2)]) / ORBIT.n_draws
+    width_kpc, dispersion = draw_profile(fit, measured, misses, quantiles)
+    n_sure = max(float((fit.weights**2).sum()), 1.0)
+    length_deg = np.ptp(fit.model.extent)
+    lengths = np.maximum(rng.normal(length_deg, np.sqrt(2) / fit.density, ORBIT.n_draws), length_deg / 2)
+    return {
+        "width_pc": 1000 * width_kpc * distance_of(draws.values["shift"]) / distance_of(0),
+        "width_deg": fit.width_deg * width_kpc / fit.model.width_kpc,
+        "dispersion": dispersion,
+        "density": fit.density * rng.gamma(n_sure, 1 / n_sure, ORBIT.n_draws),
+        "length_deg": lengths,
+        "length_kpc": draws.values["length_kpc"] * lengths / length_deg,
+    }
+
+
+def _orbit(posterior: Posterior, galaxy: Galaxy) -> Columns:
+    """The likeliest orbit as the Sun sees it now, followed in the named potential."""
+    model, own = posterior.orbits.problem.model_at(posterior.orbits.likeliest())
+    state, n_steps = to_galactocentric(galaxy, *to_observed(own, model.state))[None], len(ORBIT_TIMES_MYR) // 2
+    step = np.diff(ORBIT_TIMES_MYR)[0] / _STEPS_PER_SAMPLE
+    past, future = (
+        integrate(galaxy, state, way * step, n_steps * _STEPS_PER_SAMPLE, _STEPS_PER_SAMPLE)[0] for way in (-1, 1)
+    )
+    states = np.vstack([past[:0:-1], future]).T
+    names = ("x", "y", "z", "v_x", "v_y", "v_z")
+    return {"orbit_time": ORBIT_TIMES_MYR} | {f"orbit_{name}": axis for name, axis in zip(names, states, strict=True)}
+
+
+def _field_sample(fit: Evaluation) -> Columns:
+    """Stars beside the stream that move about as it does: its rivals in the colour-magnitude diagram."""
+    stars = fit.sample.near.stars[
+        fit.inside & (abs(np.degrees(fit.residuals[0])) > 2 * fit.width_deg) & (fit.weights < 0.1)
+    ]
+    stars = stars[shuffled(stars["source_id"])[:N_FIELD_STARS]]
+    return {f"field_{name}": stars[name] for name in ("colour", "magnitude")}
+
+
+def describe(posterior: Posterior, continuum: Continuum | None) -> Description:
+    """A stream's row of the catalogue, and its likely members."""
+    fit, config, rng = posterior.fit, posterior.fit.sources.config, np.random.default_rng(0)
+    arcs = np.linspace(*fit.model.extent, N_POINTS)
+    towards = ridge(fit.track, fit.model, arcs).unit_vector
+    nearest = np.rint(np.interp(fit.arc, arcs, np.arange(N_POINTS))).astype(int)
+    shares = np.bincount(nearest, fit.weights + 1e-12, N_POINTS)
+    shares = shares / shares.sum()
+    draws = draw_orbits(posterior, posterior.orbits.draws(rng), towards, shares)
+    track = {key: value for name, drawn in draws.tracks.items() for key, value in _summary(name, drawn).items()}
+
+    def at_stars(name: str) -> np.ndarray:
+        return np.interp(fit.arc, arcs, track[name])
+
+    velocities, uncertainty = Velocities.of(posterior.measured, fit), at_stars("radial_velocity_error") ** 2
+    misses = velocities.values - at_stars("radial_velocity")
+    ratios = velocities.ratios(at_stars("radial_velocity"), uncertainty)[0]
+    odds, is_tested = fit.odds * ratios, (fit.weights > 0.5) & np.isfinite(misses)
+    outliers = (misses**2 > _OUTLIER_SIGMA**2 * (velocities.variances + uncertainty))[is_tested]
+
+    draws.values.update(_draw_structure(posterior, draws, misses, rng))
+    if continuum and posterior.scan:
+        draws.values.update(draw_populations(draws, posterior.scan, continuum, shares, config.mag_limit, rng))
+        sun_mag = np.nan if config.bands else SUN_ABSOLUTE_MAG[config.photometry]
+        draws.values["luminosity"] = 10 ** (-0.4 * (draws.values["absolute_magnitude"] - sun_mag))
+    variables = {"flags": np.array(flags_of(posterior, draws.values, continuum, outliers))}
+    variables |= {"n_velocities": np.array(len(outliers)), "n_velocity_outliers": np.array(outliers.sum())}
+    for name in draws.values.keys() - {"shift", "node_mh"}:
+        variables |= _summary(name, draws.values[name]) | {f"draw_{name}": draws.values[name]}
+    for name, step in zip(("mh", "age"), continuum.steps if continuum else (), strict=False):
+        variables[f"{name}_error"] = np.where(np.isnan(step), np.nan, variables[f"{name}_error"])
+    if posterior.isochrone:
+        variables["isochrone_colour"], variables["isochrone_magnitude"] = as_line(posterior.isochrone)
+
+    frame = Frame.of(towards)
+    track["l"], track["b"] = sky_angles(towards)
+    track["ra"], track["dec"] = galactic_to_icrs(track["l"], track["b"])
+    track["phi1"], track["phi2"] = frame.angles(towards)
+    track |= {"angle": arcs - arcs[0]} | along_track(fit, odds, arcs)
+    variables |= {f"track_{name}": values for name, values in track.items()}
+    variables |= {name: np.array(value) for name, value in frame.in_icrs().items()}
+    variables |= _orbit(posterior, posterior.orbits.problem.galaxy) | _field_sample(fit)
+
+    stars = {
+        "row": fit.sample.near.rows,
+        "odds": odds,
+        "stream_angle": fit.arc - arcs[0],
+        "off_track": off_track(fit, ratios),
+    }
+    stars["phi1"], stars["phi2"] = frame.angles(fit.sample.unit_vector)
+    stars |= {f"stream_{name}{end}": at_stars(name + end) for name in PREDICTED for end in ("", "_error")}
+    # A star whose velocity alone rules it out stays on the list, so that the user can see that it was weighed.
+    listed = (np.maximum(odds, fit.odds * is_tested) > DESCRIBING.least_chance) | stars["off_track"]
+    return Description(dict(sorted(variables.items())), {name: values[listed] for name, values in stars.items()})
+
+
+def share_out(stars_by_stream: list[Columns], min_membership: float) -> Columns:
+    """For each star near any stream: its likeliest stream, its chance of belonging, and what that predicts."""
+    stars = {name: np.concatenate([each[name] for each in stars_by_stream]) for name in stars_by_stream[0]}
+    stars["likeliest_stream"] = np.repeat(
+        np.arange(len(stars_by_stream)), [len(each["row"]) for each in stars_by_stream]
+    )
+    order = np.lexsort((-stars["odds"], stars["row"]))
+    starts = np.unique(stars["row"][order], return_index=True)[1]
+    all_odds = np.add.reduceat(stars["odds"][order], starts)
+    best = {name: values[order[starts]] for name, values in stars.items()}
+    membership = best.pop("odds") / (1 + all_odds)
+    return best | {
+        "membership": membership,
+        "stream": np.where(membership > min_membership, best["likeliest_stream"], -1),
+    }

@@ -1,0 +1,57 @@
+"""What is doubtful about a stream's numbers."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from sf_dask.populations.continuum import Continuum
+from sf_dask.streams.fit.evaluation import Evaluation
+from sf_dask.streams.posterior.draws import Columns
+from sf_dask.streams.posterior.modes import Orbits
+from sf_dask.streams.posterior.problem import RADIAL
+from sf_dask.streams.posterior.rules import DESCRIBING, ORBIT
+from sf_dask.streams.posterior.sampling import Posterior
+from sf_dask.streams.rules import MODEL
+
+_NEAR_BOUND = 1.25  # a factor
+
+
+def _is_cut(fit: Evaluation) -> bool:
+    (low, high), margin = fit.model.extent, DESCRIBING.end_margin_deg
+    return min(fit.covered_between(low - margin, low), fit.covered_between(high, high + margin)) < margin / 2
+
+
+def _has_two_modes(orbits: Orbits) -> bool:
+    """In radial velocity, or in distance."""
+    p = orbits.p.sum(axis=(0, 1))
+    peak = int(p.argmax())
+    velocities = np.array([mode.gaussian(-1, peak).mean[RADIAL] for mode in orbits.modes])
+    shares = orbits.p.sum(axis=(1, 2))[abs(velocities - velocities[0]) > ORBIT.same_kms]
+    lower_peak = np.minimum(np.maximum.accumulate(p), np.maximum.accumulate(p[::-1])[::-1])
+    has_dip = ((lower_peak > DESCRIBING.second_mode_share * p.max()) & (p < lower_peak / 2)).any()
+    return shares.sum() > DESCRIBING.second_mode_share or has_dip
+
+
+def _distances_disagree(orbits: Orbits) -> bool:
+    """Whether motions and parallaxes have moved the distance to where all else makes it unlikely."""
+    p = orbits.p.sum(axis=(0, 1))
+    return bool(orbits.log_prior.max() - logsumexp(orbits.log_prior, b=p) > DESCRIBING.tension)
+
+
+def flags_of(posterior: Posterior, values: Columns, continuum: Continuum | None, outliers: np.ndarray) -> str:
+    """The flags, parted by spaces. `outliers` says of each likely member with a velocity whether that misses."""
+    flags = {
+        "cut_by_footprint": _is_cut(posterior.fit),
+        "two_modes": _has_two_modes(posterior.orbits),
+        "velocities_disagree": outliers.sum() > DESCRIBING.disagreeing_share * len(outliers),
+        "distances_disagree": _distances_disagree(posterior.orbits),
+        "maybe_unbound": np.isinf(values["apocentre"]).mean() > DESCRIBING.second_mode_share,
+    }
+    for axis, name in enumerate(("width", "dispersion")):
+        value = posterior.fit.model.profile[axis]
+        flags[f"{name}_at_bound"] = (
+            not _NEAR_BOUND * MODEL.least_profile[axis] < value < MODEL.most_profile[axis] / _NEAR_BOUND
+        )
+    if continuum:
+        at_bound = np.isin(values["node_mh"], continuum.limits[0]).mean() > DESCRIBING.bound_share
+        flags |= {"fixed_isochrone": continuum.is_fixed, "mh_at_bound": at_bound and not continuum.is_fixed}
+    return " ".join(name for name, is_raised in flags.items() if is_raised)

@@ -1,0 +1,121 @@
+"""From a stream's fit to draws of its posterior, with whatever else the user knows of it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.catalogue.stars import STAR
+from sf_dask.dynamics.galaxy import Galaxy
+from sf_dask.populations.continuum import Continuum
+from sf_dask.populations.distances import solution_table
+from sf_dask.populations.isochrone import Isochrone
+from sf_dask.populations.luminosity import luminosity_function
+from sf_dask.search.filter import Ssp, distance_of
+from sf_dask.settings import Population
+from sf_dask.streams.fit.evaluation import Evaluation
+from sf_dask.streams.fit.model import NO_ROWS, Sample, Sources, Spine, Stars
+from sf_dask.streams.fit.optimise import follow
+from sf_dask.streams.posterior.modes import Orbits
+from sf_dask.streams.posterior.photometry import Choice, Scan, colour_shift, scan_photometry
+from sf_dask.streams.posterior.problem import MODULUS, OrbitProblem, field_velocity_density
+
+VELOCITY = np.dtype([("source_id", "i8"), ("radial_velocity", "f4"), ("radial_velocity_error", "f4")])
+_UNKNOWN_MAG = 1.0  # the prior's width in modulus, without photometry
+
+
+class Constraints(NamedTuple):
+    """What the user knows beyond the catalogue."""
+
+    velocities: np.ndarray = np.zeros(0, VELOCITY)  # sorted by source_id; they replace the catalogue's
+    distance_kpc: tuple[float, float] = (np.nan, np.nan)  # of the members on average, and its error
+    progenitor: np.ndarray = np.zeros(0, STAR)  # with its distance as a parallax
+    potential: str = ""  # the fingerprint of one that replaces the search's
+
+    def with_velocities(self, near: Stars) -> Stars:
+        """The stars with these velocities, and with the field's density of them."""
+        _, here, there = np.intersect1d(near.stars["source_id"], self.velocities["source_id"], return_indices=True)
+        stars, log_velocity = near.stars.copy(), near.log_velocity.copy()
+        for name in VELOCITY.names[1:] if VELOCITY.names else ():
+            stars[name][here] = self.velocities[name][there]
+        log_velocity[here] = np.log(np.sqrt(2 * np.pi) * field_velocity_density(stars[here]))
+        return Stars(near.rows, stars, near.log_field + (log_velocity - near.log_velocity), log_velocity)
+
+
+NOTHING_KNOWN = Constraints()
+
+
+class Posterior(NamedTuple):
+    fit: Evaluation  # in the likeliest Galaxy and SSP, and without velocities
+    measured: np.ndarray  # its stars, with their velocities
+    orbits: Orbits
+    scan: Scan | None
+    isochrone: Isochrone | None  # the likeliest, moved to fit the stars at the likeliest distance
+
+
+def _without_velocities(fit: Evaluation) -> Evaluation:
+    near, stars = fit.sample.near, fit.sample.near.stars.copy()
+    stars["radial_velocity"] = stars["radial_velocity_error"] = np.nan
+    blind = Stars(near.rows, stars, near.log_field - near.log_velocity, 0 * near.log_velocity)
+    return Evaluation(fit.model, Sample(blind, fit.sources), fit.sources)
+
+
+def _solve(
+    fit: Evaluation, galaxy: Galaxy, continuum: Continuum | None, known: Constraints, is_rough: bool
+) -> Posterior:
+    measured, fit = fit.sample.near.stars, _without_velocities(fit)
+    scan = scan_photometry(fit, continuum, is_rough) if continuum else None
+    problem = OrbitProblem(fit, measured, known.progenitor, galaxy)
+    mean_kpc = np.average(fit.points.distance, weights=fit.weights + 1e-12)
+
+    def log_prior(shifts: np.ndarray) -> np.ndarray:
+        log_p = scan.log_p_of(shifts) if scan else -0.5 * (shifts / _UNKNOWN_MAG) ** 2
+        misses = (mean_kpc * distance_of(shifts) / distance_of(0) - known.distance_kpc[0]) / known.distance_kpc[1]
+        return log_p - 0.5 * np.nan_to_num(misses) ** 2
+
+    return Posterior(fit, measured, Orbits(problem, log_prior), scan, None)
+
+
+def moved_isochrone(continuum: Continuum, choice: Choice, true_shift: float) -> Isochrone:
+    """The isochrone of a choice, with the offsets by which it fits at a true modulus."""
+    isochrone = list(continuum.isochrones.values())[choice.node]
+    return isochrone._replace(
+        colour=isochrone.colour + colour_shift(choice.warp, isochrone.absolute_mag),
+        absolute_mag=isochrone.absolute_mag + choice.shift - true_shift,
+    )
+
+
+def _likeliest_population(posterior: Posterior, continuum: Continuum, scan: Scan) -> tuple[Isochrone, Choice]:
+    shift = posterior.orbits.likeliest()[MODULUS] - posterior.orbits.problem.start[MODULUS]
+    choice = scan.choose(shift)
+    return moved_isochrone(continuum, choice, shift), choice
+
+
+def _followed_again(rough: Posterior, sources: Sources, continuum: Continuum | None) -> Evaluation:
+    """Another SSP and another Galaxy bring other members."""
+    model, galaxy = rough.orbits.problem.model_at(rough.orbits.likeliest())
+    population, config = None, sources.config
+    if continuum and rough.scan:
+        isochrone, choice = _likeliest_population(rough, continuum, rough.scan)
+        least = config.population.colour_scatter_mag, config.population.magnitude_scatter_mag
+        colour, magnitude = np.maximum(choice.kind[:2], least)
+        scatter = Population(colour_scatter_mag=colour, magnitude_scatter_mag=magnitude)
+        population = Ssp(solution_table(isochrone, scatter, config.cuts.colour_sigma), luminosity_function(isochrone))
+    return follow(replace(model, ssp=0), replace(sources, galaxy=galaxy, populations=[population]), NO_ROWS)
+
+
+def sample_posterior(fit: Evaluation, galaxy: Galaxy, continuum: Continuum | None, known: Constraints) -> Posterior:
+    """The posterior of a fitted stream, about this Galaxy. Without a continuum, photometry is not used."""
+
+    def stars_near(spine: Spine, radius_deg: float) -> Stars:
+        return known.with_velocities(fit.sources.stars_near(spine, radius_deg))
+
+    sources = replace(fit.sources, stars_near=stars_near)
+    start = Evaluation(fit.model, Sample(known.with_velocities(fit.sample.near), sources), sources)
+    rough = _solve(start, galaxy, continuum, known, is_rough=True)
+    again = _followed_again(rough, sources, continuum)
+    has_held = again.weights.sum() > rough.fit.weights.sum() / 2
+    posterior = _solve(again if has_held else start, galaxy, continuum, known, is_rough=False)
+    if continuum and posterior.scan:
+        return posterior._replace(isochrone=_likeliest_population(posterior, continuum, posterior.scan)[0])
+    return posterior

@@ -1,0 +1,127 @@
+"""A stream's structure: its width and dispersion, its density and gaps along the track, and stars beside it."""
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import gammainc, logsumexp
+
+from sf_dask.streams.fit.evaluation import Evaluation, corridor_radius_deg
+from sf_dask.streams.fit.model import Profile, Sample
+from sf_dask.streams.fit.sheet import spread_ratios
+from sf_dask.streams.posterior.rules import DESCRIBING
+from sf_dask.streams.rules import MODEL
+
+_N_STEPS = 15
+_WING_FACTORS = np.exp([-1.0, 0.0, 1.0])  # one standard deviation of their prior apart, about
+_RIDGE_FREEDOM = 2.0, 12.0  # a fitted ridge takes up this many stars' scatter, and one more for each so many degrees
+
+
+def draw_profile(fit: Evaluation, measured: Sample, velocity_misses: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    """(2, draw): widths in kpc at the fit's distance, and dispersions, at two rows of quantiles.
+
+    `measured` is the fit's sample with velocities. The wings' share is summed over, as they trade against the core.
+    """
+    near = np.flatnonzero(fit.inside & (fit.odds > 1e-3))
+    sample, distance, profile = measured.where(near), fit.points.distance[near], fit.model.profile
+    residuals = np.vstack([fit.residuals[:5, near], np.nan_to_num(velocity_misses[near])])
+    n_members = max(float(fit.weights.sum()), 3.0)
+
+    def log_p(trial: Profile) -> float:
+        ratios = np.exp(np.minimum(sample.kinematics(residuals, distance, trial)[0] + fit.log_photometry[near], 30))
+        density = fit.density
+        for _ in range(3):
+            density = max(float((density * ratios / (1 + density * ratios)).sum()), 1e-3) / fit.length
+        return float(np.log1p(density * ratios).sum()) - density * fit.length - fit.sources.profile_cost(trial)
+
+    draws = []
+    for axis, name in enumerate(Profile._fields[:2]):
+        # Proper motions seldom resolve a dispersion, so its range is the prior's whatever the number of stars.
+        reach = min(6 / np.sqrt(n_members) + 0.1, 1.6) if axis == 0 else 2.0
+        limits = np.log([MODEL.least_profile[axis], MODEL.most_profile[axis]])
+        centre = np.log(profile[axis])
+        for _ in range(2):
+            logs = np.linspace(max(centre - reach, limits[0]), min(centre + reach, limits[1]), _N_STEPS)
+            trials = [
+                [profile._replace(wing_odds=profile.wing_odds * factor, **{name: np.exp(log)}) for log in logs]
+                for factor in _WING_FACTORS
+            ]
+            table = logsumexp([list(map(log_p, row)) for row in trials], axis=0)
+            kept = logs[table > table.max() - 6]
+            if len(kept) > 5:
+                break
+            centre, reach = kept.mean(), np.ptp(kept) / 2 + logs[1] - logs[0]
+        fine = np.linspace(logs[0], logs[-1], 400)
+        running = np.cumsum(np.exp(np.interp(fine, logs, table - table.max())))
+        draws.append(np.exp(np.interp(quantiles[axis] * running[-1], running, fine)))
+    lost = _RIDGE_FREEDOM[0] + fit.length / _RIDGE_FREEDOM[1]
+    return np.array(draws) * np.sqrt(n_members / max(n_members - lost, n_members / 2))
+
+
+def along_track(fit: Evaluation, odds: np.ndarray, arcs: np.ndarray) -> dict[str, np.ndarray]:
+    """The density and width in a window about each arc, with their errors; the footprint's share of it; and gaps."""
+    near = np.flatnonzero(odds > 1e-3)
+    arc, offset = fit.arc[near], np.degrees(fit.residuals[0, near])
+    ratios = odds[near] / np.maximum(fit.odds[near], 1e-300) * fit.ratios[near]
+    window = min(max(DESCRIBING.stars_per_window / fit.density, DESCRIBING.least_window_deg), np.ptp(arcs))
+
+    def count(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each star's weight in each stretch, at that stretch's own best density; its covered length; its length."""
+        low, high = np.clip([low, high], arcs[0], arcs[-1])
+        covered = np.array([fit.covered_between(*ends) for ends in zip(low, high, strict=True)])
+        inside, density = ratios * ((arc >= low[:, None]) & (arc <= high[:, None])), np.full(len(low), fit.density)
+        for _ in range(10):
+            weights = density[:, None] * inside / (1 + density[:, None] * inside)
+            density = weights.sum(axis=1) / np.maximum(covered, 0.05)
+        return weights, covered, high - low
+
+    weights, covered, length = count(arcs - window / 2, arcs + window / 2)
+    n_stars, is_seen = weights.sum(axis=1), covered >= DESCRIBING.least_coverage * length
+    per_deg = np.where(is_seen, 1 / np.maximum(covered, 1e-9), np.nan)
+    # Stars of uncertain membership count for less than one each.
+    variance = np.maximum(n_stars**2 / np.maximum((weights**2).sum(axis=1), 1e-9), 1)
+
+    sides = [count(*np.sort([arcs + way * window / 2, arcs + way * 2.5 * window], axis=0)) for way in (-1, 1)]
+    beside = np.min([own.sum(axis=1) / np.maximum(seen, window) for own, seen, _ in sides], axis=0)
+    chance = 1 - gammainc(n_stars + 1, beside * covered)  # of so few stars
+    is_gap = (n_stars < DESCRIBING.gap_share * beside * covered) & (
+        chance * np.ptp(arcs) / window < DESCRIBING.gap_chance
+    )
+
+    core = count(arcs - window, arcs + window)[0] * (abs(offset) < 4 * fit.width_deg)
+    n_core = core.sum(axis=1)
+    width = np.where(is_seen & (n_core >= 3), np.sqrt(core @ offset**2 / np.maximum(n_core, 1e-9)), np.nan)
+    return {
+        "density": n_stars * per_deg,
+        "density_error": np.sqrt(variance) * per_deg,
+        "width_deg": width,
+        "width_deg_error": width / np.sqrt(2 * np.maximum(n_core, 1)),
+        "coverage": np.minimum(covered / np.maximum(length, 1e-9), 1),
+        "is_gap": is_gap & is_seen,
+    }
+
+
+def off_track(fit: Evaluation, velocity_ratios: np.ndarray) -> np.ndarray:
+    """Which stars are more likely the stream's than the field's, yet lie off its ridge.
+
+    Beyond the wings, that takes others like them nearby, as in a spur: each star's odds come from its neighbours alone.
+    """
+    offset = np.degrees(fit.residuals[0])
+    is_off = fit.inside & (abs(offset) > DESCRIBING.off_track_widths * fit.width_deg)
+    ratios = spread_ratios(fit, DESCRIBING.off_track_kms) * velocity_ratios
+    odds, reach = fit.odds * velocity_ratios, max(fit.width_deg, 0.3)
+    near = np.flatnonzero(
+        is_off & (ratios * fit.density / reach > 0.3) & (abs(offset) < corridor_radius_deg(fit.model, fit.spine))
+    )
+    tree = KDTree(np.column_stack([fit.arc[near] / (4 * reach), offset[near] / reach]))
+    pairs = tree.sparse_distance_matrix(tree, 3.0, output_type="ndarray")
+    pairs = pairs[pairs["i"] != pairs["j"]]
+    kernel = np.exp(-0.5 * pairs["v"] ** 2) / (2 * np.pi * 4 * reach**2)
+    local = np.full(len(near), 0.1 * fit.density / reach)
+    for _ in range(20):
+        own = local * ratios[near]
+        weights = own / (1 + own + odds[near])
+        # Two stars' worth is taken off, as chance puts that many together somewhere.
+        local = np.maximum(
+            np.bincount(pairs["i"], kernel * weights[pairs["j"]], len(near)) - 1 / (np.pi * 4 * reach**2), 0
+        )
+    odds[near] += local * ratios[near]
+    return is_off & (odds > 1)
