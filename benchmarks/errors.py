@@ -115,7 +115,7 @@ def atlas_rows(name: str, refit: bool) -> Rows:
 def report_atlas(table: pd.DataFrame) -> None:
     print(
         f"Of {len(table)} streams, {(table.miss.abs() < 2 * table.error).mean():.0%} lie within 2 errors.",
-        f"At the median they are {table.miss.abs().median():.1f} km/s off, with an error of {table.error.median():.1f}.",
+        f"At the median they are {table.miss.abs().median():.1f} km/s off, against {table.error.median():.1f}.",
     )
 
 

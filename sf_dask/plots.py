@@ -3,6 +3,27 @@
 A `stream` is a number or a name from `survey.streams`.
 """
 
-from sf_dask.report.plots import cuts, sky_map, stream_cmd, stream_scores, stream_sky, stream_track
+from sf_dask.report.plots import completeness_curves, completeness_map, cuts, sky_map
+from sf_dask.report.stream_plots import (
+    stream_cmd,
+    stream_frame,
+    stream_orbit,
+    stream_profile,
+    stream_scores,
+    stream_sky,
+    stream_track,
+)
 
-__all__ = ["cuts", "sky_map", "stream_cmd", "stream_scores", "stream_sky", "stream_track"]
+__all__ = [
+    "completeness_curves",
+    "completeness_map",
+    "cuts",
+    "sky_map",
+    "stream_cmd",
+    "stream_frame",
+    "stream_orbit",
+    "stream_profile",
+    "stream_scores",
+    "stream_sky",
+    "stream_track",
+]

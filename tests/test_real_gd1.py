@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from astropy.coordinates import SkyCoord
 from fields import sf, star_table
+from gala.coordinates import GD1Koposov10
 
 import sf_dask
 from sf_dask.streams.known.naming import match_name
@@ -10,12 +11,17 @@ from sf_dask.streams.known.tracks import read_tracks
 
 
 @pytest.fixture(scope="module")
-def survey(shared, tmp_path_factory):
+def store(shared, tmp_path_factory):
     store = tmp_path_factory.mktemp("gd1") / "gd1.zarr"
     flags = "--photometry", "ps1", "--release", "dr2", "--mag-limit", "20.3"
     isochrones = shared / "isochrones/native/mist_ps1.iso.cmd"
     done = sf("run", shared / "fields/gd1_dr2_ps1.csv", "--out", store, *flags, "--isochrones", isochrones)
     assert done.returncode == 0, done.stderr
+    return store
+
+
+@pytest.fixture(scope="module")
+def survey(store):
     return sf_dask.open_survey(store)
 
 
@@ -52,3 +58,20 @@ def test_gd1_is_one_long_row_that_holds_the_published_members(survey, listed, sh
     track = (stream[f"track_{name}"].values for name in ("l", "b", "pm_l_cosb", "pm_b"))
     known = read_tracks([str(shared / "known/galstreams_tracks_0p5deg.csv.gz")])
     assert match_name(*track, float(stream.width_deg), known) == "GD-1"
+
+
+def test_half_of_the_velocities_predict_the_others(store, shared, tmp_path):
+    measured = pd.read_csv(shared / "atlas/members.csv.gz").dropna(subset="radial_velocity").set_index("source_id")
+    before = star_table(sf_dask.open_survey(store)).stream_radial_velocity.dropna()
+    measured = measured[measured.index.isin(before.index)]
+    after = star_table(sf_dask.refit(store, tmp_path, velocities=measured[::2])).stream_radial_velocity
+    misses = (after - measured.radial_velocity[1::2]).dropna()
+    assert len(misses) > 25 and misses.abs().median() < 6.5
+
+
+def test_the_spur_is_marked_as_off_the_track(survey):
+    """It lies about a degree north of the stream, in the frame of Koposov et al. (2010)."""
+    stars = star_table(survey).query("off_track > 0")
+    seen = SkyCoord(stars.ra, stars.dec, unit="deg").transform_to(GD1Koposov10())
+    assert ((abs(seen.phi1.deg + 34) < 5) & (abs(seen.phi2.deg - 1.2) < 0.6)).sum() >= 8
+    assert "fixed_isochrone" in survey.streams["flags"].item()

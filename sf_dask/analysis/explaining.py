@@ -65,9 +65,10 @@ def _against_nearest(star: dict[str, Any], streams: xarray.Dataset, owner: int) 
         f"{float(row['width_deg']):.2f} deg, and its proper motion differs by {miss:.2f} mas/yr"
         + (f" (its error is {max(errors):.2f})." if np.isfinite(errors).all() else ".")
     )
-    if np.isfinite(measured := star["observed_radial_velocity"]):
+    given = star.get("refit_radial_velocity", np.nan)
+    if np.isfinite(measured := given if np.isfinite(given) else star["observed_radial_velocity"]):
         predicted, error = (float(row[f"track_radial_velocity{end}"][point]) for end in ("", "_error"))
-        yield f"Its catalogue velocity is {measured:.0f} km/s, where the stream's is {predicted:.0f} +- {error:.0f}."
+        yield f"Its measured velocity is {measured:.0f} km/s, where the stream's is {predicted:.0f} +- {error:.0f}."
 
 
 def _searched(star: dict[str, Any], survey: Survey) -> tuple[str, list[str]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,10 @@ from sf_dask.pipeline.models import isochrone_of
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, pixels_of, sky_of
 from sf_dask.pipeline.stages.corridors import sources_of
 from sf_dask.pipeline.stages.seeds import first_model, real_stars
+from sf_dask.pipeline.tiles import tile_stars
 from sf_dask.populations.isochrone import subdivide
 from sf_dask.populations.light import light_of
+from sf_dask.search.field.motion_cut import is_within_motions
 from sf_dask.search.filter import modulus
 from sf_dask.store.schema import ORBIT
 from sf_dask.streams.fit.evaluation import Evaluation, ridge
@@ -29,11 +32,15 @@ from sf_dask.streams.known import guiding
 from sf_dask.streams.known.naming import match_name
 from sf_dask.streams.known.tracks import KnownTrack
 from sf_dask.streams.linking import Piece
-from sf_dask.streams.rules import GUIDING
-from sf_dask.streams.vetting import COMPACT, vet
+from sf_dask.streams.rules import COMPACT, GUIDING
+from sf_dask.streams.vetting import vet
 
 FOUND, NOT_FOUND, OUTSIDE = "found", "not found", "outside the footprint"
 UNKNOWN_ORBIT, NO_ORBIT = "no distance or motion is given", "no bound orbit follows it"
+MOTIONS_CUT = "the catalogue lacks such motions"
+
+
+_stars_of = lru_cache(maxsize=8)(tile_stars)
 
 
 class Outcome(NamedTuple):
@@ -109,6 +116,17 @@ def _fits_from(starts: list[Model], sources: Sources, target: Target, track: Kno
                 return
 
 
+def _could_be_held(run: Run, model: Model, sources: Sources) -> bool:
+    """Whether any cut that the catalogue has in proper motion lets an orbit's stars through."""
+    track, is_held = _as_track(model, sources, ""), [np.ones(1, bool)]
+    tiles = pixels_of({"l": track.l, "b": track.b}, TILE_LEVEL)
+    for tile in np.unique(tiles[sky_of(run).sizes(TILE_LEVEL)[tiles] > 0]).tolist():
+        is_held.append(
+            is_within_motions(_stars_of(run, tile), track.pm_l_cosb[tiles == tile], track.pm_b[tiles == tile])
+        )
+    return bool(np.concatenate(is_held).mean() > GUIDING.least_held_share)
+
+
 def _limits(run: Run, trials: list[guiding.Trial], sources: Sources, has_distance: bool) -> dict[str, float]:
     """The weakest over all trial orbits and SSPs."""
     worst = max(trials, key=lambda trial: trial.n_stars_limit)
@@ -122,7 +140,7 @@ def _limits(run: Run, trials: list[guiding.Trial], sources: Sources, has_distanc
     lights = []
     for model, _, _, n_stars, length in trials:
         distance = to_observed(sources.galaxy, model.state[None]).distance
-        area = 2 * np.degrees(GUIDING.usual_size[0] / distance[0]) * max(length, GUIDING.shortest_deg)
+        area = 4 * np.degrees(GUIDING.usual_size[0] / distance[0]) * max(length, GUIDING.shortest_deg)
         lights.append(
             light_of(pieces[model.ssp], run.ssps[model.ssp][1], modulus(distance), n_stars, run.config.mag_limit, area)
         )
@@ -147,18 +165,20 @@ def follow_target(run: Run, target: Target) -> Outcome:
     best = sorted((max(own, key=lambda trial: trial.evidence) for own in by_orbit), key=lambda trial: -trial.evidence)
     starts = [guiding.at_shift(trial.model, sources.galaxy, trial.shift) for trial in best[: GUIDING.most_starts]]
     seeds, n_seeds = _aligned_seeds(run, stretch, sources)
-    limits = _limits(run, trials, sources, is_cluster) if trials else {}
+    is_held = all(_could_be_held(run, own[0].model, sources) for own in by_orbit)
+    limits = _limits(run, trials, sources, is_cluster) if trials and is_held else {}
+    unless_found = NOT_FOUND if limits else MOTIONS_CUT if trials else NO_ORBIT
 
     def score(fit: Evaluation) -> float:
         return fit_sheet(fit).contrast - (fit.evidence - objective(fit)) - sources.profile_cost(fit.model.profile)
 
     fits = list(_fits_from(starts + seeds, sources, target, track))
     if not fits:
-        return Outcome(NOT_FOUND if trials else NO_ORBIT, limits | {"false_alarm": 1.0})
+        return Outcome(unless_found, limits | {"false_alarm": 1.0})
     fit = max(fits, key=score)
     # SciPy's tail underflows, so its slope is carried on.
     minus_log_p = -chi2.logsf(min(2 * score(fit), 1000), GUIDING.freedom) + max(score(fit) - 500, 0)
     piece = replace(Piece.of(fit), score=score(fit))
     return Outcome(
-        NOT_FOUND, limits | {"score": score(fit)}, piece, max(minus_log_p - np.log(len(trials) + n_seeds), 0)
+        unless_found, limits | {"score": score(fit)}, piece, max(minus_log_p - np.log(len(trials) + n_seeds), 0)
     )

@@ -4,11 +4,22 @@ from typing import NamedTuple
 
 import healpy
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
+from sf_dask.catalogue.clean import zero_point_of
+from sf_dask.catalogue.extinction import redden
 from sf_dask.catalogue.stars import STAR
-from sf_dask.dynamics.frames import galactic_to_icrs, sky_basis, to_galactocentric, to_observed
+from sf_dask.dynamics.frames import (
+    galactic_to_icrs,
+    pm_errors_galactic_to_icrs,
+    pm_galactic_to_icrs,
+    sky_basis,
+    to_galactocentric,
+    to_observed,
+)
 from sf_dask.errors import InputError
+from sf_dask.mocks.observe import MAG_PER_RELATIVE_FLUX
 from sf_dask.mocks.orbit_stream import smeared_states
 from sf_dask.mocks.streams import complete_point
 from sf_dask.pipeline.context import Run
@@ -16,7 +27,9 @@ from sf_dask.pipeline.models import galaxy_of, isochrone_of
 from sf_dask.pipeline.partition.sky import PIXEL_LEVEL, PIXELS_PER_TILE, TILE_LEVEL, cells_near, pixels_of, sky_of
 from sf_dask.pipeline.tiles import tile_stars
 from sf_dask.populations.luminosity import draw_stars
+from sf_dask.search.field.motion_cut import is_within_motions
 from sf_dask.search.filter import distance_of, modulus
+from sf_dask.settings import Config
 
 N_STARS_RANGE, WIDTH_RANGE_PC = (5, 320), (20.0, 400.0)
 """A little beyond what the maps show."""
@@ -63,7 +76,7 @@ class Surveyor:
             lots = rng.exponential(size=len(stars)) * 2 ** np.nan_to_num(stars["magnitude"])
             donors.append(stars[np.argsort(lots)[:_DONORS_PER_TILE]])
         self._depth[(sky.sizes(_DEPTH_LEVEL) < _STARS_FOR_DEPTH) | (not run.has_photometry)] = np.inf
-        self._donors = np.concatenate(donors)
+        self._own, self._donors = tile_stars(run, tile), np.concatenate(donors)
         self._tree = KDTree(self._features(self._donors))
 
     @staticmethod
@@ -86,7 +99,7 @@ class Surveyor:
             stars["magnitude"] = absolute_mag + dm + scatter.magnitude_scatter_mag * noise[0]
             stars["colour"] = rng.normal(colour, scatter.colour_scatter_mag)
         else:
-            like = rng.choice(tile_stars(run, self._tile), len(stars))
+            like = rng.choice(self._own, len(stars))
             stars["magnitude"], stars["colour"] = like["magnitude"], like["colour"]
         donors = self._donors[self._tree.query(self._features(stars))[1]]
         for name in (
@@ -107,7 +120,8 @@ class Surveyor:
         stars["colour"] += stars["colour_error"] * noise[5]
         stars["source_id"] = rng.integers(2**62, 2**63 - 1, len(stars))
         deepest = np.minimum(self._depth[pixels_of(stars, _DEPTH_LEVEL)] + 0.05, run.config.mag_limit)
-        return stars[sky_of(run).covered[pixels_of(stars)] & ~(stars["magnitude"] > deepest)]
+        is_held = is_within_motions(self._own, stars["pm_l_cosb"], stars["pm_b"]) & ~(stars["magnitude"] > deepest)
+        return stars[is_held & sky_of(run).covered[pixels_of(stars)]]
 
     def _place(self) -> tuple[float, float]:
         first = self._tile * PIXELS_PER_TILE
@@ -131,3 +145,19 @@ class Surveyor:
                 continue
             return Injection(*place, distance, n_stars, width_pc, ssp, to_galactocentric(galaxy, *point), stars)
         return None
+
+
+def as_catalogue(stars: np.ndarray, config: Config) -> pd.DataFrame:
+    """Injected stars as rows in Gaia's columns, for a fresh run to check a recovery against."""
+    place = stars["l"], stars["b"]
+    motion = pm_galactic_to_icrs(*place, stars["pm_l_cosb"], stars["pm_b"])
+    errors = pm_errors_galactic_to_icrs(*place, stars["pm_l_error"], stars["pm_b_error"], stars["pm_corr"])
+    columns = {
+        name: stars[name]
+        for name in ("source_id", "ra", "dec", "parallax_error", "radial_velocity", "radial_velocity_error")
+    }
+    columns |= zip(("pmra", "pmdec", "pmra_error", "pmdec_error", "pmra_pmdec_corr"), motion + errors, strict=True)
+    columns["phot_g_mean_mag"], columns["bp_rp"] = redden(stars["magnitude"], stars["colour"], stars["ebv"])
+    columns["parallax"] = stars["parallax"] + zero_point_of(config)
+    over_error = MAG_PER_RELATIVE_FLUX * np.sqrt(2) / stars["colour_error"]
+    return pd.DataFrame(columns | {f"phot_{band}_mean_flux_over_error": over_error for band in ("bp", "rp")})

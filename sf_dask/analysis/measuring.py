@@ -22,11 +22,10 @@ from sf_dask.pipeline.stage import Driver, Stage
 from sf_dask.pipeline.stages.write.streams import write_whole
 from sf_dask.store.lock import locked
 from sf_dask.store.manifest import finished_manifest, read_pending
-from sf_dask.store.schema import COMPLETENESS, COMPLETENESS_GROUP
+from sf_dask.store.schema import COMPLETENESS, COMPLETENESS_GROUP, COMPLETENESS_LEVEL
 from sf_dask.store.storage import plain_storage_errors
 from sf_dask.survey import Survey, open_survey
 
-LEVEL = 5
 _DISTANCES_KPC = 1.5, 3.0, 5.0, 8.0, 12.0, 20.0, 30.0, 45.0
 _N_STARS, _WIDTHS_PC = (8, 16, 32, 64, 128, 256), (25.0, 50.0, 100.0, 300.0)
 _USUAL_LENGTH_DEG, _LENGTHS_DEG = 15.0, (2.0, 60.0)
@@ -37,10 +36,10 @@ _TRIAL_COLUMNS = "l", "b", "distance", "n_stars", "width_pc", "length_deg", "n_s
 def _places(run: Run, length_deg: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The surveyed cells; and around each, the density of stars and the share in the footprint, over their means."""
     sky = sky_of(run)
-    covered = sky.covered.reshape(12 * 4**LEVEL, -1).mean(axis=1)
+    covered = sky.covered.reshape(12 * 4**COMPLETENESS_LEVEL, -1).mean(axis=1)
     cells, centres = (
         np.flatnonzero(covered),
-        np.column_stack(healpy.pix2vec(2**LEVEL, np.arange(len(covered)), nest=True)),
+        np.column_stack(healpy.pix2vec(2**COMPLETENESS_LEVEL, np.arange(len(covered)), nest=True)),
     )
     radius = np.radians(max(length_deg / 2, 2.0))
     crowding, coverage = np.zeros((2, len(cells)))
@@ -49,7 +48,7 @@ def _places(run: Run, length_deg: float) -> tuple[np.ndarray, np.ndarray, np.nda
             np.linalg.norm(centres[near] - centres[cells[place]], axis=1), radius / 4
         )  # as a line's stars
         coverage[place] = weights @ covered[near] / weights.sum()
-        crowding[place] = (weights @ sky.sizes(LEVEL)[near] + 1e-9) / (weights @ covered[near])
+        crowding[place] = (weights @ sky.sizes(COMPLETENESS_LEVEL)[near] + 1e-9) / (weights @ covered[near])
     usual = (np.exp(np.average(np.log(each), weights=covered[cells])) for each in (crowding, coverage))
     return cells, crowding / next(usual), coverage / next(usual)
 
@@ -61,7 +60,7 @@ def _write_maps(run: Run, trials: np.ndarray, length_deg: float) -> None:
         )
     table = dict(zip(_TRIAL_COLUMNS, trials.T, strict=True))
     cells, crowding, coverage = _places(run, length_deg)
-    own = np.searchsorted(cells, pixels_of(table, LEVEL))
+    own = np.searchsorted(cells, pixels_of(table, COMPLETENESS_LEVEL))
     terms = terms_of(table["distance"], table["n_stars"], table["width_pc"], crowding[own], coverage[own])
     selection, (nearest, furthest) = Selection.fitted(terms, table["is_listed"]), distance_range(run)
     distances = [kpc for kpc in _DISTANCES_KPC if nearest < kpc <= furthest] or [round(np.sqrt(nearest * furthest), 2)]

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ import xarray
 
 from sf_dask.files import short_name
 from sf_dask.report.labels import SIGMA
+from sf_dask.store.manifest import DERIVED
+from sf_dask.streams.rules import TOO_FEW
 
 _URL_OR_PATH = re.compile(r"\w+://\S+|(?<![^\s'\"(=])~?/[^\s/]+/\S+")
 
@@ -36,6 +38,30 @@ COLUMNS = (
     Column("apocentre", "Apocentre", "kpc", ".1f"),
     Column("eccentricity", "Eccentricity", "", ".2f"),
 )
+DETAILS = (
+    Column("radial_velocity", "Radial velocity", "km/s", ".0f"),
+    Column("dispersion", "Dispersion", "km/s", ".1f"),
+    Column("stellar_mass", "Stellar mass", "solar masses", ".0f"),
+    Column("absolute_magnitude", "Absolute magnitude", "mag", ".1f"),
+    Column("surface_brightness", "Surface brightness", "mag/arcsec\N{SUPERSCRIPT TWO}", ".1f"),
+)
+"""Shown with a stream's panels only."""
+_OF_REJECTED = (
+    Column("score", "Score", "", ".0f"),
+    Column("detection_score", "Detection score", "", ".0f"),
+    *(column for column in COLUMNS if column.name in ("n_members", "l", "b", "distance", "length_deg", "width_pc")),
+    Column("pmra", "pmra", "mas/yr", ".2f"),
+    Column("pmdec", "pmdec", "mas/yr", ".2f"),
+    DETAILS[1],
+)
+_OF_TRACES = (
+    COLUMNS[1],
+    Column("covered_deg", "Surveyed", "deg", ".1f"),
+    Column("n_stars_limit", "Stars below", "", ".0f"),
+    Column("surface_brightness_limit", "Fainter than", DETAILS[4].unit, ".1f"),
+    Column("stellar_mass_limit", "Mass below", DETAILS[2].unit, ".0f"),
+)
+_MOST_LISTED = 200
 
 
 class Cell(NamedTuple):
@@ -48,6 +74,15 @@ class Row(NamedTuple):
     stream: int
     name: str
     cells: list[Cell]
+    note: str = ""
+
+
+class Listed(NamedTuple):
+    """A plain table, and the rows that it leaves out."""
+
+    columns: tuple[Column, ...]
+    rows: list[Row]
+    n_more: int
 
 
 def _cell(value: float, error: float, form: str) -> Cell:
@@ -63,18 +98,55 @@ def _cell(value: float, error: float, form: str) -> Cell:
     return Cell(repr(value), text, f"{value:{form}} ± {error:{form}}")
 
 
-def stream_rows(streams: xarray.Dataset) -> list[Row]:
-    values = {str(name): variable.values for name, variable in streams.variables.items()}
-    values |= {name: values[f"track_{name}"][:, streams.sizes["point"] // 2] for name in "lb"}
-
+def _rows(
+    values: dict[str, np.ndarray], places: Iterable[int], columns: Iterable[Column], name: str, note: str
+) -> list[Row]:
     def cell(row: int, column: Column) -> Cell:
-        errors = values.get(f"{column.name}_error")
-        return _cell(float(values[column.name][row]), 0 if errors is None else float(errors[row]), column.form)
+        value, error = (values[key][row] if key in values else np.nan for key in (column.name, f"{column.name}_error"))
+        return _cell(float(value), float(error), column.form)
 
     return [
-        Row(int(stream), str(name), [cell(row, column) for column in COLUMNS])
-        for row, (stream, name) in enumerate(zip(values["stream"], values["name"], strict=True))
+        Row(
+            row,
+            str(values[name][row]),
+            [cell(row, column) for column in columns],
+            str(values[note][row]) if note in values else "",
+        )
+        for row in places
     ]
+
+
+def _values(rows: xarray.Dataset) -> dict[str, np.ndarray]:
+    return {str(name): variable.values for name, variable in rows.variables.items()}
+
+
+def stream_rows(streams: xarray.Dataset) -> list[Row]:
+    """With the cells of COLUMNS, and then those of DETAILS."""
+    values = _values(streams)
+    values |= {name: values[f"track_{name}"][:, streams.sizes["point"] // 2] for name in "lb"}
+    return _rows(values, range(streams.sizes["stream"]), (*COLUMNS, *DETAILS), "name", "flags")
+
+
+def rejected_table(rejected: xarray.Dataset) -> Listed:
+    """The strongest fits that are not listed, other than those that found next to no star."""
+    places = (
+        np.flatnonzero(rejected["reason"].values != TOO_FEW)[:_MOST_LISTED].tolist() if "reason" in rejected else []
+    )
+    return Listed(
+        _OF_REJECTED,
+        _rows(_values(rejected), places, _OF_REJECTED, "reason", ""),
+        rejected.sizes.get("fit", 0) - len(places),
+    )
+
+
+def traces_table(traces: xarray.Dataset) -> Listed:
+    """The targets of `trace` that could be looked at."""
+    places = np.flatnonzero(np.isfinite(traces["false_alarm"].values)).tolist() if "name" in traces else []
+    return Listed(
+        _OF_TRACES,
+        _rows(_values(traces), places, _OF_TRACES, "name", "outcome"),
+        traces.sizes.get("target", 0) - len(places),
+    )
 
 
 def without_places(text: str) -> str:
@@ -106,6 +178,9 @@ def cautions(attrs: dict[str, Any]) -> list[str]:
     notes = list(attrs["warnings"])
     if crowded := attrs["calibration"]["crowded_tiles"]:
         notes.append(f"Streams may be missing where streams.max_fits_per_tile was reached: tile {'; '.join(crowded)}.")
+    for record in attrs.get(DERIVED, ()):
+        given = "".join(f"; {key} {_setting(value)}" for key, value in record.items() if key != "command")
+        notes.append(f"The streams come from `{record['command']}`{given}. The maps are the search's.")
     return [without_places(note) for note in notes]
 
 

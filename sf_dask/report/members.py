@@ -13,7 +13,7 @@ from sf_dask.survey import Survey
 _DRAWN = (
     *("stream", "stream_angle", "stream_distance", "l", "b", "magnitude", "colour"),
     *("observed_pm_l_cosb", "observed_pm_b", "observed_radial_velocity"),
-    *("likeliest_stream", "off_track", "phi1", "phi2", "colour_error"),
+    *("likeliest_stream", "off_track", "phi1", "phi2", "refit_radial_velocity", "refit_radial_velocity_error"),
     *("observed_pm_l_cosb_error", "observed_pm_b_error", "observed_radial_velocity_error"),
 )
 _FURTHEST_SOLUTION_MAG = 1.0

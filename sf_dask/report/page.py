@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 from dataclasses import replace
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from sf_dask.errors import InputError
 from sf_dask.files import short_name
-from sf_dask.report import facts, pictures, plots
+from sf_dask.report import facts, labels, pictures, plots
 from sf_dask.report.layers import map_layers
 from sf_dask.report.members import members_of
 from sf_dask.report.projection import Field, field_around, view_of
@@ -72,6 +73,10 @@ def _text(survey: Survey, name: str) -> dict[str, Any]:
         "measured_to": attrs["calibration"]["measured_to_sigma"]["median"],
         "n_masked_objects": len(attrs.get("compact_objects", ())),
         "columns": facts.COLUMNS,
+        "details": facts.DETAILS,
+        "has_posteriors": "flags" in survey.streams,
+        "rejected": facts.rejected_table(survey.rejected),
+        "traces": facts.traces_table(survey.traces),
         "rows": facts.stream_rows(survey.streams),
         "cautions": facts.cautions(attrs),
         "settings": list(facts.settings(attrs["config"])),
@@ -103,7 +108,21 @@ def _maps(survey: Survey) -> dict[str, Any]:
         "data": json.dumps(data, separators=(",", ":")),  # numbers and our own words, so it cannot end its script
         "coloured": {word: pictures.single(plots.sky_map, inches, survey, name) for name, word in mapped.items()},
         "cuts": pictures.single(plots.cuts, (8.0, 3.4), survey),
+        "completeness": _completeness(survey, inches),
     }
+
+
+def _completeness(survey: Survey, inches: tuple[float, float]) -> list[pictures.Picture]:
+    """The curves for a thin stream and a wide one, and the map of a kind that is listed about half the time."""
+    if "chance" not in survey.completeness:
+        return []
+    usual = survey.completeness["chance"].sel(width_pc=labels.USUAL_WIDTH_PC).sel(distance=12, method="nearest")
+    n_stars = int(abs(usual.mean("cell") - 0.5).idxmin())
+    widths = labels.USUAL_WIDTH_PC, float(survey.completeness["width_pc"].max())
+    curves = [
+        pictures.single(partial(plots.completeness_curves, width_pc=width), (6.9, 3.8), survey) for width in widths
+    ]
+    return [*curves, pictures.single(partial(plots.completeness_map, n_stars=n_stars), inches, survey)]
 
 
 def _panels(survey: Survey, room: int) -> dict[int, pictures.Picture]:

@@ -11,11 +11,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from sf_dask.report import plots
+from sf_dask.report import stream_plots
 from sf_dask.survey import Survey
 
 # Left, bottom, width and height in pixels. Fixed places draw in half the time of a layout engine.
-_PANELS_SIZE = 1400, 560
+_PANELS_WIDTH, _LOWER_HEIGHT, _WHOLE_HEIGHT = 1400, 575, 960
 _TRACK_PLACES = {
     "pm_l_cosb": (565, 330, 220, 200),
     "pm_b": (565, 50, 220, 200),
@@ -23,6 +23,9 @@ _TRACK_PLACES = {
     "radial_velocity": (860, 50, 220, 200),
 }
 _SKY_PLACE, _CMD_PLACE, _SCORES_PLACE = (55, 100, 380, 380), (1150, 275, 225, 255), (1150, 50, 175, 150)
+# Above those, where the store is new enough.
+_FRAME_PLACE, _DENSITY_PLACE = (55, 770, 730, 160), (55, 620, 730, 105)
+_ORBIT_PLACES = {"xy": (860, 620, 220, 310), "Rz": (1150, 620, 225, 310)}
 
 
 class Picture(NamedTuple):
@@ -64,14 +67,22 @@ def single(plot: Callable[..., Any], inches: tuple[float, float], *arguments: An
 
 
 def stream_panels(survey: Survey, stream: int) -> Picture:
-    figure = Figure(figsize=tuple(np.divide(_PANELS_SIZE, 100)), dpi=100)
+    has_frame = "track_phi1" in survey.streams
+    size = _PANELS_WIDTH, _WHOLE_HEIGHT if has_frame else _LOWER_HEIGHT
+    figure = Figure(figsize=tuple(np.divide(size, 100)), dpi=100)
 
-    def at(place: tuple[int, int, int, int]) -> Any:
-        return figure.add_axes(tuple(np.divide(place, _PANELS_SIZE * 2)))
+    def at(place: tuple[int, int, int, int], **options: Any) -> Any:
+        return figure.add_axes(tuple(np.divide(place, size * 2)), **options)
 
-    plots.stream_sky(survey, stream, ax=at(_SKY_PLACE)).set_title("")  # the page names it, in any script
+    if has_frame:
+        frame = stream_plots.stream_frame(survey, stream, ax=at(_FRAME_PLACE))
+        frame.set_xlabel("")
+        stream_plots.stream_profile(survey, stream, ax=at(_DENSITY_PLACE, sharex=frame))
+        for plane, place in _ORBIT_PLACES.items():
+            stream_plots.stream_orbit(survey, stream, plane, ax=at(place))
+    stream_plots.stream_sky(survey, stream, ax=at(_SKY_PLACE)).set_title("")  # the page names it, in any script
     for quantity, place in _TRACK_PLACES.items():
-        plots.stream_track(survey, stream, quantity, ax=at(place))
-    plots.stream_cmd(survey, stream, ax=at(_CMD_PLACE))
-    plots.stream_scores(survey, stream, ax=at(_SCORES_PLACE))
+        stream_plots.stream_track(survey, stream, quantity, ax=at(place))
+    stream_plots.stream_cmd(survey, stream, ax=at(_CMD_PLACE))
+    stream_plots.stream_scores(survey, stream, ax=at(_SCORES_PLACE))
     return _packed(figure, 48)

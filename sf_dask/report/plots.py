@@ -1,35 +1,35 @@
-"""Draw a survey's maps and streams with matplotlib. `sf_dask.plots` is their public face."""
-
-from typing import Any
+"""Draw a survey's maps with matplotlib. `sf_dask.plots` is their public face."""
 
 import healpy
 import numpy as np
 import xarray
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from sf_dask.errors import InputError
 from sf_dask.report import labels
-from sf_dask.report.members import absolute_magnitudes, isochrone_of, members_of, photometric_distances
-from sf_dask.report.projection import cells_in, draw_cells, field_around, view_of
-from sf_dask.stream import row_of
+from sf_dask.report.drawing import (
+    AS_TEXT,
+    MEASURED,
+    axes_or_new,
+    check_choice,
+    colour_bar,
+    read,
+    write_on,
+)
+from sf_dask.report.projection import cells_in, draw_cells, view_of
+from sf_dask.store.schema import COMPLETENESS_LEVEL
 from sf_dask.survey import Survey
 
-_MEASURED, _MODEL = "#0060a0", "#d55e00"
-_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # for words from users' files
+_CHANCE = "chance of being listed"
 _MAPPED = {
     "significance": labels.SIGNIFICANCE,
     "score": labels.SCORE,
     "distance": "distance (kpc)",
     "mh": "[M/H] (dex)",
     "age": "age (Gyr)",
-}
-_ALONG_TRACK = {
-    "pm_l_cosb": "proper motion in l (mas/yr)",
-    "pm_b": "proper motion in b (mas/yr)",
-    "distance": "distance (kpc)",
-    "radial_velocity": "radial velocity (km/s)",
 }
 
 
@@ -47,15 +47,15 @@ def sky_map(
     `quantity` is "significance", "score", "distance", "mh" or "age". The first two can be of one SSP, which `mh`
     and `age` choose. The others are coloured only where the significance reaches `min_significance`.
     """
-    _check_choice(quantity, _MAPPED)
+    check_choice(quantity, _MAPPED)
     of_ssp, is_rank = mh is not None or age is not None, quantity in ("significance", "score")
     if of_ssp and not is_rank:
         raise InputError(f"The map of {quantity} is over the whole grid. Leave out mh and age.")
     layer = _of_ssp(survey, quantity, mh, age) if of_ssp else survey.maps[f"best_{quantity}"]
-    values, significance = _read(layer), _read(survey.maps["best_significance"])
-    ax, view = _axes(ax), view_of(np.isfinite(significance))
+    values, significance = read(layer), read(survey.maps["best_significance"])
+    ax, view = axes_or_new(ax), view_of(np.isfinite(significance))
     if quantity in ("mh", "age") and survey.attrs["config"]["photometry"] == "none":
-        return _say(ax, "No photometry,\nso no SSP grid")
+        return write_on(ax, "No photometry,\nso no SSP grid")
 
     # A cell smaller than a pixel could be skipped, peak and all. So merge cells, and keep the best of each.
     n_columns, ranks = int(np.clip(0.8 * ax.bbox.width, 200, 2000)), values if is_rank else significance
@@ -77,7 +77,7 @@ def sky_map(
         title = f"Best star of each cell; grey below {min_significance:g} {labels.SIGMA}"
     view.draw_frame(ax)
     ax.set_title(title)
-    bar = _colour_bar(ax, image, _MAPPED[quantity], extend="both" if is_rank else "neither")
+    bar = colour_bar(ax, image, _MAPPED[quantity], extend="both" if is_rank else "neither")
     if isinstance(image.norm, LogNorm):
         bar.ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 3, 5, 7)), minor_formatter=NullFormatter())
         bar.ax.yaxis.set_major_formatter("{x:g}")
@@ -88,11 +88,11 @@ def sky_map(
 
 def cuts(survey: Survey, *, ax: Axes | None = None) -> Axes:
     """Draw the stars that each cut removed, and those left to search."""
-    ax, (n_read, fates) = _axes(ax), labels.removed_by_cuts(survey)
+    ax, (n_read, fates) = axes_or_new(ax), labels.removed_by_cuts(survey)
     places, counts = np.arange(len(fates)), list(fates.values())
-    bars = ax.barh(places, counts, color=["0.6"] * (len(counts) - 1) + [_MEASURED])
+    bars = ax.barh(places, counts, color=["0.6"] * (len(counts) - 1) + [MEASURED])
     ax.bar_label(bars, [f"{count:,.0f}" for count in counts], padding=3)
-    ax.set_yticks(places, list(fates), **_AS_TEXT)
+    ax.set_yticks(places, list(fates), **AS_TEXT)
     ax.set(
         xlabel="stars", xlim=(0, 1.2 * max(counts)), ylim=(len(counts) - 0.4, -0.6), title=f"Of {n_read:,} rows read"
     )
@@ -100,119 +100,60 @@ def cuts(survey: Survey, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def stream_sky(survey: Survey, stream: int | str, *, ax: Axes | None = None) -> Axes:
-    """Draw a stream's members and fitted track on the sky, over the map of significance in grey."""
-    row, members = _stream(survey, stream)
-    ax, track = _axes(ax), (row["track_l"].values, row["track_b"].values)
-    view = field_around(*track, margin_deg=1 + 3 * float(row["width_deg"]), most_oblong=1)
-    significance = _read(survey.maps["best_significance"])
-    cells = cells_in(view, healpy.npix2nside(len(significance)), 300)
-    image = draw_cells(ax, view, cells, significance, cmap=labels.GREYS, vmin=2, vmax=7)
+def _completeness_of(survey: Survey, **kind: float) -> xarray.DataArray:
+    if "chance" not in survey.completeness:
+        raise InputError("This store has no completeness yet. Run `sf-dask completeness` on it.")
+    return survey.completeness["chance"].sel(kind, method="nearest")
+
+
+def completeness_map(
+    survey: Survey,
+    *,
+    distance: float = 12,
+    n_stars: int = 32,
+    width_pc: float = labels.USUAL_WIDTH_PC,
+    ax: Axes | None = None,
+) -> Axes:
+    """Map the chance of listing a stream of the tabulated kind that is nearest to this one."""
+    chance = _completeness_of(survey, distance=distance, n_stars=n_stars, width_pc=width_pc)
+    ax, values = axes_or_new(ax), np.full(12 * 4**COMPLETENESS_LEVEL, np.nan)
+    values[survey.completeness["cell_ids"].values] = chance.values
+    view = view_of(np.isfinite(values))
+    image = draw_cells(ax, view, cells_in(view, 2**COMPLETENESS_LEVEL, 800), values, cmap="viridis", vmin=0, vmax=1)
     view.draw_frame(ax)
-    _points(ax, *view.project(members["l"].values, members["b"].values), f"{members.sizes['star']} members")
-    x, y = view.project(*track)
-    ax.plot(x, y, color=_MODEL, linewidth=1, label="fitted track", zorder=3)
-    ax.plot(x[0], y[0], "s", color=_MODEL, markersize=5, label="its start, at angle 0", zorder=3)
-    ax.legend(fontsize="small", loc="upper left" if (x[-1] - x[0]) * (y[-1] - y[0]) > 0 else "upper right")
-    ax.set_title(str(row["name"].item()), **_AS_TEXT)
-    _colour_bar(ax, image, f"{labels.SIGNIFICANCE} of each cell", extend="both")
+    ax.set_title(
+        "{:g} stars at {:g} kpc, {:g} pc wide".format(
+            *(float(chance[name]) for name in ("n_stars", "distance", "width_pc"))
+        )
+    )
+    colour_bar(ax, image, _CHANCE)
     return ax
 
 
-def stream_track(survey: Survey, stream: int | str, quantity: str, *, ax: Axes | None = None) -> Axes:
-    """Draw the fitted track and its 1-sigma band over the members' measured values, against the angle along it.
-
-    `quantity` is "pm_l_cosb", "pm_b", "distance" or "radial_velocity". Members' distances are photometric, from the
-    stream's isochrone. A member without a measurement is not drawn.
-    """
-    _check_choice(quantity, _ALONG_TRACK)
-    row, members = _stream(survey, stream)
-    ax, kind = _axes(ax), "photometric" if quantity == "distance" else "measured"
-    if quantity != "distance":
-        values = members[f"observed_{quantity}"].values
-    elif isochrone := isochrone_of(survey, row):
-        values = photometric_distances(members, isochrone)
-    else:
-        values = np.full(members.sizes["star"], np.nan)
-    if (known := np.isfinite(values)).any():
-        label = kind if known.all() else f"{kind}: {known.sum()} of {len(known)}"
-        _points(ax, members["stream_angle"].values[known], values[known], label)
-    angle, fitted, error = (row[f"track_{name}"].values for name in ("angle", quantity, f"{quantity}_error"))
-    ax.fill_between(angle, fitted - error, fitted + error, color=_MODEL, alpha=0.25, linewidth=0, zorder=3)
-    label = f"fit ± 1 {labels.SIGMA}" if known.any() else f"predicted ± 1 {labels.SIGMA}; none measured"
-    ax.plot(angle, fitted, color=_MODEL, linewidth=1.2, label=label, zorder=3)
-    ax.set(xlabel="angle along the track (deg)", ylabel=_ALONG_TRACK[quantity])
-    ax.ticklabel_format(useOffset=False)
-    _legend_above(ax)
+def completeness_curves(survey: Survey, *, width_pc: float = labels.USUAL_WIDTH_PC, ax: Axes | None = None) -> Axes:
+    """Draw the chance of listing a stream against its stars, for each distance, as the mean over the survey's cells."""
+    chance, ax = _completeness_of(survey, width_pc=width_pc).mean("cell"), axes_or_new(ax)
+    errors, n_stars = (
+        survey.completeness["chance_error"].sel(width_pc=chance["width_pc"]).mean("cell"),
+        chance["n_stars"].values,
+    )
+    colours = colormaps["plasma"](np.linspace(0, 0.85, chance.sizes["distance"]))
+    for distance, values, error, colour in zip(
+        chance["distance"].values, chance.values, errors.values, colours, strict=True
+    ):
+        ax.fill_between(n_stars, values - error, values + error, color=colour, alpha=0.15, linewidth=0)
+        ax.plot(n_stars, values, color=colour, label=f"{distance:g} kpc")
+    ax.set(
+        xscale="log",
+        xlabel="stars to the magnitude limit",
+        ylabel=_CHANCE,
+        ylim=(0, 1.02),
+        title=f"{float(chance['width_pc']):g} pc wide",
+    )
+    ax.set_xticks(n_stars, list(map(str, n_stars)))
+    ax.minorticks_off()
+    ax.legend(fontsize="small")
     return ax
-
-
-def stream_cmd(survey: Survey, stream: int | str, *, ax: Axes | None = None) -> Axes:
-    """Draw the colour-magnitude diagram of a stream's members, each at the track's distance, and its isochrone."""
-    row, members = _stream(survey, stream)
-    ax = _axes(ax)
-    if np.isnan(float(row["mh"])):
-        return _say(ax, "No photometry, so no\ncolour-magnitude diagram")
-    colours, magnitudes = members["colour"].values, absolute_magnitudes(members)
-    _points(ax, colours, magnitudes, "members")
-    if isochrone := isochrone_of(survey, row):
-        label = labels.ssp_label(float(row["mh"]), float(row["age"]))
-        ax.plot(*isochrone, color=_MODEL, linewidth=1, label=label, zorder=3)
-    else:
-        ax.plot([], [], " ", label="the store lacks the isochrone")
-    ax.yaxis.set_inverted(True)
-    if np.isfinite(colours + magnitudes).any():
-        ax.set_xlim(np.nanmin(colours) - 0.2, np.nanmax(colours) + 0.2)
-        ax.set_ylim(np.nanmax(magnitudes) + 0.7, np.nanmin(magnitudes) - 0.7)
-    band, colour = labels.band_names(survey)
-    ax.set_xlabel(f"{colour}, dereddened (mag)", **_AS_TEXT)
-    ax.set_ylabel(f"absolute {band} on the track (mag)", **_AS_TEXT)
-    _legend_above(ax)
-    return ax
-
-
-def stream_scores(survey: Survey, stream: int | str, *, ax: Axes | None = None) -> Axes:
-    """Draw the score of a stream's fit, a log likelihood ratio, over the SSP grid, with the adopted SSP marked."""
-    row, ax = row_of(survey.streams, stream), _axes(ax)
-    if np.isnan(float(row["mh"])):
-        return _say(ax, "No photometry,\nso no SSP grid")
-    mhs, ages = row["mh_grid"].values, row["age_grid"].values
-    scores = row["score_by_ssp"].transpose("age_grid", "mh_grid").values
-    image = ax.imshow(scores, origin="lower", aspect="auto", interpolation="nearest", cmap=labels.BLUES)
-    place = np.abs(mhs - float(row["mh"])).argmin(), np.abs(ages - float(row["age"])).argmin()
-    label = "adopted" if scores.size > 1 else f"the only SSP searched: score {scores.item():.0f}"
-    ax.plot(*place, "*", color=_MODEL, markeredgecolor="white", markersize=12, label=label)
-    for set_ticks, values in (ax.set_xticks, mhs), (ax.set_yticks, ages):
-        shown = np.arange(0, len(values), -(-len(values) // 5))
-        set_ticks(shown, [f"{value:.3g}" for value in values[shown]])
-    ax.set(xlabel="[M/H] (dex)", ylabel="age (Gyr)")
-    if scores.size > 1:
-        _colour_bar(ax, image, "score of the fit")
-    _legend_above(ax)
-    return ax
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot  # only now, as it settles the backend
-
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def _check_choice(quantity: str, choices: dict[str, str]) -> None:
-    if quantity not in choices:
-        raise InputError(f"There is no plot of {quantity!r}. Choose one of {', '.join(choices)}.")
-
-
-def _read(variable: xarray.DataArray) -> np.ndarray:
-    """Here, and not on whatever cluster is the default."""
-    return variable.variable.compute(scheduler="synchronous").values
-
-
-def _stream(survey: Survey, stream: int | str) -> tuple[xarray.Dataset, xarray.Dataset]:
-    row = row_of(survey.streams, stream)
-    return row, members_of(survey, int(row["stream"]))
 
 
 def _of_ssp(survey: Survey, quantity: str, mh: float | None, age: float | None) -> xarray.DataArray:
@@ -234,24 +175,3 @@ def _scale(survey: Survey, quantity: str, values: np.ndarray) -> Normalize:
         return Normalize(held.min() - 0.05, held.max() + 0.05)
     shown = values[np.isfinite(values)] if np.isfinite(values).any() else np.array([3.0, 100.0])
     return (LogNorm if shown.max() > 4 * shown.min() else Normalize)(shown.min() / 1.02, shown.max() * 1.02)
-
-
-def _points(ax: Axes, x: np.ndarray, y: np.ndarray, label: str) -> None:
-    size = float(np.clip(50 / np.sqrt(len(x) + 1), 2, 4))
-    ax.plot(x, y, "o", color=_MEASURED, markersize=size, markeredgewidth=0, label=label, zorder=2)
-
-
-def _colour_bar(ax: Axes, image: Any, label: str, **options: Any) -> Any:
-    return ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=label, **options)
-
-
-def _legend_above(ax: Axes) -> None:
-    """Where it can hide no star."""
-    spacing: dict[str, Any] = {"borderaxespad": 0, "borderpad": 0.2, "handletextpad": 0.4, "columnspacing": 1}
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small", **spacing)
-
-
-def _say(ax: Axes, text: str) -> Axes:
-    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color="0.35")
-    ax.set(xticks=[], yticks=[])
-    return ax

@@ -116,6 +116,7 @@ STARS = {
         {
             "stream_pmra": Variable("f4", "mas / yr", "The proper motion in right ascension that the stream predicts"),
             "stream_pmdec": Variable("f4", "mas / yr", "That in declination"),
+            "refit_radial_velocity": Variable("f4", "km / s", "The velocity that `refit` was given for such a star"),
         }
     ),
 }
@@ -196,7 +197,7 @@ STREAMS = {
             "stellar_mass": Variable("f8", "solMass", "Mass in shining stars of any magnitude, along the whole track"),
             "absolute_magnitude": Variable("f8", "mag", "Of all those stars, in the band of `magnitude`"),
             "luminosity": Variable("f8", "solLum", "The same in the Sun's light; NaN in your own bands"),
-            "surface_brightness": Variable("f8", "mag / arcsec2", "Their mean light within one width of the ridge"),
+            "surface_brightness": Variable("f8", "mag / arcsec2", "Their mean light within two widths of the ridge"),
         }
     ),
     "pole_ra": Variable("f8", "deg", "Right ascension of phi2 = 90 in the stream's frame"),
@@ -264,7 +265,7 @@ TRACES = {
     "stellar_mass_limit": Variable("f8", "solMass", "It is lighter than this; NaN without a known distance"),
 }
 
-COMPLETENESS_GROUP = "completeness"
+COMPLETENESS_GROUP, COMPLETENESS_LEVEL = "completeness", 5
 _BY_KIND = "cell", "distance", "n_stars", "width_pc"
 COMPLETENESS = {
     **_with_errors({"chance": Variable("f4", "1", "The chance of listing a stream that is centred there", _BY_KIND)}),

@@ -14,8 +14,8 @@ from sf_dask.streams.fit.evaluation import Evaluation, ridge
 from sf_dask.streams.fit.model import NO_ROWS, Model, Sources, basis, displaced
 from sf_dask.streams.fit.optimise import follow, objective
 from sf_dask.streams.fit.track import Track
-from sf_dask.streams.rules import FITTING, LINKING
-from sf_dask.streams.vetting import GHOST, claimed_rows, evidence_shares
+from sf_dask.streams.rules import FITTING, GHOST, LINKING
+from sf_dask.streams.vetting import claimed_rows, evidence_shares
 
 _RIDGE_POINTS = 21
 
@@ -31,6 +31,7 @@ class Piece:
     width_deg: float
     rows: np.ndarray
     shares: np.ndarray  # of the evidence, that each of those rows gives
+    odds: np.ndarray  # that each belongs
     members: np.ndarray
     claimed: np.ndarray
     unit_vector: np.ndarray  # along its ridge
@@ -41,7 +42,13 @@ class Piece:
         matter = fit.weights > LINKING.least_weight
         points = ridge(fit.track, fit.model, np.linspace(*fit.model.extent, _RIDGE_POINTS))
         tangential = points.velocity - points.unit_vector * dot(points.velocity, points.unit_vector)[:, None]
-        stars = fit.sample.near.rows[matter], evidence_shares(fit)[matter], fit.members, claimed_rows(fit)
+        stars = (
+            fit.sample.near.rows[matter],
+            evidence_shares(fit)[matter],
+            fit.odds[matter],
+            fit.members,
+            claimed_rows(fit),
+        )
         return cls(
             fit.model,
             fit.evidence,

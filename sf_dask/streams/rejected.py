@@ -8,7 +8,7 @@ from sf_dask.dynamics.sphere import dot
 from sf_dask.streams.fit.model import NO_ROWS
 from sf_dask.streams.fit.track import Track
 from sf_dask.streams.linking import Candidate, Piece
-from sf_dask.streams.vetting import TOO_FEW
+from sf_dask.streams.rules import TOO_FEW
 
 
 def _middle_distance(piece: Piece, galaxy: Galaxy) -> float:

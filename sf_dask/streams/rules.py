@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+# Why a fit is not listed.
+TOO_FEW, COMPACT, BROAD, NOT_THIN = "too few members", "compact object", "broad body", "not long and thin"
+NOT_SIGNIFICANT, GHOST = "not significant", "ghost of a listed stream"
+
 
 @dataclass(frozen=True)
 class TailRules:
@@ -317,6 +321,8 @@ class GuidingRules:
     """Twice a chance fit's score is taken as chi-squared with so many degrees of freedom, for each start it had."""
     distance_mag: float = 0.8
     """Tails whose modulus is further than this from the cluster's are another stream."""
+    least_held_share: float = 0.8
+    """A limit is given only if so much of every trial orbit has motions that the catalogue can hold."""
     confidence: float = 0.95
     """Of upper limits."""
 

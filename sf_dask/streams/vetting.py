@@ -8,10 +8,7 @@ from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor
 from sf_dask.streams.fit.model import NO_ROWS
 from sf_dask.streams.fit.optimise import is_at_bound
 from sf_dask.streams.fit.sheet import fit_sheet, ridge_contrast
-from sf_dask.streams.rules import VETTING
-
-TOO_FEW, COMPACT, BROAD, NOT_THIN = "too few members", "compact object", "broad body", "not long and thin"
-NOT_SIGNIFICANT, GHOST = "not significant", "ghost of a listed stream"
+from sf_dask.streams.rules import BROAD, COMPACT, NOT_THIN, TOO_FEW, VETTING
 
 
 def evidence_shares(fit: Evaluation) -> np.ndarray:

@@ -99,9 +99,9 @@ def test_a_fit_runs_from_the_store_alone(small_survey):
     """Its catalogue was a table in memory, so there is no file to read."""
     run = reopen(small_survey[0])
     again, kept = final_fit(run, 0), FITS.load(run.storage, 0)
-    np.testing.assert_allclose(again.model.state, kept.model.state, rtol=1e-3)
+    np.testing.assert_allclose(again.description.track["distance"], kept.description.track["distance"], rtol=1e-3)
     np.testing.assert_array_equal(again.description.stars["row"], kept.description.stars["row"])
-    assert again.description.values["score"] == pytest.approx(float(small_survey[1].streams.score[0]), abs=0.01)
+    assert again.description.variables["score"] == pytest.approx(float(small_survey[1].streams.score[0]), abs=0.01)
 
 
 def test_a_refresh_mends_what_a_store_keeps(small_field, small_survey, store, client, monkeypatch):

@@ -62,7 +62,7 @@ def test_a_refresh_adds_what_a_fit_needs_and_keeps_every_score(old, client, monk
     assert list(stars.filter(old.columns)) == list(old) and stars.score.equals(old.score)
     np.testing.assert_allclose(stars.significance, old.significance, atol=1e-4)
     assert_same_members(stars, old)
-    assert final_fit(reopen("finished"), 0).description.values["score"] == pytest.approx(
+    assert final_fit(reopen("finished"), 0).description.variables["score"] == pytest.approx(
         float(survey.streams.score[0]), 1e-3
     )
 

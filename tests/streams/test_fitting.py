@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 from streams.surveys import MOTION, PLACE, fit_from, sources_with
 
-from sf_dask.streams.fit.describe import Description, describe, share_out
 from sf_dask.streams.fit.evaluation import Evaluation, best_density
 from sf_dask.streams.fit.optimise import choose_ssp, jacobian, moved
 
@@ -31,15 +30,12 @@ def test_the_best_density_is_the_maximum_of_the_poisson_likelihood(seed, length)
     assert best_density(ratios, length) == pytest.approx((best.x, -best.fun), rel=0.01)
 
 
-def test_a_fit_grows_to_the_stream_and_finds_its_ssp_width_and_velocities(fit, stream):
+def test_a_fit_grows_to_the_stream_and_finds_its_ssp_and_width(fit, stream):
     best, scores = choose_ssp(fit)
     assert best.model.ssp == scores.argmax() == 1
-    values, _, stars = describe(best, np.array([(-2.0, 10), (-1.5, 10), (-1.0, 10)]), scores)
-    assert abs(values["length_deg"] - 20) < 1.5 and abs(values["width_pc"] - 60) < 3 * values["width_pc_error"]
+    assert abs(np.ptp(best.model.extent) - 20) < 1.5 and 0.045 < best.model.width_kpc < 0.075
     is_true = np.isin(best.members, stream.source_id)
     assert is_true.mean() > 0.95 and is_true.sum() > 0.9 * len(stream)
-    truth = stream.set_index("source_id").true_radial_velocity.reindex(stars["row"])
-    assert np.nanmedian(abs(stars["stream_radial_velocity"] - truth) / stars["stream_radial_velocity_error"]) < 2
 
 
 def test_the_jacobian_predicts_the_residuals_after_a_step(fit):
@@ -60,11 +56,3 @@ def test_a_fit_measures_how_many_faint_stars_a_stream_lacks():
 def test_the_field_alone_gives_no_evidence(fit):
     assert fit_from(sources_with()).evidence < 10 and fit.evidence > 500
     assert Evaluation(replace(fit.model, state=fit.model.state * 1.2), fit.sample, fit.sources).evidence < 10
-
-
-def test_crossing_streams_share_a_star_by_their_odds():
-    def stars(rows, odds):
-        return Description({}, {}, {"row": np.array(rows), "odds": np.array(odds), "stream_angle": np.ones(len(rows))})
-
-    shared = share_out([stars([1, 2], [9.0, 3.0]), stars([2, 3], [6.0, 4.0])], 0.7)
-    assert shared["membership"] == pytest.approx([0.9, 0.6, 0.8]) and shared["stream"].tolist() == [0, -1, 1]

@@ -26,9 +26,9 @@ from sf_dask.streams.fit.model import NO_ROWS, Sources
 from sf_dask.streams.fit.optimise import follow
 from sf_dask.streams.fit.track import Track
 from sf_dask.streams.linking import Candidate, Piece, without_repeats
-from sf_dask.streams.rules import DETECTION, LINKING
+from sf_dask.streams.rules import BROAD, DETECTION, LINKING, NOT_SIGNIFICANT
 from sf_dask.streams.significance import StreamTail, fit_stream_tail, sigma_of
-from sf_dask.streams.vetting import BROAD, NOT_SIGNIFICANT, vet
+from sf_dask.streams.vetting import vet
 
 _TITLE = "fit streams"
 

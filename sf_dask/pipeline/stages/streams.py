@@ -1,5 +1,6 @@
 """The stages that make the catalogue: link the tiles' fits, fit each stream once more, share out its stars, name it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -28,6 +29,8 @@ from sf_dask.streams.posterior.sampling import NOTHING_KNOWN, Constraints, sampl
 from sf_dask.streams.rejected import describe_rejected, taken_rows
 from sf_dask.streams.significance import false_alarm
 
+CLAIM = np.dtype([("row", "i8"), ("stream", "i4"), ("odds", "f4")])
+
 
 class Linked(NamedTuple):
     """The streams, the most significant first."""
@@ -37,6 +40,7 @@ class Linked(NamedTuple):
     detection_scores: np.ndarray
     models: list[Model]  # from which their final fits start
     members: np.ndarray  # the rows of all of them
+    claims: np.ndarray  # a CLAIM record for each star that any may hold
 
 
 class StreamFit(NamedTuple):
@@ -59,12 +63,16 @@ NAMES = Product("names", np.ndarray, Kept.AS_FILES)
 def as_linked(streams: list[Candidate], n_trials: int) -> Linked:
     """The product of some listed fits, each of which might have arisen in so many places."""
     minus_log_p, pieces = np.array([stream.minus_log_p for stream in streams]), [stream.piece for stream in streams]
+    claims = (
+        np.rec.fromarrays([each.rows, 0 * each.rows + number, each.odds], CLAIM) for number, each in enumerate(pieces)
+    )
     return Linked(
         minus_log_p,
         false_alarm(minus_log_p, n_trials),
         np.array([piece.detection_score for piece in pieces]),
         [piece.model for piece in pieces],
         np.concatenate([NO_ROWS, *(piece.members for piece in pieces)]),
+        np.concatenate([np.zeros(0, CLAIM), *claims]).view(np.ndarray),
     )
 
 
@@ -94,11 +102,26 @@ def _searched_among(run: Run, rows: np.ndarray) -> np.ndarray:
     )
 
 
+def _rivalry(run: Run, stream: int) -> Callable[[np.ndarray], np.ndarray]:
+    """For rows, ln of the factor by which the other streams raise the field. A fit would otherwise take their stars."""
+    claims = LINKED.part(run.storage, "claims")
+    claims = claims[claims["stream"] != stream]
+    held, places = np.unique(np.append(claims["row"], -1), return_inverse=True)
+    logs = np.log1p(np.bincount(places, np.append(claims["odds"], 0)))
+
+    def at(rows: np.ndarray) -> np.ndarray:
+        nearest = np.searchsorted(held, rows, side="right") - 1
+        return np.where(held[nearest] == rows, logs[nearest], 0)
+
+    return at
+
+
 def final_fit(run: Run, stream: int, known: Constraints = NOTHING_KNOWN, galaxy: Galaxy | None = None) -> StreamFit:
     """Fit a stream in each SSP of the grid, and draw its posterior. It needs only what a finished store keeps."""
     # The field model took a rich stream partly for field, and so doubts its members.
     sources = sources_of(run, LINKED.part(run.storage, "members"), is_whole=True)
-    model = LINKED.part(run.storage, f"models/{stream}")
+    model, log_rivalry = LINKED.part(run.storage, f"models/{stream}"), _rivalry(run, stream)
+    sources = sources.with_denser_field(log_rivalry)
     if galaxy:
         model = replace(model, state=to_galactocentric(galaxy, *to_observed(sources.galaxy, model.state)))
         sources = replace(sources, galaxy=galaxy)
@@ -110,6 +133,9 @@ def final_fit(run: Run, stream: int, known: Constraints = NOTHING_KNOWN, galaxy:
         velocities=known.velocities[np.isin(known.velocities["source_id"], posterior.measured["source_id"])]
     )
     variables, stars = describe(posterior, continuum)
+    given = known.velocities_of(posterior.measured["source_id"][np.isin(posterior.fit.sample.near.rows, stars["row"])])
+    stars |= {f"refit_{name}": given[name] for name in ("radial_velocity", "radial_velocity_error")}
+    stars["odds"] = stars["odds"] * np.exp(log_rivalry(stars["row"]))  # against the field alone, as all streams' are
     is_searched = _searched_among(run, stars["row"])
     more = {"score": objective(fit), "grid_mh": ssp[0], "grid_age": ssp[1], "potential": sources.galaxy.name}
     more["n_cut_members"] = (stars["odds"][~is_searched] > 1).sum()

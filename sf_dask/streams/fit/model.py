@@ -5,7 +5,7 @@ take that up, under a prior that keeps them small.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import healpy
@@ -95,6 +95,15 @@ class Sources:
         """-ln of the prior on a profile, less its least value."""
         usual = Profile(*MODEL.observed_size) if self.has_sheet else Profile()
         return 0.5 * float(((np.log(np.divide(profile, usual)) / MODEL.profile_prior) ** 2).sum())
+
+    def with_denser_field(self, log_factor: Callable[[np.ndarray], np.ndarray]) -> "Sources":
+        """The same, with the field's density raised at each row."""
+
+        def stars_near(spine: Spine, radius_deg: float) -> Stars:
+            near = self.stars_near(spine, radius_deg)
+            return near._replace(log_field=near.log_field + log_factor(near.rows))
+
+        return replace(self, stars_near=stars_near)
 
     def is_covered(self, unit_vector: np.ndarray) -> np.ndarray:
         return self.covered[healpy.vec2pix(healpy.npix2nside(len(self.covered)), *unit_vector.T, nest=True)]

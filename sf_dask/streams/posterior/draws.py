@@ -71,7 +71,7 @@ def draw_populations(
         mh, age = np.clip(node + np.nan_to_num(continuum.steps) * rng.uniform(-0.5, 0.5, 2), *continuum.limits.T)
         density, length, width = (values[name][number] for name in ("density", "length_deg", "width_deg"))
         moduli = modulus(draws.tracks["distance"][number, typical])
-        light = light_of(continuum.pieces[choice.node], age, moduli, density * length, mag_limit, 2 * width * length)
+        light = light_of(continuum.pieces[choice.node], age, moduli, density * length, mag_limit, 4 * width * length)
         rows.append(light._asdict() | {"mh": mh, "age": age, "node_mh": node[0]})
     drawn, n_draws = _stacked(tuple(rows)), len(rows)
     drawn["stellar_mass"] *= np.exp(DESCRIBING.mass_error * rng.standard_normal(n_draws))

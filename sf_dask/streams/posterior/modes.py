@@ -3,7 +3,8 @@
 At one distance the problem is all but linear. So it is solved at a few distances, and the modulus itself is tabulated.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +45,10 @@ class Gaussian(NamedTuple):
         x = self.mean + self.slope * (modulus - self.mean[MODULUS])
         return x if normals is None else x + np.insert(solve_triangular(self.factor, normals), MODULUS, 0)
 
-    @property
-    def radial_error(self) -> float:
-        return float(np.linalg.norm(solve_triangular(self.factor, np.eye(len(self.factor))[RADIAL - 1], trans="T")))
+    def along(self, direction: np.ndarray) -> tuple[float, float]:
+        """The mean and the error of a linear function of the parameters, at the mean's modulus."""
+        spread = solve_triangular(self.factor, np.delete(direction, MODULUS), trans="T")
+        return float(direction @ self.mean), float(np.linalg.norm(spread))
 
 
 def _solved(problem: OrbitProblem, x: np.ndarray, trusted: np.ndarray | None = None) -> list[Gaussian]:
@@ -103,35 +105,37 @@ class Mode:
             self.nodes.append(_solved(self._problem, nearest.at(nearest.mean[MODULUS] + step)))
 
 
-def _starts(problem: OrbitProblem, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
-    """Other radial velocities to start from, each with the stars whose measurements suggest it."""
-    along = np.eye(len(x))[RADIAL]
-    misses, starts = problem.velocity_misses(x), list[tuple[np.ndarray, np.ndarray | None]]()
+def _starts(problem: OrbitProblem, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each group of measured velocities that agree, the orbit that they suggest, and which stars they are."""
+    misses = problem.velocity_misses(x)
     left = np.isfinite(misses) & (problem.weights > 0.2)
-    while left.any() and len(starts) < ORBIT.most_modes:
+    while left.any():
         agree = (abs(misses[left][:, None] - misses) < ORBIT.same_kms) & left
         trusted = agree[(agree @ problem.weights).argmax()]
-        starts.append((x + along * np.median(misses[trusted]), trusted))
+        yield x + np.eye(len(x))[RADIAL] * np.median(misses[trusted]), trusted
         left &= ~trusted
-    return starts or [(x + along * offset, None) for offset in ORBIT.start_offsets_kms]
 
 
 class Orbits:
-    """`log_prior` gives all that is known of a shift in the modulus, other than from motions and parallaxes."""
+    """Each row of `log_priors` is a piece of knowledge of TRUE_SHIFTS, other than from motions and parallaxes."""
 
-    def __init__(self, problem: OrbitProblem, log_prior: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.problem, self.log_prior = problem, log_prior(TRUE_SHIFTS)
-        first = Mode(problem, _solved(problem, problem.start), self.log_prior)
+    def __init__(self, problem: OrbitProblem, log_priors: np.ndarray) -> None:
+        self.problem, self.log_priors, log_prior = problem, log_priors, log_priors.sum(axis=0)
+        loose = problem.disbelieving_velocities()
+        modes = [first := Mode(loose, _solved(loose, problem.start), log_prior)]
         first.explore()
-        likeliest = int(logsumexp(first.log_p, axis=0).argmax())
-        centre = min(first.nodes, key=lambda node: abs(node[0].mean[MODULUS] - self._modulus(likeliest)))
-        modes, firsts = [first], [centre[-1]]
-        for start in _starts(problem, centre[-1].mean):
-            node = _solved(problem, *start)
-            if not any(_is_same(node[-1], other) for other in firsts):
-                firsts.append(node[-1])
-                modes.append(mode := Mode(problem, node, self.log_prior))
-                if logsumexp(mode.log_p) > logsumexp(first.log_p) - 3 * ORBIT.hopeless:
+        centre = first.gaussian(-1, int(logsumexp(first.log_p, axis=0).argmax()))
+        starts = [(problem, *start) for start in islice(_starts(problem, centre.mean), ORBIT.most_modes)]
+        others = [
+            (loose, centre.mean + offset * np.eye(len(centre.mean))[RADIAL], None) for offset in ORBIT.start_offsets_kms
+        ]
+        found = [centre]
+        for own, x, trusted in (*starts, *others):
+            node = _solved(own, x, trusted)
+            if not any(_is_same(node[-1], other, problem) for other in found):
+                found.append(node[-1])
+                modes.append(mode := Mode(own, node, log_prior))
+                if logsumexp(mode.log_p) > max(logsumexp(each.log_p) for each in modes) - 3 * ORBIT.hopeless:
                     mode.explore()
         totals = np.array([logsumexp(mode.log_p) for mode in modes])
         self.modes = [modes[number] for number in np.argsort(-totals) if totals[number] > totals.max() - ORBIT.hopeless]
@@ -162,7 +166,7 @@ class Orbits:
         return rng.permutation(draws)
 
 
-def _is_same(one: Gaussian, other: Gaussian) -> bool:
-    """Whether two solutions at one distance are one mode. One that a velocity has pinned down is not a loose one."""
-    errors = one.radial_error, other.radial_error
-    return abs(one.mean[RADIAL] - other.mean[RADIAL]) < 2 * min(errors) and max(errors) < 2 * min(errors)
+def _is_same(one: Gaussian, other: Gaussian, problem: OrbitProblem) -> bool:
+    """Whether two solutions at one distance are one mode. One that velocities have pinned down is not a loose one."""
+    velocities, errors = np.array([each.along(problem.radial_velocity) for each in (one, other)]).T
+    return bool(np.ptp(velocities) < 2 * errors.min() and errors.max() < 1.2 * errors.min())

@@ -1,5 +1,6 @@
 """A stream's orbit as a least-squares problem over its likely members, with the Galaxy among the unknowns."""
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -100,12 +101,28 @@ class OrbitProblem:
         self.start = np.zeros(GALAXY.stop + len(DEPARTURE_PRIOR) * self._knots.sum())
         self.start[MODULUS : RADIAL + 1] = modulus(middle.distance[0]), along * per_kms, across * per_kms, radial
 
+        mean_bumps = np.average(
+            basis(fit.arc[chosen] - self.middle_arc)[:, self._knots], axis=0, weights=fit.weights[chosen]
+        )
+        by_departure = [
+            np.append(np.zeros(GALAXY.stop), np.outer(axis, mean_bumps)) for axis in np.eye(len(DEPARTURE_PRIOR))
+        ]
+        self._modulus_departure = by_departure[1]
+        self.radial_velocity = by_departure[4] + np.eye(len(self.start))[RADIAL]
+        """Times the parameters, it gives the stream's own radial velocity, which departs from its orbit's."""
+
         extra = self.sample.precisions(np.full(len(stars), middle.distance[0]), *fit.model.profile[:2])
         # A doubtful member informs by the square of its chance, as the doubt itself depends on the fit.
         self._precisions = np.hstack([fit.precisions[:5, chosen], extra[:5, len(chosen) :]]) * self.weights**2
         self._is_star = np.append(np.ones(len(chosen)), np.zeros(n_extra))
         self._parallax_error = dict(ORBIT.parallax_errors)[fit.sources.config.release]
         self._moduli = np.append((fit.misfits - fit.residuals)[3, chosen], np.zeros(n_extra))
+
+    def disbelieving_velocities(self) -> "OrbitProblem":
+        """The same, were every measured velocity a stray's. One star alone must not pin an orbit for certain."""
+        other = copy(self)
+        other.velocities = self.velocities._replace(field_densities=np.full(len(self.weights), np.inf))
+        return other
 
     def prior_precisions(self, departure_scale: float) -> np.ndarray:
         """Of each parameter about zero; none for the orbit's own."""
@@ -115,7 +132,9 @@ class OrbitProblem:
         )
 
     def _state(self, x: np.ndarray, galaxy: Galaxy) -> np.ndarray:
-        towards, distance = unit(self._axes[0] + x[ACROSS] * self._axes[2]), distance_of(x[MODULUS])
+        # The modulus is the stream's own, as photometry measures it, and so the orbit's less the mean departure.
+        towards = unit(self._axes[0] + x[ACROSS] * self._axes[2])
+        distance = distance_of(x[MODULUS] - self._modulus_departure @ x)
         velocity = np.array([x[RADIAL], K * distance * x[PM_ALONG], K * distance * x[PM_ACROSS]]) @ self._axes
         return np.concatenate([galaxy.sun_position + distance * towards, galaxy.sun_velocity + velocity])
 
@@ -191,6 +210,8 @@ class OrbitProblem:
             for nudge in np.diag(0.01 * DEPARTURE_PRIOR)
         ]
         slopes[..., DEPARTURES] = np.concatenate(columns, axis=-1)
+        for each in slopes, speeds:
+            each -= each[..., MODULUS, None] * self._modulus_departure
         return misfits, states[0, 3:], slopes, speeds
 
     def linearised(self, x: np.ndarray, trusted: np.ndarray | None = None) -> Linearised:

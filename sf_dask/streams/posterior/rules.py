@@ -68,7 +68,7 @@ class OrbitRules:
     same_kms: float = 40.0
     """Measured velocities this close to each other make one start."""
     most_modes: int = 3
-    """Further ones have never mattered."""
+    """So many groups of measured velocities are tried, the largest first."""
     hopeless: float = 10.0
     """In ln p. A mode that is this much worse than the best is dropped."""
     node_reach_mag: float = 0.15
@@ -110,7 +110,7 @@ class DescribingRules:
     disagreeing_share: float = 1 / 3
     """Velocities contradict a fit if more of its likely members than this are outliers."""
     tension: float = 4.5
-    """In ln p, as three sigmas are: the distances from photometry and from all else then disagree."""
+    """In ln p, as three sigmas are: two ways to the distance then disagree."""
     mass_error: float = 0.25
     """The share of a mass that the mass function leaves uncertain. Most of it is in stars too faint to see."""
 

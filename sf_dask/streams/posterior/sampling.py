@@ -16,7 +16,7 @@ from sf_dask.settings import Population
 from sf_dask.streams.fit.evaluation import Evaluation
 from sf_dask.streams.fit.model import NO_ROWS, Sample, Sources, Spine, Stars
 from sf_dask.streams.fit.optimise import follow
-from sf_dask.streams.posterior.modes import Orbits
+from sf_dask.streams.posterior.modes import TRUE_SHIFTS, Orbits
 from sf_dask.streams.posterior.photometry import Choice, Scan, colour_shift, scan_photometry
 from sf_dask.streams.posterior.problem import MODULUS, OrbitProblem, field_velocity_density
 
@@ -32,12 +32,23 @@ class Constraints(NamedTuple):
     progenitor: np.ndarray = np.zeros(0, STAR)  # with its distance as a parallax
     potential: str = ""  # the fingerprint of one that replaces the search's
 
+    def velocities_of(self, source_ids: np.ndarray) -> np.ndarray:
+        """A VELOCITY record for each star; NaN where none was given."""
+        _, here, there = np.intersect1d(source_ids, self.velocities["source_id"], return_indices=True)
+        given = np.full(len(source_ids), np.array((0, np.nan, np.nan), VELOCITY))
+        given[here] = self.velocities[there]
+        return given
+
     def with_velocities(self, near: Stars) -> Stars:
         """The stars with these velocities, and with the field's density of them."""
-        _, here, there = np.intersect1d(near.stars["source_id"], self.velocities["source_id"], return_indices=True)
-        stars, log_velocity = near.stars.copy(), near.log_velocity.copy()
-        for name in VELOCITY.names[1:] if VELOCITY.names else ():
-            stars[name][here] = self.velocities[name][there]
+        given, stars, log_velocity = (
+            self.velocities_of(near.stars["source_id"]),
+            near.stars.copy(),
+            near.log_velocity.copy(),
+        )
+        here = np.isfinite(given["radial_velocity"])
+        for name in "radial_velocity", "radial_velocity_error":
+            stars[name][here] = given[name][here]
         log_velocity[here] = np.log(np.sqrt(2 * np.pi) * field_velocity_density(stars[here]))
         return Stars(near.rows, stars, near.log_field + (log_velocity - near.log_velocity), log_velocity)
 
@@ -67,13 +78,11 @@ def _solve(
     scan = scan_photometry(fit, continuum, is_rough) if continuum else None
     problem = OrbitProblem(fit, measured, known.progenitor, galaxy)
     mean_kpc = np.average(fit.points.distance, weights=fit.weights + 1e-12)
-
-    def log_prior(shifts: np.ndarray) -> np.ndarray:
-        log_p = scan.log_p_of(shifts) if scan else -0.5 * (shifts / _UNKNOWN_MAG) ** 2
-        misses = (mean_kpc * distance_of(shifts) / distance_of(0) - known.distance_kpc[0]) / known.distance_kpc[1]
-        return log_p - 0.5 * np.nan_to_num(misses) ** 2
-
-    return Posterior(fit, measured, Orbits(problem, log_prior), scan, None)
+    misses = (mean_kpc * distance_of(TRUE_SHIFTS) / distance_of(0) - known.distance_kpc[0]) / known.distance_kpc[1]
+    of_photometry = scan.log_p_of(TRUE_SHIFTS) if scan else -0.5 * (TRUE_SHIFTS / _UNKNOWN_MAG) ** 2
+    return Posterior(
+        fit, measured, Orbits(problem, np.array([of_photometry, -0.5 * np.nan_to_num(misses) ** 2])), scan, None
+    )
 
 
 def moved_isochrone(continuum: Continuum, choice: Choice, true_shift: float) -> Isochrone:

@@ -1,8 +1,10 @@
 """A stream's structure: its width and dispersion, its density and gaps along the track, and stars beside it."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import gammainc, logsumexp
+from scipy.special import gammainc, logsumexp, ndtr
 
 from sf_dask.streams.fit.evaluation import Evaluation, corridor_radius_deg
 from sf_dask.streams.fit.model import Profile, Sample
@@ -15,10 +17,23 @@ _WING_FACTORS = np.exp([-1.0, 0.0, 1.0])  # one standard deviation of their prio
 _RIDGE_FREEDOM = 2.0, 12.0  # a fitted ridge takes up this many stars' scatter, and one more for each so many degrees
 
 
+@lru_cache(maxsize=8)
+def _broadening(profile: Profile) -> float:
+    """Half of the range that holds 68% of a profile's stars, in widths of its core."""
+    sizes = np.linspace(1, profile.wing_scale, 50)
+    return float(
+        np.interp(
+            ndtr(1),
+            (ndtr(sizes) + profile.wing_odds * ndtr(sizes / profile.wing_scale)) / (1 + profile.wing_odds),
+            sizes,
+        )
+    )
+
+
 def draw_profile(fit: Evaluation, measured: Sample, velocity_misses: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
     """(2, draw): widths in kpc at the fit's distance, and dispersions, at two rows of quantiles.
 
-    `measured` is the fit's sample with velocities. The wings' share is summed over, as they trade against the core.
+    Each is half of the range that holds 68%, wings included. `measured` is the fit's sample with velocities.
     """
     near = np.flatnonzero(fit.inside & (fit.odds > 1e-3))
     sample, distance, profile = measured.where(near), fit.points.distance[near], fit.model.profile
@@ -32,18 +47,15 @@ def draw_profile(fit: Evaluation, measured: Sample, velocity_misses: np.ndarray,
             density = max(float((density * ratios / (1 + density * ratios)).sum()), 1e-3) / fit.length
         return float(np.log1p(density * ratios).sum()) - density * fit.length - fit.sources.profile_cost(trial)
 
-    draws = []
+    draws, winged = [], [profile._replace(wing_odds=profile.wing_odds * factor) for factor in _WING_FACTORS]
     for axis, name in enumerate(Profile._fields[:2]):
         # Proper motions seldom resolve a dispersion, so its range is the prior's whatever the number of stars.
         reach = min(6 / np.sqrt(n_members) + 0.1, 1.6) if axis == 0 else 2.0
         limits = np.log([MODEL.least_profile[axis], MODEL.most_profile[axis]])
-        centre = np.log(profile[axis])
+        centre = np.log(profile[axis] * _broadening(profile))
         for _ in range(2):
             logs = np.linspace(max(centre - reach, limits[0]), min(centre + reach, limits[1]), _N_STEPS)
-            trials = [
-                [profile._replace(wing_odds=profile.wing_odds * factor, **{name: np.exp(log)}) for log in logs]
-                for factor in _WING_FACTORS
-            ]
+            trials = [[each._replace(**{name: np.exp(log) / _broadening(each)}) for log in logs] for each in winged]
             table = logsumexp([list(map(log_p, row)) for row in trials], axis=0)
             kept = logs[table > table.max() - 6]
             if len(kept) > 5:

@@ -21,7 +21,9 @@ from sf_dask.store.publishing import staged
 from sf_dask.store.schema import STARS
 from sf_dask.streams.significance import sigma_of
 
-_OF_MEMBERS = [name for name in STARS if name.startswith(("stream", "membership", "likeliest", "phi", "off_track"))]
+_OF_MEMBERS = [
+    name for name in STARS if name.startswith(("stream", "membership", "likeliest", "phi", "off_track", "refit"))
+]
 _OF_SEARCH = [name for name in STARS if name not in (*_OF_MEMBERS, "significance", "rejected_fit")]
 _NOT_A_MEMBER = {"stream": -1, "membership": 0, "likeliest_stream": -1, "off_track": 0, "rejected_fit": -1}
 

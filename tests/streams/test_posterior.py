@@ -1,0 +1,187 @@
+"""A stream's posterior against the truth. benchmarks/errors.py holds the full form."""
+
+from dataclasses import replace
+from functools import cache, partial
+
+import fields
+import numpy as np
+import pandas as pd
+import pytest
+from streams import surveys
+from streams.surveys import GALAXY, PLACE, sources_with
+
+from sf_dask.dynamics.frames import galactic_to_icrs, icrs_to_galactic, sky_angles, sky_basis, to_galactocentric
+from sf_dask.dynamics.galaxy import load_galaxy
+from sf_dask.dynamics.properties import orbit_properties
+from sf_dask.mocks.orbit_stream import smeared_orbit
+from sf_dask.populations.continuum import Continuum, builtin_continuum
+from sf_dask.populations.grid import builtin_isochrone
+from sf_dask.streams.posterior.describe import describe, share_out
+from sf_dask.streams.posterior.sampling import VELOCITY, Constraints, sample_posterior
+
+BUILTIN = builtin_continuum((-1.5, 10))
+MOTION = 12.0, -1.0, 5.0, -40.0  # faster across the sky than the other tests', which turns back within 10 degrees
+stream_at, fit_from = partial(fields.stream_at, motion=MOTION), partial(surveys.fit_from, motion=MOTION)
+
+
+def described(fit, continuum=BUILTIN, **known):
+    return describe(sample_posterior(fit, GALAXY, continuum, Constraints(**known)), continuum)
+
+
+def sigmas(variables, name, truth):
+    return abs(variables[name] - truth) / variables[f"{name}_error"]
+
+
+def velocities_of(stars, offsets=0.0):
+    columns = [stars.source_id, stars.true_radial_velocity + offsets, np.ones(len(stars))]
+    return np.sort(np.rec.fromarrays(columns, VELOCITY).view(np.ndarray))
+
+
+@cache
+def usual():
+    stream = stream_at(*PLACE, n_stars=80, length_deg=12)
+    fit = fit_from(sources_with(stream))
+    return stream, fit, described(fit)
+
+
+def test_errors_hold_for_other_populations_and_potentials_than_were_searched():
+    rng, table = np.random.default_rng(0), []
+    for seed, name in enumerate(["db98-1", "mcmillan17", "db98-3"] * 2):
+        galaxy, width, mh = load_galaxy(name), rng.uniform(30, 90), rng.uniform(-2.1, -1.0)
+        motion = np.add(MOTION, rng.normal(0, [1.5, 0.4, 0.4, 50]))
+        options = {
+            "n_stars": 90,
+            "length_deg": 14,
+            "mh": mh,
+            "age": rng.uniform(9, 13),
+            "width_pc": width,
+            "seed": seed,
+        }
+        stream, orbit = (
+            smeared_orbit(galaxy, *PLACE, *motion, **options),
+            orbit_properties(galaxy, to_galactocentric(galaxy, *PLACE, *motion)[None]),
+        )
+        variables = described(fit_from(sources_with(stream), motion=motion)).variables
+        truth = {
+            "distance": stream.true_distance.mean(),
+            "radial_velocity": stream.true_radial_velocity.mean(),
+            "mh": mh,
+        }
+        truth |= {
+            "width_pc": width,
+            "dispersion": 2,
+            "pericentre": orbit.pericentre[0],
+            "apocentre": orbit.apocentre[0],
+        }
+        table.append([sigmas(variables, *pair) for pair in truth.items()])
+        assert 0.02 < variables["distance_error"] / variables["distance"] < 0.1
+    assert 0.5 < (np.array(table) < 1).mean() < 0.95 and (np.array(table) < 2).mean() >= 0.9
+
+
+def test_values_and_errors_are_those_of_the_draws():
+    variables = usual()[2].variables
+    for name in "distance", "mh", "width_pc", "apocentre", "stellar_mass":
+        low, middle, high = np.quantile(variables[f"draw_{name}"], [0.16, 0.5, 0.84])
+        assert (variables[name], variables[f"{name}_error"]) == pytest.approx((middle, (high - low) / 2))
+    assert np.corrcoef(variables["draw_distance"], variables["draw_apocentre"])[0, 1] > 0.1 and variables["flags"] == ""
+
+
+def test_the_least_squares_slopes_are_those_of_the_cost():
+    stream, fit, _ = usual()
+    orbits = sample_posterior(fit, GALAXY, None, Constraints(velocities_of(stream[::10]))).orbits
+    x, rng = orbits.draws(np.random.default_rng(0))[0], np.random.default_rng(1)
+    for other in orbits.draws(rng)[:3]:
+        step = 0.02 * (other - x)
+        near, change = orbits.problem.linearised(x), orbits.problem.cost(x + step) - orbits.problem.cost(x - step)
+        assert 2 * near.gradient @ step == pytest.approx(change, rel=0.15, abs=0.05)
+
+
+def test_velocities_pin_the_orbit_and_an_outlier_is_counted_not_followed():
+    stream, fit, (before, _) = usual()
+    told = stream[::12]
+    variables, stars = described(fit, velocities=velocities_of(told, np.eye(len(told))[2] * 150))
+    assert variables["radial_velocity_error"] < 4 < before["radial_velocity_error"] / 2
+    assert sigmas(variables, "radial_velocity", stream.true_radial_velocity.mean()) < 2.5
+    assert variables["n_velocity_outliers"] == 1 and variables["n_velocities"] >= 6 and variables["flags"] == ""
+    assert stars["odds"][stars["row"] == told.source_id.iloc[2]].item() < 0.01
+
+
+def test_velocities_that_no_orbit_can_have_are_flagged():
+    stream, fit, _ = usual()
+    variables = described(fit, velocities=velocities_of(stream[::16], np.array([-300, 200, -150, 320, 0]))).variables
+    assert "velocities_disagree" in variables["flags"].item() and variables["n_velocity_outliers"] >= 3
+
+
+def test_two_groups_of_velocities_give_two_modes():
+    stream = stream_at(*PLACE, n_stars=60, length_deg=3, width_pc=25)
+    fit = fit_from(sources_with(stream), half_length=1.5)
+    surest = stream[stream.source_id.isin(fit.sample.near.rows[np.argsort(-fit.odds)[:4]])]
+    centre = described(fit).variables["radial_velocity"] - stream.true_radial_velocity.mean()
+    variables = described(fit, velocities=velocities_of(surest, centre + np.array([-30, 30, -30, 30]))).variables
+    assert "two_modes" in variables["flags"].item() and variables["radial_velocity_error"] > 20
+
+
+def test_a_known_distance_wins_and_a_wrong_one_is_flagged():
+    stream, fit, _ = usual()
+    right = described(fit, distance_kpc=(stream.true_distance.mean(), 0.05)).variables
+    assert right["distance_error"] < 0.07 and sigmas(right, "distance", stream.true_distance.mean()) < 1
+    assert "distances_disagree" in described(fit, distance_kpc=(19.0, 0.1)).variables["flags"].item()
+
+
+def test_an_isochrone_that_cannot_vary_widens_the_errors_and_says_so():
+    stream, fit, (free, _) = usual()
+    fixed = described(fit, Continuum({(-1.5, 10.0): builtin_isochrone(-1.5, 10)}, (-1.5, 10.0), False)).variables
+    assert fixed["flags"] == "fixed_isochrone" and fixed["distance_error"] > 1.3 * free["distance_error"]
+    assert np.isnan(fixed["mh_error"]) and sigmas(fixed, "distance", stream.true_distance.mean()) < 2
+
+
+def test_without_photometry_motions_and_parallaxes_give_the_distance():
+    stream = stream_at(*PLACE, n_stars=200, length_deg=20)
+    sources = sources_with(stream)
+    variables = described(fit_from(replace(sources, populations=[None])), None).variables
+    assert sigmas(variables, "distance", stream.true_distance.mean()) < 2 and "mh" not in variables
+
+
+def test_a_gap_a_spur_and_a_cut_end_are_marked():
+    whole = stream_at(*PLACE, n_stars=450, length_deg=34, width_pc=35)
+    towards, spine = sky_basis(*icrs_to_galactic(whole.ra, whole.dec))[0], usual()[1].track
+    along = np.arange(len(whole)) / len(whole)
+    is_spur = (along > 0.6) & (along < 0.68) & (np.arange(len(whole)) % 2 == 0)
+    towards[is_spur] += np.radians(1.1) * spine.closest(towards, spine.nearest_segments(towards)).pole[is_spur]
+    whole["ra"], whole["dec"] = galactic_to_icrs(*sky_angles(towards))
+    is_gap = (along > 0.33) & (along < 0.42)
+    stream = whole[~is_gap & (towards @ sky_basis(*PLACE)[0] > np.cos(np.radians(14)))]
+    variables, stars = described(fit_from(sources_with(stream)))
+
+    off = stars["row"][stars["off_track"]]
+    assert np.isin(whole.source_id[is_spur], off).mean() > 0.7 and np.isin(off, whole.source_id[is_spur]).mean() > 0.55
+    track = sky_basis(variables["track_l"], variables["track_b"])[0]
+    from_gap = np.degrees(np.arccos((track @ towards[is_gap].T).max(axis=1)))
+    assert variables["track_is_gap"].any() and from_gap[variables["track_is_gap"]].max() < 0.5
+    assert np.nanmedian(variables["track_density"]) == pytest.approx(450 / 34, rel=0.2)
+    assert np.nanmedian(variables["track_width_deg"]) == pytest.approx(np.degrees(0.035 / 12), rel=0.3)
+    assert "cut_by_footprint" in variables["flags"].item() and not usual()[2].variables["track_is_gap"].any()
+
+
+@pytest.mark.parametrize(("n_stars", "of_paper"), [(50, 32.5), (15, 33.6)])
+def test_the_surface_brightness_is_near_the_papers(n_stars, of_paper):
+    """Its sections 4 and 7: a stream at 22 kpc, over 10 degrees, to G = 19. It does not state its area."""
+    motion = 22.0, -1.9, 1.6, -40.0
+    stream = stream_at(*PLACE, motion=motion, n_stars=n_stars, length_deg=11, width_pc=60)
+    variables = described(fit_from(sources_with(stream), motion=motion)).variables
+    assert variables["surface_brightness"] == pytest.approx(of_paper, abs=0.6)
+
+
+def test_a_track_that_turns_back_on_the_sky_is_flagged():
+    motion = 10.1, -3.75, 3.02, -156.0
+    fit = fit_from(sources_with(stream_at(*PLACE, motion=motion, n_stars=90, length_deg=14)), motion=motion)
+    assert "folds_back" in described(fit).variables["flags"].item()
+
+
+def test_crossing_streams_share_a_star_by_their_odds():
+    def stars(rows, odds):
+        return {"row": np.array(rows), "odds": np.array(odds)}
+
+    shared = pd.DataFrame(share_out([stars([1, 2], [9.0, 3.0]), stars([2, 3], [6.0, 4.0])], 0.7))
+    assert shared.membership.tolist() == pytest.approx([0.9, 0.6, 0.8])
+    assert shared.stream.tolist() == [0, -1, 1] and shared.likeliest_stream.tolist() == [0, 1, 1]
