@@ -21,6 +21,8 @@ from sf_dask.version import __version__
 _PACKAGE = Path(__file__).parent
 _USES_NUMBA = re.compile(r"^\s*(?:from|import) (?:numba|llvmlite|sf_dask\.jit)\b", re.MULTILINE)
 _OWN_IMPORT = re.compile(r"^\s*(?:from|import) sf_dask([\w.]*)(?: import (\([^)]*|.*))?", re.MULTILINE)
+# Kernels' modules take only classes from these, so an edit there needs no compiling.
+_CLASSES_ONLY = "settings.py", "errors.py"
 
 
 def kernel_sources(package: Path = _PACKAGE) -> list[Path]:
@@ -28,7 +30,7 @@ def kernel_sources(package: Path = _PACKAGE) -> list[Path]:
     sources = {path: path.read_text(encoding="utf-8") for path in package.rglob("*.py")}
     waiting, found = [path for path, source in sources.items() if _USES_NUMBA.search(source)], set()
     while waiting:
-        if (path := waiting.pop()) in sources and path not in found:
+        if (path := waiting.pop()) in sources and path not in found and path.name not in _CLASSES_ONLY:
             found.add(path)
             for module, names in _OWN_IMPORT.findall(sources[path]):
                 home = package.joinpath(*module.split("."))

@@ -38,8 +38,8 @@ def first(folder):
     return executed(1, folder)
 
 
-def test_all_four_are_committed_without_outputs():
-    assert len(NOTEBOOKS) == 4
+def test_all_five_are_committed_without_outputs():
+    assert len(NOTEBOOKS) == 5
     for path in NOTEBOOKS:
         assert not any(cell.get("outputs") or cell.get("execution_count") for cell in nbformat.read(path, 4).cells)
 
@@ -74,3 +74,11 @@ def test_the_cluster_notebook_plans_runs_and_grows(first, folder):
     text, _ = executed(4, folder)
     assert "by 108 SSPs" in text and "#SBATCH" in text
     assert re.search(r"complete, with [\d,]+ stars and 1 stream", text) and "mh -1.5,-1.3" in text
+
+
+def test_the_papers_numbers_hold_and_velocities_improve_them(folder):
+    text, pictures = executed(5, folder)
+    distance, error = map(float, re.search(r"distance: ([\d.]+) \+- ([\d.]+)", text).groups())
+    before, after = map(float, re.findall(r"known to ([\d.]+) km/s", text))
+    assert abs(distance - float(re.search(r"The truth: ([\d.]+)", text)[1])) < 2 * error < 1.5
+    assert after < before / 3 and pictures == 3

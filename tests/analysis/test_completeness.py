@@ -1,4 +1,4 @@
-"""benchmarks/completeness.py holds the full comparison with fresh runs."""
+"""benchmarks/follow_up.py holds the full comparison with fresh runs."""
 
 import shutil
 

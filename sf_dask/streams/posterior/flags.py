@@ -42,7 +42,10 @@ def _distances_disagree(orbits: Orbits) -> bool:
     """Whether the distance has come out where photometry, the user's value or the orbit alone makes it unlikely."""
     p = orbits.p.sum(axis=(0, 1))
     of_orbit = logsumexp([mode.log_p for mode in orbits.modes], axis=(0, 1)) - orbits.log_priors.sum(axis=0)
-    return any(each.max() - logsumexp(each, b=p) > DESCRIBING.tension for each in (*orbits.log_priors, of_orbit))
+    return any(
+        each.max() - logsumexp(each + np.log(p + 1e-300)) > DESCRIBING.tension
+        for each in (*orbits.log_priors, of_orbit)
+    )
 
 
 def flags_of(posterior: Posterior, values: Columns, continuum: Continuum | None, outliers: np.ndarray) -> str:
