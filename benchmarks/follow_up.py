@@ -65,9 +65,7 @@ def completeness(field: pd.DataFrame) -> None:
         f"Of {len(table)} streams, {(table.recovered == table.fresh).sum()} fare alike. Means:",
         table.mean().round(2).to_dict(),
     )
-    print(
-        f"A trial takes {per_trial:.2f} core-seconds, and a fresh run {np.mean(seconds):.0f} ({min(seconds):.0f} at least)."
-    )
+    print(f"Core-seconds: a trial {per_trial:.2f}, a fresh run {np.mean(seconds):.0f} ({min(seconds):.0f} at least).")
 
 
 def trace(field: pd.DataFrame) -> None:

@@ -84,6 +84,9 @@ def run(
     known_tracks: Annotated[list[str] | None, _option("F", "Tracks of known streams, for names. Repeatable.")] = None,
     window_nside: Annotated[int | None, _option("N", "Changes cost, never results. [default: by density]")] = None,
     workers: Workers = None,
+    worker_memory: Annotated[
+        str | None, _option("SIZE", "The most that a worker may hold, as 2GB. [default: what the cluster gives]")
+    ] = None,
     scheduler: Annotated[str | None, _option("ADDRESS", "Use this running Dask scheduler.")] = None,
     cluster: Annotated[str | None, _option("KIND", "local, slurm, allocation or kubernetes. [default: local]")] = None,
     refresh: Annotated[bool, typer.Option("--refresh", help="On a finished store, redo all but the search.")] = False,

@@ -1,92 +1,17 @@
 """Every setting, with its default and its limits. The top-level keys are the flags of `sf-dask run`."""
 
-import logging
-import os
-import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from sf_dask.limits import MAX_SSPS
 from sf_dask.presets import with_preset
-from sf_dask.text import may_hold_decimal_comma, plain, shortened
+from sf_dask.setting_types import Grid, Nside, Paths, QualityCuts, Size, named_column
 
-logger = logging.getLogger(__name__)
-
-MAX_GRID_VALUES = 200
+NEVER_HOPELESS = -1000.0
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
-
-
-def _parse_grid(value: Any, info: ValidationInfo) -> Any:
-    """A number, a list, or text such as "10,12" or the inclusive range "-2.2:-0.5:0.1"."""
-    if isinstance(value, int | float):
-        return [value]
-    if not isinstance(value, str):
-        return value.tolist() if hasattr(value, "__len__") and hasattr(value, "tolist") else value
-    text = plain(value)
-    is_doubtful = may_hold_decimal_comma(text)
-    try:
-        values = _grid_values(text)
-        if is_doubtful and info.field_name == "mh" and ":" not in text and max(values) >= 1:
-            raise ValueError(f"as a list it holds [M/H] {max(values):g}, which no isochrone has")
-    except ValueError as error:
-        advice = ". A comma parts a list, so write decimals with a point, as -1.5" if is_doubtful else ""
-        raise ValueError(f"{error}{advice}") from None
-    if is_doubtful:
-        listed = shortened(" and ".join(f"{number:g}" for number in values))
-        advice = "For a decimal, write a point; for a list, put a space after each comma."
-        logger.warning("%s %s is read as the list %s. %s", info.field_name, shortened(text), listed, advice)
-    return values
-
-
-def _grid_values(text: str) -> list[float]:
-    values: list[float] = []
-    for piece in text.split(","):
-        try:
-            numbers = [float(number) for number in piece.split(":")]
-        except ValueError:
-            raise ValueError("give a value, a list such as 10,12 or a range such as 8:13:1") from None
-        values += numbers if len(numbers) == 1 else _expand(numbers)
-        if len(values) > MAX_SSPS:
-            raise ValueError(f"a grid may have at most {MAX_SSPS:,} values; ask for fewer")
-    return values
-
-
-def _expand(piece: list[float]) -> list[float]:
-    if len(piece) != 3 or not piece[2] > 0 or not piece[0] <= piece[1]:
-        raise ValueError("write a range as low:high:step, with a positive step")
-    low, high, step = piece
-    if not (high - low) / step < MAX_GRID_VALUES:
-        raise ValueError(f"a range may have at most {MAX_GRID_VALUES} values; take a larger step")
-    return [low + index * step for index in range(int((high - low) / step + 1e-6) + 1)]
-
-
-def _sorted_values(values: tuple[float, ...]) -> tuple[float, ...]:
-    return tuple(sorted({round(value, 6) + 0.0 for value in values}))
-
-
-def _as_paths(value: Any) -> Any:
-    values = value if isinstance(value, list | tuple) else [value]
-    return [os.fspath(path) if isinstance(path, os.PathLike) else path for path in values]
-
-
-def _power_of_two(nside: int) -> int:
-    if nside & (nside - 1):
-        raise ValueError("it must be a power of two")
-    return nside
-
-
-Grid = Annotated[
-    tuple[float, ...],
-    Field(min_length=1, max_length=MAX_SSPS),
-    BeforeValidator(_parse_grid),
-    AfterValidator(_sorted_values),
-]
-Paths = Annotated[tuple[str, ...], BeforeValidator(_as_paths)]
-Nside = Annotated[int, AfterValidator(_power_of_two)]
 
 
 class NamedColumn(Section):
@@ -96,24 +21,7 @@ class NamedColumn(Section):
     unit: str | None = None
 
 
-def _named_column(value: Any) -> Any:
-    return {"name": value} if isinstance(value, str) else value
-
-
-def _quality_cut(text: str) -> str:
-    """In one spelling, so that spaces do not make two runs differ."""
-    limit = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|true|false"
-    match = re.fullmatch(rf"\s*([^<>=!\s][^<>=!]*?)\s*([<>=!]=|[<>=])\s*({limit})\s*", text, re.IGNORECASE)
-    if not match:
-        raise ValueError('write each cut as a column, a comparison and a number, such as "ruwe < 1.4"')
-    return f"{match[1]} {'==' if match[2] == '=' else match[2]} {match[3].lower()}"
-
-
-ColumnMap = dict[str, Annotated[NamedColumn, BeforeValidator(_named_column)]]
-QualityCuts = Annotated[
-    tuple[Annotated[str, AfterValidator(_quality_cut)], ...],
-    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
-]
+ColumnMap = dict[str, Annotated[NamedColumn, BeforeValidator(named_column)]]
 
 
 class Band(Section):
@@ -223,8 +131,9 @@ class Trials(Section):
     """Trials stay within this many errors of each of the star's measurements."""
     distance_step_mag: float = Field(default=0.6, ge=0.1, le=2)
     """The step in distance modulus where there is no photometry."""
-    search_above: float | None = None
-    """`fast` with `ratio`: a distance at which a star's term cannot reach this gets one trial orbit, and no search."""
+    search_above: float = Field(default=-1.0, ge=NEVER_HOPELESS, le=10)
+    """`ratio`: a star whose term cannot exceed this in any tube is hopeless: it is not searched, and scores at most 0.
+    With -1000 every star is searched."""
     refine_above: float = 6.0
     """`fast`: a star that scores more than this gets further rounds of refinement."""
     polish_above: float = 20.0
@@ -233,6 +142,10 @@ class Trials(Section):
     """`fast` with `ratio`: in a grid of over 16 SSPs, neighbouring ones try each star's orbits together."""
     search_each_above: float = 8.0
     """A star whose shared orbit has a higher likelihood ratio in any of them is searched again in each."""
+
+    @property
+    def skips_hopeless(self) -> bool:
+        return self.search_above > NEVER_HOPELESS
 
 
 class Score(Section):
@@ -361,6 +274,8 @@ class Config(Section):
     """The most that one orbit task should take, as estimated. It changes balance, never results."""
     workers: int | None = Field(default=None, ge=1, le=100_000)
     """How many worker processes to start: by default one a core. On a cluster, the most to scale up to."""
+    worker_memory: Size | None = None
+    """The most that a worker process may hold, as "2GB". By default what the cluster gives. Results stay the same."""
     scheduler: str | None = None
     """The address of a running Dask scheduler, to use in place of a cluster of our own."""
 
@@ -383,4 +298,4 @@ class Config(Section):
 
 
 # What a run may change when it resumes: these say how the work is done, not what it finds.
-COMPUTE_SETTINGS = frozenset({"window_nside", "batch_seconds", "workers", "scheduler", "cluster"})
+COMPUTE_SETTINGS = frozenset({"window_nside", "batch_seconds", "workers", "worker_memory", "scheduler", "cluster"})

@@ -99,6 +99,12 @@ def may_hold_decimal_comma(text: str) -> bool:
     return values not in (sorted(set(values)), sorted(set(values), reverse=True))
 
 
+def size_text(n_bytes: float) -> str:
+    """A size to two figures, as "1.5 GB"."""
+    unit, name = next((pair for pair in ((1e12, "TB"), (1e9, "GB")) if n_bytes >= pair[0]), (1e6, "MB"))
+    return f"{float(f'{n_bytes / unit:.2g}'):,.10g} {name}"
+
+
 def say(text: str) -> None:
     """Tell the user something, on standard error."""
     print(text, file=sys.stderr, flush=True)

@@ -16,8 +16,8 @@ PACKAGE = Path(__file__).parents[1] / "sf_dask"
 # From the top. A name may import those after it.
 LAYERS = """
     __init__ __main__ cli demo plots report planning api analysis survey stream cluster pipeline execution store
-    mocks streams masking search catalogue populations dynamics tables files
-    config config_file settings presets jit extras text limits errors version
+    mocks streams masking search catalogue populations dynamics tables files paging
+    config config_file settings setting_types presets jit extras text limits errors version
 """.split()  # noqa: SIM905
 
 

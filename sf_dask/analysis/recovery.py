@@ -46,7 +46,7 @@ def _search(run: Run, tile: int, own: Stars, around: Stars, ssps: list[int]) -> 
     kept, seeds = [NO_ROWS], dict[int, Seed]()
     for ssp in ssps:
         found = filter_stars(near.stars, near.log_field, population_of(run, run.ssps[ssp]), run.config, setup_of(run))
-        window = assemble([(part, found)], range(first, first + len(own.rows)))
+        window = assemble([(part, found)], range(first, first + len(own.rows)), setup_of(run), numbers_all=True)
         kept.append(window.rows_of(window.seeds))
         scene = scene_of(run, run.ssps[ssp], window)
         orbits = find_orbits(scene, window.seeds[np.isin(kept[-1], brightest)], run.config.search == "exhaustive")

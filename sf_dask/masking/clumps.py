@@ -60,8 +60,12 @@ def _peaks(cells: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.column_stack([rows[:, :3], total])[peak]
 
 
+def _squared(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2
+
+
 def motion_chi2(chart: Chart, rows: np.ndarray, clump: Clump) -> np.ndarray:
-    return np.abs(chart.motion[rows] - clump.motion) ** 2 / (chart.variance[rows] + clump.spread**2)
+    return _squared(chart.motion[rows] - clump.motion) / (chart.variance[rows] + clump.spread**2)
 
 
 def fit(chart: Chart, clump: Clump, slopes: list[Clump]) -> Clump | None:
@@ -73,6 +77,7 @@ def fit(chart: Chart, clump: Clump, slopes: list[Clump]) -> Clump | None:
         window = min(CLUMP.window_half_radii * clump.half_radius, SCAN.reach_deg)
         rows = chart.within(clump.place, window)
         rows = rows[motion_chi2(chart, rows, clump) < 3 * CLUMP.comoving_chi2]
+        rows = rows[:: 1 + len(rows) // CLUMP.most_stars]
         area = np.pi * window**2 * max(chart.is_covered(clump.place + window * DISC).mean(), 0.05)
         before, fitted = clump, _fit_in_window(chart, rows, clump, window, area)
         if fitted is None or fitted.half_radius > CLUMP.most_half_radius_deg:
@@ -102,8 +107,8 @@ def _fit_in_window(chart: Chart, rows: np.ndarray, clump: Clump, window: float, 
     place, motion, errors = chart.place[rows], chart.motion[rows], chart.variance[rows]
     members = None
     for _ in range(CLUMP.steps):
-        half2, distance2 = clump.half_radius**2, np.abs(place - clump.place) ** 2
-        variance, miss2 = errors + clump.spread**2, np.abs(motion - clump.motion) ** 2
+        half2, distance2 = clump.half_radius**2, _squared(place - clump.place)
+        variance, miss2 = errors + clump.spread**2, _squared(motion - clump.motion)
         comoving = miss2 < CLUMP.comoving_chi2 * variance
         if members is None:
             members = float(np.sum(comoving & (distance2 < half2)))

@@ -41,6 +41,8 @@ class ClumpRules:
     """In mas/yr. Omega Cen has about half of it."""
     window_half_radii: float = 6.0
     """The fit sees this far, so that the field around is measured too."""
+    most_stars: int = 16_000
+    """A fuller window is thinned. A clump of the least contrast that starts a fit still shows among so many."""
     rounds: int = 8
     """How often the window may follow the clump."""
     steps: int = 8

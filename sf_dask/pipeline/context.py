@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sf_dask.paging import Budget
 from sf_dask.populations.isochrone import SspKey
 from sf_dask.settings import Config
 from sf_dask.store.products import Product
@@ -23,6 +24,7 @@ class Run:
     age: tuple[float, ...] = field(compare=False)
     ssps: tuple[SspKey, ...] = field(compare=False)
     searched_alone: tuple[str, ...] = field(default=(), compare=False)  # the names of SSPs that must join no family
+    budget: Budget = field(default=Budget(), compare=False)
 
     @property
     def has_photometry(self) -> bool:

@@ -3,6 +3,7 @@
 from sf_dask.execution.progress import clock
 from sf_dask.pipeline.partition.sky import TILE_LEVEL
 from sf_dask.planning.estimate import Plan
+from sf_dask.text import size_text
 
 _LEAST_SHARE = 0.03
 _UNKNOWN = (
@@ -13,11 +14,6 @@ _UNKNOWN = (
 
 def _rounded(value: float) -> str:
     return f"{float(f'{value:.2g}'):,.10g}"
-
-
-def _size(n_bytes: float) -> str:
-    unit, name = next((pair for pair in ((1e12, "TB"), (1e9, "GB")) if n_bytes >= pair[0]), (1e6, "MB"))
-    return f"{_rounded(n_bytes / unit)} {name}"
 
 
 def _counted(n: int, noun: str) -> str:
@@ -36,8 +32,8 @@ def describe_plan(plan: Plan) -> str:
         "Core-hours": _rounded(total / 3600) + (f" ({_rounded(total)} core-seconds)" if total < 3600 else ""),
         "": ", ".join(f"{name} {share:.0%}" for share, name in shares if share >= _LEAST_SHARE),
         "Wall time": f"{clock(plan.wall_seconds)} with {_counted(plan.workers, 'worker')}",
-        "Memory": f"{_size(plan.worker_bytes)} a worker, {_size(plan.client_bytes)} in the client",
-        "Disk": f"{_size(plan.peak_disk_bytes)} at the peak, {_size(plan.store_bytes)} for the finished store",
+        "Memory": f"{size_text(plan.worker_bytes)} a worker, {size_text(plan.client_bytes)} in the client",
+        "Disk": f"{size_text(plan.peak_disk_bytes)} at the peak, {size_text(plan.store_bytes)} for the finished store",
     }
     lines = [f"{name:12}{text}" for name, text in rows.items()] + ["", _UNKNOWN]
     if plan.least_density < 1:

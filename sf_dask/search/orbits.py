@@ -48,15 +48,13 @@ def find_orbits(scene: Scene, seeds: np.ndarray, exhaustive: bool) -> BestOrbits
     trials, values = np.zeros((len(seeds), 4), np.float32), np.zeros(len(seeds))
     work = make_workspace(scene)
     tools = make_tools(work)
-    if exhaustive:
-        _for_each(try_every_orbit, (scene, work), seeds, trials, values)
-    else:
-        is_hopeful = seeds[:, row.CEILING] > scene.setup.search_above
-        guesses, expected = trials[is_hopeful], values[is_hopeful]
-        _for_each(guess_orbits, (scene, work, tools), seeds[is_hopeful], guesses, expected)
-        trials[is_hopeful], values[is_hopeful] = guesses, expected
-        trials[~is_hopeful] = _plain_trials(seeds[~is_hopeful], scene.setup)
-        values[~is_hopeful] = seeds[~is_hopeful, row.CEILING] - _UNSEARCHED_PENALTY
+    is_hopeful = seeds[:, row.CEILING] > scene.setup.search_above
+    guesses, expected = trials[is_hopeful], values[is_hopeful]
+    kernel, fixed = (try_every_orbit, (scene, work)) if exhaustive else (guess_orbits, (scene, work, tools))
+    _for_each(kernel, fixed, seeds[is_hopeful], guesses, expected)
+    trials[is_hopeful], values[is_hopeful] = guesses, expected
+    trials[~is_hopeful] = _plain_trials(seeds[~is_hopeful], scene.setup)
+    values[~is_hopeful] = seeds[~is_hopeful, row.CEILING] - _UNSEARCHED_PENALTY
     ranked = np.lexsort((-values, seeds[:, row.STAR]))
     best = ranked[np.diff(seeds[ranked, row.STAR], prepend=-1) > 0]
     if not exhaustive:

@@ -11,7 +11,7 @@ from sf_dask.search.index.legs import list_near_tracks
 from sf_dask.search.index.neighbours import Query, copy_out
 from sf_dask.search.index.pool import append
 from sf_dask.search.ks import log_p_uniform
-from sf_dask.search.layout import DM_PER_LN, MAGNITUDE, STAR, Setup
+from sf_dask.search.layout import CEILING, DM_PER_LN, MAGNITUDE, STAR, Setup
 from sf_dask.search.scene import (
     MATCH_ARC,
     MATCH_INVERSE_DISTANCE,
@@ -185,6 +185,13 @@ def weigh_matches(
     )
 
 
+@hot
+def judge_alone(seed: np.ndarray, trial: np.ndarray, setup: Setup) -> Verdict:
+    """The score of a hopeless star: it would hardly count in any stream, so no neighbour counts for it."""
+    misfit = own_term(seed, trial, setup)
+    return Verdict(misfit, misfit, 0.0, 0.0, 0.0, 1.0, 1000 * setup.width, 0.0)
+
+
 @hot_inline
 def set_trial(trials: np.ndarray, first_lane: int, trial: Any) -> None:
     """Give a trial to one lane and to all after it, so that spare lanes take no more steps than the rest."""
@@ -209,8 +216,11 @@ def shoot_and_collect(
 def score_orbits(scene: Scene, work: Workspace, seeds: np.ndarray, trials: np.ndarray, verdicts: np.ndarray) -> None:
     """Fill a row of `verdicts` for each seed and its trial."""
     for row in range(len(seeds)):
-        set_trial(work.bundle.trials, 0, trials[row])
-        size = shoot_and_collect(scene, work, seeds[row], 1, scene.setup.lowest_term, 0.0)
-        verdict = judge(scene, work, seeds[row], 0, size)
+        if seeds[row, CEILING] > scene.setup.search_above:
+            set_trial(work.bundle.trials, 0, trials[row])
+            size = shoot_and_collect(scene, work, seeds[row], 1, scene.setup.lowest_term, 0.0)
+            verdict = judge(scene, work, seeds[row], 0, size)
+        else:
+            verdict = judge_alone(seeds[row], trials[row], scene.setup)
         for column in range(len(verdict)):
             verdicts[row, column] = verdict[column]

@@ -26,6 +26,11 @@ class Tail(NamedTuple):
         return np.interp(scores, self.scores, self.minus_log_ps) + slope * np.maximum(scores - self.scores[-1], 0)
 
 
+def _searched(scores: np.ndarray) -> np.ndarray:
+    """The scores, less those of hopeless stars where they are most of all: they say nothing of the tail's shape."""
+    return scores[scores > 0] if 2 * (scores <= 0).sum() > len(scores) else scores
+
+
 def fit_tail(sample: np.ndarray) -> Tail:
     """The tail of a sample of scores, measured as far as it goes and exponential beyond."""
     sample = np.sort(sample[np.isfinite(sample)]).astype(float)
@@ -38,7 +43,7 @@ def fit_tail(sample: np.ndarray) -> Tail:
     # Even steps in the log odds resolve both ends.
     shares = 1 / (1 + np.exp(np.linspace(-np.log(n), np.log(n / min(TAIL.trusted_count, n / 4) - 1), N_KNOTS - 1)))
     scores = np.quantile(sample, 1 - shares) + 1e-9 * np.arange(N_KNOTS - 1)
-    n_top = int(max(TAIL.slope_share * n, min(5 * TAIL.trusted_count, n // 4)))
+    n_top = int(max(TAIL.slope_share * len(_searched(sample)), min(5 * TAIL.trusted_count, n // 4)))
     # The mean excess is the slope; one error more, as it is carried far beyond the sample.
     slope = max((sample[-n_top:] - sample[-n_top - 1]).mean() * (1 + n_top**-0.5), TAIL.least_slope)
     return Tail(np.append(scores, scores[-1] + slope), np.append(-np.log(shares), 1 - np.log(shares[-1])))
@@ -49,7 +54,7 @@ def without_outliers(sample: np.ndarray) -> np.ndarray:
     sample = sample.copy()
     for column in sample.T:
         for _ in range(10):
-            scores = column[np.isfinite(column)]
+            scores = _searched(column[np.isfinite(column)])
             if len(scores) < TAIL.fewest_scores:
                 break
             low, high = np.quantile(scores, [0.5, 0.8])

@@ -6,6 +6,7 @@ import healpy
 import numpy as np
 
 from sf_dask.catalogue.stars import STAR
+from sf_dask.paging import large_copy
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import ISOCHRONES, POTENTIAL, galaxy_of, population_of
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, sky_of
@@ -74,7 +75,8 @@ def sources_of(run: Run, members: np.ndarray = NO_ROWS, null: bool = False, is_w
     def searched(tile: int) -> tuple[Stars, np.ndarray, np.ndarray]:
         """The tile's stars; and, for a quick choice among them, each one's cell and its motion."""
         held = _scrambled_stars(run, tile) if null else _real_stars(run, tile, members, is_whole)
-        return held, np.searchsorted(edges, held.rows, side="right") - 1, motions_of(held.stars)
+        cells = np.searchsorted(edges, held.rows, side="right") - 1
+        return Stars(*map(large_copy, held)), large_copy(cells), large_copy(motions_of(held.stars))
 
     def stars_near(spine: Spine, radius_deg: float) -> Stars:
         nearest, closeness = np.full(len(sizes), -1), np.full(len(sizes), -1.0)

@@ -33,7 +33,7 @@ from sf_dask.search.scene import (
     Scene,
     Workspace,
 )
-from sf_dask.search.score import OUTSIDE, keep_best_solutions, set_trial, shoot_and_collect, weigh_matches
+from sf_dask.search.score import OUTSIDE, judge_alone, keep_best_solutions, set_trial, shoot_and_collect, weigh_matches
 from sf_dask.search.simd.lanes import WIDTH, lazy_zeros
 from sf_dask.search.simd.operations import bits, load, log, prefetch, store, where, within
 from sf_dask.search.tracks import take_path
@@ -156,6 +156,12 @@ def _judge_in_each(
     scene: Scene, work: Workspace, family: Family, scratch: Scratch, seed: np.ndarray, verdicts: np.ndarray
 ) -> None:
     setup, trial = scene.setup, work.bundle.trials[:, 0]
+    if seed[CEILING] <= setup.search_above:
+        for lane in range(len(verdicts)):
+            if _take_own_solution(family, lane, seed, trial, setup, scratch.seeds):
+                for column, value in enumerate(judge_alone(scratch.seeds[0], trial, setup)):
+                    verdicts[lane, column] = value
+        return
     size = shoot_and_collect(scene, work, seed, 1, setup.lowest_term, SLOT_SLACK)
     n_nodes = take_path(work.bundle, 0, work.path)
     length = covered_length(scene.footprint, work.path, n_nodes, setup, work.running)

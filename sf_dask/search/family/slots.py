@@ -12,7 +12,7 @@ from sf_dask.populations.luminosity import LuminosityFunction
 from sf_dask.search import layout as row
 from sf_dask.search.filter import STARS_AT_ONCE, Filtered, Ssp, astrometry, filter_rows
 from sf_dask.search.layout import Setup
-from sf_dask.search.simd.lanes import WIDTH, aligned_zeros, realigned
+from sf_dask.search.simd.lanes import WIDTH, Allocator, aligned_zeros, realigned
 from sf_dask.settings import Config
 
 _ABSENT_VARIANCE = 1.0
@@ -41,6 +41,12 @@ def _stars(entries: np.ndarray) -> np.ndarray:
     return entries[:, row.STAR].astype(np.intp)
 
 
+def _highest_ceilings(seeds: np.ndarray, n_stars: int) -> np.ndarray:
+    highest = np.full(n_stars, -np.inf, np.float32)
+    np.maximum.at(highest, _stars(seeds), seeds[:, row.CEILING])
+    return highest
+
+
 def _leading(members: Sequence[Filtered]) -> Filtered:
     """Each star as the first SSP that keeps it sees it."""
     taken, pieces = np.zeros(len(members[0].reached), bool), []
@@ -50,7 +56,11 @@ def _leading(members: Sequence[Filtered]) -> Filtered:
     seeds = np.concatenate(pieces)
     seeds = seeds[np.argsort(_stars(seeds), kind="stable")]
     reached = np.max([member.reached for member in members], axis=0)
-    return Filtered(seeds[:, : row.ENTRY_ROWS].copy(), seeds, reached)
+    entries = seeds[:, : row.ENTRY_ROWS].copy()
+    # A star is hopeless only if it is so in every SSP.
+    highest = np.max([_highest_ceilings(member.seeds, len(reached)) for member in members], axis=0)
+    seeds[:, row.CEILING] += highest[_stars(seeds)] - _highest_ceilings(seeds, len(reached))[_stars(seeds)]
+    return Filtered(entries, seeds, reached)
 
 
 def _slots_of(members: Sequence[Filtered], lead: Filtered) -> Slots:
@@ -105,17 +115,20 @@ def _joined(pieces: Sequence[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
     return [np.concatenate(arrays) for arrays in zip(*pieces, strict=True)]
 
 
-def join_slots(pieces: list[Slots], luminosities: Sequence[LuminosityFunction]) -> tuple[list[np.ndarray], Family]:
+def join_slots(
+    pieces: list[Slots], luminosities: Sequence[LuminosityFunction], zeros: Allocator = aligned_zeros
+) -> tuple[list[np.ndarray], Family]:
     """The entries to index, and the family, of pieces whose stars follow one another. It empties `pieces`."""
-    entries, counts = [piece.entries for piece in pieces], np.concatenate([piece.counts for piece in pieces])
-    stars, first = np.repeat(np.arange(len(counts)), counts), 0
-    solutions = aligned_zeros((len(stars), len(row.SOLUTION), WIDTH))
-    for own in entries:
-        slots, first = np.arange(first, first + len(own)), first + len(own)
-        own[:, row.STAR], own[:, row.SLOT], solutions[slots] = stars[slots], slots, pieces.pop(0).solutions
+    entries = [piece.entries for piece in pieces]
+    solutions = zeros((sum(map(len, entries)), len(row.SOLUTION), WIDTH), np.float32)
+    first_slot, n_stars = zeros((sum(len(piece.counts) for piece in pieces) + 1,), np.int64), 0
+    while pieces:
+        own, held, counts = pieces.pop(0)
+        first, stars = first_slot[n_stars], n_stars + np.arange(len(counts))
+        own[:, row.STAR], own[:, row.SLOT] = np.repeat(stars, counts), first + np.arange(len(own))
+        solutions[first : first + len(own)], first_slot[stars + 1] = held, first + np.cumsum(counts)
+        n_stars += len(counts)
     first_mag, step_mag, tables = zip(*luminosities, strict=True)
     length = max(map(len, tables))
     brighter = np.array([np.pad(table, (0, length - len(table)), "edge") for table in tables])
-    return entries, Family(
-        solutions, np.append(0, np.cumsum(counts)), np.array(first_mag), np.array(step_mag), brighter
-    )
+    return entries, Family(solutions, first_slot, np.array(first_mag), np.array(step_mag), brighter)

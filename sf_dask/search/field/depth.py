@@ -8,6 +8,7 @@ from sf_dask.dynamics.frames import sky_basis
 _BIN_MAG = 0.4
 _NEIGHBOURS = 48  # they measure the density to 14%
 _SURE_SIGMA = 3.0  # a smaller excess is taken for noise
+_STARS_AT_ONCE = 20_000
 _WIDEST_DEG = 1.0  # sparser stars say nothing of small scales
 
 
@@ -22,11 +23,13 @@ def log_excess_depth(stars: np.ndarray, log_place: np.ndarray) -> np.ndarray:
     for rows in (np.flatnonzero(bins == each) for each in np.unique(bins)):
         if len(rows) <= 2 * _NEIGHBOURS:
             continue
-        chords, nearest = KDTree(towards[rows]).query(towards[rows], _NEIGHBOURS + 1)
-        radius_deg = np.maximum(np.degrees(chords[:, -1]), 1e-4)
+        tree, batches = KDTree(towards[rows]), np.array_split(rows, 1 + len(rows) // _STARS_AT_ONCE)
+        found = (tree.query(towards[batch], _NEIGHBOURS + 1) for batch in batches)
+        chords, nearest = zip(*((chord[:, -1].copy(), near.astype(np.int32)) for chord, near in found), strict=True)
+        radius_deg = np.maximum(np.degrees(np.concatenate(chords)), 1e-4)
         local = np.log((_NEIGHBOURS - 1) / (np.pi * radius_deg**2) * len(stars) / len(rows)) - log_place[rows]
         # Beside an edge half of the circle is empty, so a star takes the density of its neighbours further in.
-        inner = np.quantile(local[nearest], 0.75, axis=1)
+        inner = np.concatenate([np.quantile(local[near], 0.75, axis=1) for near in nearest])
         is_sure = (inner > _SURE_SIGMA / np.sqrt(_NEIGHBOURS)) & (radius_deg < _WIDEST_DEG)
         excess[rows] = np.where(is_sure, inner, 0)
     return excess

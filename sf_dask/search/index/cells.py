@@ -12,7 +12,7 @@ import numpy as np
 
 from sf_dask.jit import kernel
 from sf_dask.search.layout import AXIS_X, CEILING, DM, ENTRY_ROWS, PM_A, PM_B, SEED_DM, STAR, VAR_A, VAR_B, VAR_DM, X
-from sf_dask.search.simd.lanes import WIDTH, aligned_zeros, realigned
+from sf_dask.search.simd.lanes import WIDTH, Allocator, aligned_zeros, realigned
 
 COARSEST_LEVEL, FINEST_LEVEL = 4, 7
 _MOST_IN_CELL = 65536  # a fuller cell is split in four
@@ -71,22 +71,26 @@ def _taken_cells(pieces: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[np.nda
         yield from np.split(entries, _cells(pixels)[0])[1:]
 
 
-def build_index(pieces: list[tuple[np.ndarray, np.ndarray]]) -> Index:
+def _cell_table(pixels: np.ndarray) -> np.ndarray:
+    """The number, level and size of each cell of some sorted pixels."""
+    starts, levels = _cells(pixels)
+    return np.array([pixels[starts] >> 2 * (FINEST_LEVEL - levels), levels, np.diff(starts, append=len(pixels))])
+
+
+def build_index(pieces: list[tuple[np.ndarray, np.ndarray]], zeros: Allocator = aligned_zeros) -> Index:
     """Each piece has entries and their pixels, NESTED at FINEST_LEVEL. They are sorted, and fill whole cells.
 
     It empties `pieces` as the index fills, so that the entries are not held twice.
     """
-    pixels = np.concatenate([pixels for _, pixels in pieces])
-    starts, levels = _cells(pixels)
-    sizes = np.diff(starts, append=len(pixels))
+    cells, levels, sizes = np.hstack([_cell_table(pixels) for _, pixels in pieces])
     first_group = np.concatenate([[0], np.cumsum(-(-sizes // WIDTH**2))])
     n_groups = int(first_group[-1])
     index = Index(
-        aligned_zeros((n_groups * WIDTH**2, ENTRY_ROWS)),
-        aligned_zeros((n_groups * WIDTH, PROBE_ROWS, WIDTH), np.uint16),
-        aligned_zeros((n_groups, BOUND_ROWS, WIDTH)),
+        zeros((n_groups * WIDTH**2, ENTRY_ROWS), np.float32),
+        zeros((n_groups * WIDTH, PROBE_ROWS, WIDTH), np.uint16),
+        zeros((n_groups, BOUND_ROWS, WIDTH), np.float32),
         np.zeros((BOUND_ROWS, n_groups + WIDTH), np.float32),
-        *_shapes(pixels[starts] >> 2 * (FINEST_LEVEL - levels), levels),
+        *_shapes(cells, levels),
         first_group,
     )
     index.blocks[:, MOST_CEILING] = index.groups[MOST_CEILING] = EMPTY
@@ -112,7 +116,10 @@ def _probes(entries: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
 def without_stars(index: Index, stars: np.ndarray) -> None:
     """From now on no query finds these stars."""
-    index.probes.view(np.float16)[:, PROBE_CEILING][np.isin(index.entries[:, STAR], stars).reshape(-1, WIDTH)] = EMPTY
+    ceilings = index.probes.view(np.float16)[:, PROBE_CEILING]
+    for first in range(0, len(ceilings), _MOST_IN_CELL):
+        numbers = index.entries[first * WIDTH : (first + _MOST_IN_CELL) * WIDTH, STAR]
+        ceilings[first : first + _MOST_IN_CELL][np.isin(numbers, stars).reshape(-1, WIDTH)] = EMPTY
 
 
 def similar_together(seeds: np.ndarray) -> np.ndarray:

@@ -42,6 +42,10 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, FLOATS if numba_type == lanes_type else BITS)
 
 
+Allocator = Callable[[tuple[int, ...], DTypeLike], np.ndarray]
+"""Gives zeros that start on a cache line."""
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
     """Zeros that start on a cache line, so that a vector does not straddle two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -63,13 +67,6 @@ def lazy_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndar
     size = math.prod(shape)
     pages = mmap.mmap(-1, max(size, 1) * np.dtype(dtype).itemsize, flags=mmap.MAP_PRIVATE)
     return np.frombuffer(pages, dtype, size).reshape(shape)
-
-
-def on_own_pages(array: np.ndarray) -> np.ndarray:
-    """A copy whose memory goes back to the system the moment that it is dropped."""
-    copy = lazy_zeros(array.shape, array.dtype)
-    copy[...] = array
-    return copy
 
 
 def int32(value: int) -> Any:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sf_dask.errors import RunError
+from sf_dask.paging import large_copy, large_zeros
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import population_of, setup_of
 from sf_dask.pipeline.partition.batches import Batch, Search
@@ -30,7 +31,6 @@ from sf_dask.populations.isochrone import SspKey, ssp_name
 from sf_dask.search.family.slots import Family, Slots, filter_together, join_slots
 from sf_dask.search.index.cells import Index, build_index
 from sf_dask.search.orbits import BestOrbits, find_orbits, judge_in_family, observed_orbits
-from sf_dask.search.simd.lanes import on_own_pages
 from sf_dask.store.checkpoints import SCREENED, key_of
 
 
@@ -56,15 +56,15 @@ def filter_family(run: Run, search: Search, window: tuple[int, int] | None) -> F
             if search.null:
                 absent[:] = [left_out_of_null(run, part.tile, ssp, part.donors) for ssp in search.family]
             lead, found = filter_together(part.stars, part.log_field, populations, run.config, setup_of(run), absent)
-            slots.append(Slots(on_own_pages(found.entries), on_own_pages(found.solutions), found.counts))
-            pixels.append(np.repeat(finest_pixels(part.stars), found.counts))
+            slots.append(Slots(*map(large_copy, found)))
+            pixels.append(large_copy(np.repeat(finest_pixels(part.stars), found.counts)))
             yield part, lead
 
-    lead = assemble(pieces(), own)
-    entries, family = join_slots(slots, [population.luminosity for population in populations])
+    lead = assemble(pieces(), own, setup_of(run), numbers_all=True)
+    entries, family = join_slots(slots, [population.luminosity for population in populations], large_zeros)
     if len(family.solutions) > MOST_STARS:
         raise RunError(TOO_MANY)
-    return FamilyWindow(lead, build_index([(entries.pop(0), each) for each in pixels]), family)
+    return FamilyWindow(lead, build_index([(entries.pop(0), each) for each in pixels], large_zeros), family)
 
 
 def shared_orbits(run: Run, lead: SspKey, window: FamilyWindow, seeds: np.ndarray) -> BestOrbits:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sf_dask.errors import RunError
+from sf_dask.paging import joined, large_copy, large_zeros
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import galaxy_of, population_of, setup_of
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, halo_cells, pixels_of, sky_of
@@ -15,15 +16,15 @@ from sf_dask.populations.isochrone import SspKey
 from sf_dask.populations.luminosity import LuminosityFunction
 from sf_dask.search.filter import Filtered, astrometry, filter_rows
 from sf_dask.search.index.cells import COARSEST_LEVEL, FINEST_LEVEL, Index, build_index
-from sf_dask.search.layout import ENTRY_ROWS, STAR, halo_radius
+from sf_dask.search.layout import CEILING, ENTRY_ROWS, STAR, Setup, halo_radius
 from sf_dask.search.orbits import compile_kernels
 from sf_dask.search.scene import Scene
-from sf_dask.search.simd.lanes import on_own_pages
 
 Piece = tuple[TileStars, Filtered]
 
 MOST_STARS = 2**24  # kernels number the stars in float32
 TOO_MANY = "a window and its halo hold over 16 million stars. Raise --window-nside, or lower --mag-limit"
+_STARS_A_PIECE = 200_000
 _NO_LUMINOSITY = LuminosityFunction(0.0, 1.0, np.ones(2))
 
 
@@ -45,13 +46,13 @@ class Window:
 
 
 def stars_in(run: Run, cells: np.ndarray, null: bool = False) -> Iterator[TileStars]:
-    """Tile by tile, the stars of sorted index cells; or their scrambled copy."""
+    """The stars of sorted index cells, or their scrambled copy: tile by tile, and cell by cell where it is crowded."""
     sky, tiles = sky_of(run), cells >> 2 * (COARSEST_LEVEL - TILE_LEVEL)
     for tile in np.unique(tiles).tolist():
         spans = [sky.rows(COARSEST_LEVEL, cell) for cell in cells[tiles == tile]]
-        rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-        if len(rows):
-            yield field_stars(run, tile, null, rows)
+        for together in [spans] if sum(map(len, spans)) <= _STARS_A_PIECE else [[span] for span in spans]:
+            if len(rows := np.concatenate([np.arange(span.start, span.stop) for span in together])):
+                yield field_stars(run, tile, null, rows)
 
 
 def finest_pixels(stars: np.ndarray) -> np.ndarray:
@@ -76,35 +77,35 @@ def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range, null: 
         given = astrometry(part.stars), part.stars, part.log_field
         return part, filter_rows(*given, population_of(run, ssp), run.config, setup_of(run), absent)
 
-    return assemble(map(filtered, stars_in(run, cells, null)), own)
+    return assemble(map(filtered, stars_in(run, cells, null)), own, setup_of(run))
 
 
-def _joined(pieces: list[np.ndarray]) -> np.ndarray:
-    """It empties `pieces` as it goes."""
-    whole, start = np.empty((sum(map(len, pieces)), *pieces[0].shape[1:]), pieces[0].dtype), 0
-    while pieces:
-        stop = start + len(pieces[0])
-        whole[start:stop], start = pieces.pop(0), stop
-    return whole
+def _may_count(entries: np.ndarray, setup: Setup) -> np.ndarray:
+    """The entries that any query could find. In crowded sky they are a quarter of all."""
+    least = min(setup.lowest_term, -setup.log_search_density, setup.search_above)
+    return entries[entries[:, CEILING] > least]
 
 
-def assemble(pieces: Iterable[Piece], own: range) -> Window:
+def assemble(pieces: Iterable[Piece], own: range, setup: Setup, numbers_all: bool = False) -> Window:
+    """The window of some filtered pieces. Unless it `numbers_all`, it numbers only the stars that it holds."""
     indexed, seeds, positions, reached, all_rows, n_stars = [], [], [], [], [], 0
     for (_, rows, stars, _, _), found in pieces:
-        if n_stars + len(stars) > MOST_STARS:
+        is_own, entries = (rows >= own.start) & (rows < own.stop), _may_count(found.entries, setup)
+        of_entries, of_seeds = entries[:, STAR].astype(np.intp), found.seeds[:, STAR].astype(np.intp)
+        is_numbered = is_own | numbers_all
+        is_numbered[of_entries] = True
+        numbers = n_stars + np.cumsum(is_numbered) - 1
+        if (n_stars := n_stars + int(is_numbered.sum())) > MOST_STARS:
             raise RunError(TOO_MANY)
-        is_own = (rows >= own.start) & (rows < own.stop)
-        indexed.append((on_own_pages(found.entries), finest_pixels(stars)[found.entries[:, STAR].astype(np.intp)]))
-        seeds.append(on_own_pages(found.seeds[is_own[found.seeds[:, STAR].astype(np.intp)]]))
-        indexed[-1][0][:, STAR] += n_stars
-        seeds[-1][:, STAR] += n_stars
-        positions.append(np.column_stack([stars["l"], stars["b"]])[is_own])
+        own_seeds = found.seeds[is_own[of_seeds]]
+        entries[:, STAR], own_seeds[:, STAR] = numbers[of_entries], numbers[of_seeds[is_own[of_seeds]]]
+        indexed.append((large_copy(entries), large_copy(finest_pixels(stars)[of_entries])))
+        seeds.append(large_copy(own_seeds))
+        positions.append(large_copy(np.column_stack([stars["l"], stars["b"]])[is_own]))
         reached.append(found.reached[is_own])
-        all_rows.append(rows)
-        n_stars += len(stars)
-    return Window(
-        build_index(indexed), _joined(all_rows), _joined(seeds), own.start, _joined(positions), _joined(reached)
-    )
+        all_rows.append(large_copy(rows[is_numbered]))
+    index = build_index(indexed, large_zeros)
+    return Window(index, joined(all_rows), joined(seeds), own.start, joined(positions), joined(reached))
 
 
 def scene_of(run: Run, ssp: SspKey, window: Window) -> Scene:

@@ -1,0 +1,128 @@
+"""Large arrays within a process's budget of memory. What does not fit lies in a temporary file, mapped into memory.
+
+Such an array holds the same values either way, so no result depends on the budget.
+"""
+
+import math
+import mmap
+import os
+import tempfile
+import threading
+import time
+import weakref
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+from numpy.typing import DTypeLike
+
+from sf_dask.errors import RunError
+
+LIBRARY_BYTES = 550_000_000
+"""What a worker holds before any task: Python, its libraries and the kernels."""
+
+_HELD_SHARE = 0.3  # of the rest. Tasks need the remainder for their temporary arrays.
+_MAPPED_SHARE = 0.15  # of the rest, for the pages of files that have been touched lately
+_LEAST_PAGED_BYTES = 2**20
+_HUGE_BYTES = 2**22  # from here on NumPy asks for huge pages too
+_LOOK_SECONDS = 0.005
+_MIB = 2**20
+
+
+class Budget(NamedTuple):
+    """The most that a worker process may hold, and the threads that share it."""
+
+    n_bytes: float = math.inf
+    n_threads: int = 1
+
+    @property
+    def spare_bytes(self) -> float:
+        """What is left for tasks."""
+        return self.n_bytes - LIBRARY_BYTES
+
+
+class _Pager:
+    def __init__(self) -> None:
+        self.budget, self.folder = Budget(), tempfile.gettempdir()
+        self._held: list[tuple[weakref.ref[mmap.mmap], int]] = []
+        self._mapped: list[weakref.ref[mmap.mmap]] = []
+        self._lock, self._is_watching = threading.Lock(), False
+
+    def pages(self, size: int) -> mmap.mmap:
+        with self._lock:
+            self._held = [(pages, length) for pages, length in self._held if pages() is not None]
+            wanted = size + sum(length for _, length in self._held)
+            if size < _LEAST_PAGED_BYTES or wanted <= _HELD_SHARE * self.budget.spare_bytes:
+                pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+                if size >= _HUGE_BYTES and hasattr(mmap, "MADV_HUGEPAGE"):
+                    with suppress(OSError):
+                        pages.madvise(mmap.MADV_HUGEPAGE)
+                self._held.append((weakref.ref(pages), size))
+                return pages
+            self._mapped.append(weakref.ref(pages := self._in_file(size)))
+            if not self._is_watching:
+                self._is_watching = True
+                threading.Thread(target=self._watch, name="sf_dask pager", daemon=True).start()
+            return pages
+
+    def _in_file(self, size: int) -> mmap.mmap:
+        try:
+            with tempfile.TemporaryFile(dir=self.folder) as file:
+                file.truncate(size)
+                if hasattr(os, "posix_fallocate"):  # or a full disk would kill the process at a later write
+                    os.posix_fallocate(file.fileno(), 0, size)
+                return mmap.mmap(file.fileno(), size)
+        except OSError as error:
+            raise RunError(
+                f"{self.folder} cannot take {size / _MIB:,.0f} MiB that do not fit in memory ({error.strerror}). "
+                "Raise --worker-memory, or give the workers another local directory."
+            ) from None
+
+    def _watch(self) -> None:
+        """Hand the files' pages back to the system whenever too many are mapped. It keeps what was written."""
+        memory, settled = psutil.Process().memory_info, 0
+        while True:
+            with self._lock:
+                self._mapped = [pages for pages in self._mapped if pages() is not None]
+                if not self._mapped:
+                    self._is_watching = False
+                    return
+                if (now := memory().rss) > settled + max(_MAPPED_SHARE * self.budget.spare_bytes, 16 * _MIB):
+                    for reference in self._mapped:
+                        if (pages := reference()) is not None:
+                            pages.madvise(mmap.MADV_DONTNEED)
+                    del pages
+                    settled = memory().rss
+                settled = min(settled, now)
+            time.sleep(_LOOK_SECONDS)
+
+
+_PAGER = _Pager()
+
+
+def set_budget(budget: Budget, folder: str | None = None) -> None:
+    """From now on, keep this process's large arrays within a budget. Those beyond it go to `folder`."""
+    _PAGER.budget, _PAGER.folder = budget, folder or tempfile.gettempdir()
+
+
+def large_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Zeros that start on a page, and whose memory goes back to the system the moment that they are dropped."""
+    size = math.prod(shape)
+    return np.frombuffer(_PAGER.pages(max(size, 1) * np.dtype(dtype).itemsize), dtype, size).reshape(shape)
+
+
+def large_copy(array: np.ndarray) -> np.ndarray:
+    """A copy in `large_zeros`."""
+    copy = large_zeros(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
+def joined(pieces: list[np.ndarray]) -> np.ndarray:
+    """The pieces end to end, in `large_zeros`. It empties `pieces` as it goes."""
+    whole, start = large_zeros((sum(map(len, pieces)), *pieces[0].shape[1:]), pieces[0].dtype), 0
+    while pieces:
+        stop = start + len(pieces[0])
+        whole[start:stop], start = pieces.pop(0), stop
+    return whole
