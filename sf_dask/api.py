@@ -6,6 +6,7 @@ from typing import Any
 
 from distributed import Client
 
+from sf_dask.cluster.budget import planned_budget, workers_budget
 from sf_dask.cluster.connect import connected, most_threads
 from sf_dask.cluster.uninterrupted import uninterrupted
 from sf_dask.cluster.watching import dashboard_link, observers
@@ -19,8 +20,8 @@ from sf_dask.pipeline.resuming import Course, begin, clear_work, course_for, fin
 from sf_dask.pipeline.stage import Driver
 from sf_dask.pipeline.stages.models import start_run
 from sf_dask.store.lock import locked
-from sf_dask.store.manifest import abandon
-from sf_dask.store.migrations import is_older, what_it_lacks
+from sf_dask.store.manifest import abandon, read_manifest
+from sf_dask.store.migrations import is_older, what_it_lacks, with_former_defaults
 from sf_dask.store.publishing import finish_publishing
 from sf_dask.store.storage import WORK, Storage, plain_storage_errors
 from sf_dask.survey import Survey, open_survey
@@ -45,7 +46,7 @@ def run(
     Raises `InputError` for bad input or settings, and `RunError` if tasks fail.
     """
     storage = Storage.at(out)
-    request = make_request(catalogue, load_config(config))
+    request = make_request(catalogue, with_former_defaults(load_config(config), read_manifest(storage)))
     course, was_there = course_for(storage, request, refresh), storage.exists()
     if not course.stages and not storage.exists(WORK):  # without a lock, as it may be read-only
         _announce(storage, course)
@@ -83,14 +84,19 @@ def _run_course(course: Course, request: Request, storage: Storage, client: Clie
         say(f"Warning: {warning}")
     if note := blind_spots(request.config):
         say(f"Note: {note}")
+    budget = planned_budget(request.config, client is not None)
+    budget.require()
     with connected(request.config, client) as client:
         check_workers(client)
+        if (tightest := workers_budget(request.config, client, budget)) != budget:
+            (budget := tightest).require()
         if request.config.cluster.dashboard_address and (link := dashboard_link(client)):
             say(f"Dashboard: {link}")
         begin(storage, course, request)
         context = start_run(request, replace(storage, reused=order.reused_products(course.stages)))
+        context = replace(context, budget=budget)
         watchers = observers(client, context.storage)
-        executor = Executor(client, context.token, most_threads(request.config), watchers, order.__name__)
+        executor = Executor(client, context.token, most_threads(request.config), watchers, order.__name__, budget)
         try:
             results = order.run_stages(
                 Driver(executor, context, request, course.finished, course.attributes), course.stages

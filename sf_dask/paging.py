@@ -17,11 +17,13 @@ import numpy as np
 import psutil
 from numpy.typing import DTypeLike
 
-from sf_dask.errors import RunError
+from sf_dask.errors import ClusterError, RunError
+from sf_dask.text import say, size_text
 
 LIBRARY_BYTES = 550_000_000
 """What a worker holds before any task: Python, its libraries and the kernels."""
 
+_LEAST_TASK_BYTES = 150_000_000
 _HELD_SHARE = 0.3  # of the rest. Tasks need the remainder for their temporary arrays.
 _MAPPED_SHARE = 0.15  # of the rest, for the pages of files that have been touched lately
 _LEAST_PAGED_BYTES = 2**20
@@ -35,11 +37,28 @@ class Budget(NamedTuple):
 
     n_bytes: float = math.inf
     n_threads: int = 1
+    source: str = ""
+    """What sets it, in words for the user. One without a source is only a fair share, and refuses no run."""
 
     @property
     def spare_bytes(self) -> float:
         """What is left for tasks."""
         return self.n_bytes - LIBRARY_BYTES
+
+    def needed_bytes(self, task_bytes: float = 0.0) -> float:
+        """The least budget for so many threads, if a task needs so much that cannot lie in a file."""
+        return LIBRARY_BYTES + self.n_threads * max(task_bytes, _LEAST_TASK_BYTES)
+
+    def require(self, task_bytes: float = 0.0, task: str = "") -> None:
+        """Raise `ClusterError` if the budget cannot be met."""
+        if self.n_bytes >= (needed := self.needed_bytes(task_bytes)):
+            return
+        worker = "A worker" + (f" of {self.n_threads} threads" if self.n_threads > 1 else "")
+        lack = f"{worker} needs {size_text(needed, round_up=True)}{task}"
+        if self.source:
+            fewer = ", or give it fewer threads" if self.n_threads > 1 else ""
+            raise ClusterError(f"{lack}, but {self.source} allows {size_text(self.n_bytes)}. Raise that{fewer}.")
+        say(f"Warning: {lack}, and its share of this machine is {size_text(self.n_bytes)}. Try fewer --workers.")
 
 
 class _Pager:

@@ -3,6 +3,7 @@
 import codecs
 import re
 import sys
+from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context
 from typing import IO, NamedTuple
 
 from sf_dask.errors import InputError
@@ -99,10 +100,11 @@ def may_hold_decimal_comma(text: str) -> bool:
     return values not in (sorted(set(values)), sorted(set(values), reverse=True))
 
 
-def size_text(n_bytes: float) -> str:
+def size_text(n_bytes: float, round_up: bool = False) -> str:
     """A size to two figures, as "1.5 GB"."""
     unit, name = next((pair for pair in ((1e12, "TB"), (1e9, "GB")) if n_bytes >= pair[0]), (1e6, "MB"))
-    return f"{float(f'{n_bytes / unit:.2g}'):,.10g} {name}"
+    figures = Context(2, ROUND_CEILING if round_up else ROUND_HALF_EVEN).create_decimal(repr(float(n_bytes) / unit))
+    return f"{float(figures):,.10g} {name}"
 
 
 def say(text: str) -> None:

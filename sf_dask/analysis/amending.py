@@ -10,6 +10,7 @@ from typing import Any, cast
 
 from distributed import Client
 
+from sf_dask.cluster.budget import planned_budget
 from sf_dask.cluster.connect import connected, most_threads
 from sf_dask.cluster.uninterrupted import uninterrupted
 from sf_dask.config import load_config
@@ -39,9 +40,10 @@ def executor_for(run: Run, n_jobs: int, client: Client | None, workers: int | No
     if client is None and (n_jobs <= _MOST_INLINE_JOBS or workers == 1):
         yield Inline()
         return
+    budget = planned_budget(config, client is not None)
     with connected(config, client) as client:
         check_workers(client)
-        yield Executor(client, run.token, most_threads(config), preload=order.__name__)
+        yield Executor(client, run.token, most_threads(config), preload=order.__name__, budget=budget)
 
 
 def amend(run: Run, claimed: Storage, manifest: Manifest, stages: list[Stage], executor: Executor) -> None:

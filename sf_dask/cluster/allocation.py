@@ -5,6 +5,7 @@ The run starts this module under srun. dask-jobqueue's `SLURMRunner` makes the f
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -21,6 +22,7 @@ from sf_dask.cluster.slurm_commands import last_words, require
 from sf_dask.cluster.slurm_script import WORKER_ENVIRONMENT
 from sf_dask.cluster.slurm_site import load_site, make_log_folder, scheduler_options
 from sf_dask.errors import InputError, RunError
+from sf_dask.paging import Budget
 from sf_dask.settings import Config
 from sf_dask.text import say
 
@@ -43,6 +45,15 @@ def _shape(config: Config) -> tuple[int, int]:
 def most_threads(config: Config) -> int:
     workers, threads = _shape(config)
     return workers * threads
+
+
+def worker_budget(config: Config) -> Budget:
+    """SLURM gives sizes in MiB, for each core or for each node; or none, if the job has whole nodes."""
+    threads, source = _shape(config)[1], "the job's --mem or --mem-per-cpu"
+    per_core, per_node = (2**20 * int(os.environ.get(f"SLURM_MEM_PER_{unit}", 0)) for unit in ("CPU", "NODE"))
+    most_tasks = max(map(int, re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_TASKS_PER_NODE", "1"))), default=1)
+    n_bytes = per_core * threads or per_node / most_tasks
+    return Budget(n_bytes, threads, source) if n_bytes else Budget(n_threads=threads)
 
 
 def _address(folder: Path, step: subprocess.Popen[bytes], log: Path) -> str:

@@ -9,10 +9,10 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import dask
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.utils import silence_logging_cmgr
 
+from sf_dask.cluster.budget import local_workers
 from sf_dask.cluster.uninterrupted import open_client
 from sf_dask.errors import InputError
 from sf_dask.settings import Config
@@ -42,7 +42,7 @@ def _local_cluster(config: Config) -> Iterator[LocalCluster]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
             cluster = LocalCluster(
-                n_workers=config.workers or CPU_COUNT,
+                n_workers=local_workers(config),
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address=config.cluster.dashboard_address or "127.0.0.1:0",

@@ -10,9 +10,10 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
-from sf_dask.cluster.kubernetes_spec import PodKeywords, Spec, cluster_spec, worker_threads
+from sf_dask.cluster.kubernetes_spec import PodKeywords, Spec, budget_of, cluster_spec, worker_threads
 from sf_dask.errors import InputError
 from sf_dask.extras import import_extra
+from sf_dask.paging import Budget
 from sf_dask.settings import Config
 from sf_dask.text import say
 
@@ -45,7 +46,7 @@ def _keywords(config: Config) -> dict[str, Any]:
             "cluster.kubernetes.create_mode must be CREATE_OR_CONNECT or CREATE_ONLY. "
             "To use a cluster that is already running, give its address as --scheduler."
         )
-    spec = cluster_spec(given)
+    spec = cluster_spec(given, config.worker_memory)
     try:
         library.validate_cluster_name(spec["metadata"]["name"])
     except import_extra("dask_kubernetes.exceptions", "kubernetes", "--cluster kubernetes").ValidationError as error:
@@ -63,6 +64,10 @@ def _worker_range(config: Config, spec: Spec) -> tuple[int, int]:
 def most_threads(config: Config) -> int:
     spec = _keywords(config)["custom_cluster_spec"]
     return _worker_range(config, spec)[1] * worker_threads(spec)
+
+
+def worker_budget(config: Config) -> Budget:
+    return budget_of(_keywords(config)["custom_cluster_spec"])
 
 
 async def _rehearse(spec: Spec, namespace: str | None) -> str:

@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from dask.utils import parse_bytes
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from sf_dask.errors import InputError
+from sf_dask.paging import Budget
 
 Spec = dict[str, Any]
 
@@ -20,7 +22,7 @@ _KIND = "kubernetes.dask.org/v1", "DaskCluster"
 _USER = 10001  # the image's
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 _RETIRED_COMMANDS = {"dask-scheduler": ["dask", "scheduler"], "dask-worker": ["dask", "worker"]}
-_WORKER_RESOURCES = {"cpu": "1", "memory": "3Gi"}
+_GIB_PER_THREAD = 3
 _SCHEDULER_RESOURCES = {"requests": {"cpu": "1", "memory": "4Gi"}, "limits": {"cpu": "2", "memory": "4Gi"}}
 
 
@@ -79,7 +81,7 @@ def _mount(pod: Spec, name: str, path: str, source: Spec) -> None:
     pod["containers"][0].setdefault("volumeMounts", []).append({"name": name, "mountPath": path})
 
 
-def _generated(given: PodKeywords) -> Spec:
+def _generated(given: PodKeywords, worker_memory: int | None) -> Spec:
     from dask_kubernetes.operator import make_cluster_spec
 
     env = (
@@ -103,7 +105,8 @@ def _generated(given: PodKeywords) -> Spec:
     scheduler["args"] += ["--port=8786", "--dashboard-address=0.0.0.0:8787", "--preload=sf_dask.cluster.downscaling"]
     scheduler["livenessProbe"] |= {"timeoutSeconds": 20, "failureThreshold": 10}  # a busy scheduler answers late
     scheduler["resources"] = _SCHEDULER_RESOURCES
-    per_worker = _WORKER_RESOURCES | {"cpu": str(worker_threads(spec))}
+    threads = worker_threads(spec)
+    per_worker = {"cpu": str(threads), "memory": str(worker_memory or f"{_GIB_PER_THREAD * threads}Gi")}
     worker["resources"] = given.resources or {"requests": per_worker, "limits": per_worker}
     worker["envFrom"] = [{"secretRef": {"name": secret}} for secret in given.env_secrets]
     for number, (path, claim) in enumerate(given.volume_claims.items()):
@@ -129,7 +132,7 @@ def _main_containers(spec: Mapping[str, Any]) -> list[Spec]:
     return [spec["spec"][role]["spec"]["containers"][0] for role in ("scheduler", "worker")]
 
 
-def cluster_spec(keywords: Mapping[str, Any]) -> Spec:
+def cluster_spec(keywords: Mapping[str, Any], worker_memory: int | None = None) -> Spec:
     """From the keywords of `[cluster.kubernetes]`."""
     shaping = {key: value for key, value in keywords.items() if key in PodKeywords.model_fields}
     if "custom_cluster_spec" in keywords:
@@ -143,7 +146,7 @@ def cluster_spec(keywords: Mapping[str, Any]) -> Spec:
         )
     else:
         try:
-            spec = _generated(PodKeywords(**shaping))
+            spec = _generated(PodKeywords(**shaping), worker_memory)
         except ValidationError as error:
             first = error.errors()[0]
             raise InputError(f"cluster.kubernetes.{first['loc'][0]}: {first['msg']}.") from None
@@ -161,3 +164,16 @@ def worker_threads(spec: Spec) -> int:
         return int(counts["nthreads"]) * int(counts.get("nworkers", 1))
     cores = re.fullmatch(r"(\d*\.?\d+)(m?)", str((worker.get("resources") or {}).get("limits", {}).get("cpu")))
     return max(math.ceil(float(cores[1]) / (1000 if cores[2] else 1)), 1) if cores else 1
+
+
+def budget_of(spec: Spec) -> Budget:
+    """What a worker pod's limit of memory, or else its request, leaves for each of its processes."""
+    worker = _main_containers(spec)[1]
+    processes = re.search(r"--nworkers[= ]([1-9]\d*)", " ".join(map(str, _words(worker))))
+    n_processes, resources = int(processes[1]) if processes else 1, worker.get("resources") or {}
+    n_threads = max(worker_threads(spec) // n_processes, 1)
+    try:
+        memory = (resources.get("requests", {}) | resources.get("limits", {}))["memory"]
+        return Budget(parse_bytes(memory) / n_processes, n_threads, "the memory of a worker's pod")
+    except (KeyError, ValueError):  # the API server will judge the quantity
+        return Budget(n_threads=n_threads)

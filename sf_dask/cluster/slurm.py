@@ -17,6 +17,7 @@ from sf_dask.cluster.slurm_script import job_script
 from sf_dask.cluster.slurm_site import Site, load_site, make_log_folder, most_jobs, scheduler_options
 from sf_dask.cluster.uninterrupted import open_client, uninterrupted
 from sf_dask.errors import InputError, RunError
+from sf_dask.paging import Budget
 from sf_dask.settings import Config
 
 _STEP_SECONDS = 0.5
@@ -25,6 +26,11 @@ _STEP_SECONDS = 0.5
 def most_threads(config: Config) -> int:
     site = load_site(config)
     return most_jobs(config, site) * site.threads
+
+
+def worker_budget(config: Config) -> Budget:
+    site = load_site(config)
+    return Budget(site.job_bytes / site.processes, site.cores // site.processes, "cluster.slurm.memory")
 
 
 def example_script(config: Config) -> str:

@@ -113,6 +113,13 @@ class Site(BaseModel):
         return self.memory or self.cores * _BYTES_PER_CORE
 
     @property
+    def job_bytes(self) -> int:
+        """What SLURM is asked for. In `job_mem` it reads G as GiB, a bare number as MiB, and 0 as the whole node."""
+        if asked := re.fullmatch(r"([1-9]\d*)([KMGT]?)B?", (self.job_mem or "").upper()):
+            return int(asked[1]) * 1024 ** " KMGT".index(asked[2] or "M")
+        return parse_bytes(self.job_memory)
+
+    @property
     def threads(self) -> int:
         """Of one job."""
         return self.cores // self.processes * self.processes
@@ -171,6 +178,8 @@ def load_site(config: Config) -> Site:
     _refuse_unknown("cluster.slurm", given, list(Site.model_fields))
     try:
         site = Site.model_validate(_configured(given.get("config_name", "slurm")) | given)
+        if config.worker_memory and "memory" not in given:
+            site = site.model_copy(update={"memory": config.worker_memory * site.processes})
     except ValidationError as error:
         problem = error.errors()[0]
         cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")

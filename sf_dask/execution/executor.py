@@ -14,10 +14,12 @@ from distributed import Client, Future, KilledWorker
 from distributed.client import AllExit
 
 from sf_dask.errors import InputError, RunError, StoreLostError
+from sf_dask.execution.health import Health
 from sf_dask.execution.jobs import Job, Observer
-from sf_dask.execution.memory import run_with_tuned_malloc
+from sf_dask.execution.memory import run_within
 from sf_dask.execution.progress import Meter, showing
 from sf_dask.execution.versions import code_version, run_checked
+from sf_dask.paging import Budget
 from sf_dask.store.storage import NO_ROOM
 from sf_dask.text import say
 
@@ -50,8 +52,9 @@ class Executor:
         most_threads: int = 1,
         observers: Sequence[Observer] = (),
         preload: str = __name__,
+        budget: Budget = Budget(),  # noqa: B008
     ) -> None:
-        self.preload = preload
+        self.preload, self._budget, self.health = preload, budget, Health(client)
         self.client, self._token, self._numbers = client, token, itertools.count()
         self.most_threads, self._observers = most_threads, list(observers)
         logging.getLogger("asyncio").addFilter(_is_news)  # it stays, as the garbage collector decides when they log
@@ -73,7 +76,7 @@ class Executor:
         number = next(self._numbers)
         options = {"key": (name, self._token, number), "priority": -number, "retries": _RETRIES}
         task = partial(
-            run_checked, code_version(), self.preload, pickle.dumps(partial(run_with_tuned_malloc, function))
+            run_checked, code_version(), self.preload, pickle.dumps(partial(run_within, self._budget, function))
         )
         try:
             return self.client.submit(task, *futures, **options)
@@ -116,6 +119,7 @@ class _Stage:
                     if meter.elapsed - polled >= _POLL_SECONDS:
                         meter.threads, polled = executor.live_threads(), meter.elapsed
                         limit = _JOBS_PER_THREAD * max(meter.threads, executor.most_threads)
+                        executor.health.check()
                         executor.tell("tick")
                     while self._waiting and len(self._in_flight) < limit:
                         self._submit(self._waiting.popleft())
@@ -161,6 +165,7 @@ class _Stage:
         job = self._jobs[number]
         self._results[number] = result
         self._meter.done += job.cost
+        self._executor.health.note_progress()
         if error is not None:
             self._failures[job.label] = error
         self._executor.tell("ended", job, result, error is not None)

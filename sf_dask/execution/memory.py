@@ -1,4 +1,4 @@
-"""Let a task reuse the memory of NumPy's temporary arrays, and give it back afterwards.
+"""A task's memory: it keeps to the budget, reuses NumPy's temporary arrays, and gives them back afterwards.
 
 Dask sets glibc's trim threshold, which as a side effect makes every array over 128 kB a fresh mapping. The page
 faults then cost several times the arithmetic, most of all in virtual machines.
@@ -12,6 +12,10 @@ from functools import cache
 from typing import Any
 
 import pyarrow
+from distributed import Worker, get_worker
+from distributed.system import MEMORY_LIMIT
+
+from sf_dask.paging import Budget, set_budget
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's numbers for them
 _LONG_SECONDS = 1.0  # beside which it costs little to fetch the pages again
@@ -43,3 +47,19 @@ def run_with_tuned_malloc(task: Callable[..., Any], *arguments: Any) -> Any:
     if time.monotonic() - started > _LONG_SECONDS:
         _return_freed_memory()
     return result
+
+
+def own_budget(dask_worker: Worker) -> Budget:
+    """What a worker may hold before Dask pauses or kills it, or the system does."""
+    manager, n_threads = dask_worker.memory_manager, dask_worker.state.nthreads
+    if not manager.memory_limit:
+        return Budget(MEMORY_LIMIT, n_threads, "its machine or container")
+    share = manager.memory_pause_fraction or 1.0
+    return Budget(share * manager.memory_limit, n_threads, f"{share:.0%} of its memory_limit, where Dask pauses it,")
+
+
+def run_within(budget: Budget, task: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a task on a worker, within the run's budget and the worker's own."""
+    worker = get_worker()
+    set_budget(min(budget, own_budget(worker)), worker.local_directory)
+    return run_with_tuned_malloc(task, *arguments)

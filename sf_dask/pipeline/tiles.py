@@ -14,6 +14,7 @@ from sf_dask.store.products import Arrays, Kept, Product
 from sf_dask.store.schema import OBSERVED
 
 _CACHED_CHUNKS = 32
+_BYTES_A_STAR, _BYTES_A_SCORE = 700, 8
 
 
 class Tile(NamedTuple):
@@ -46,6 +47,11 @@ N_SEARCHED = Product("n_searched", np.ndarray, Kept.AS_FILES, compressed=True)
 """The stars that each of the sky's tiles adds to `stars`."""
 SEARCHED_STARS = STITCHED, UNSEARCHED, N_SEARCHED
 """All that `searched_columns` may read."""
+
+
+def tile_task_bytes(n_stars: int, n_ssps: int) -> int:
+    """The most that any stage holds, beside what may lie in files, as it works on a tile of so many stars."""
+    return n_stars * (_BYTES_A_STAR + _BYTES_A_SCORE * n_ssps)
 
 
 @lru_cache(maxsize=2)

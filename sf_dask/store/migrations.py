@@ -12,6 +12,7 @@ import numpy as np
 
 from sf_dask.errors import InputError
 from sf_dask.populations.isochrone import Isochrone, SspKey, ssp_name
+from sf_dask.settings import NEVER_HOPELESS, Config
 from sf_dask.store.manifest import Manifest
 from sf_dask.store.schema import FORMAT_VERSION
 from sf_dask.store.storage import REFRESH_ADVICE, WORK, Storage
@@ -22,10 +23,30 @@ if TYPE_CHECKING:
 # The costly checkpoints have the form that they had. The others lack something, and are made again.
 _STILL_READ = "scores", "field", "objects", "progress.json", "growing.json"
 
+# Settings that are newer than format 1, with the values that stand for what its searches did.
+_FORMER_DEFAULTS: dict[tuple[str, str], Any] = {("trials", "search_above"): NEVER_HOPELESS}
+
 
 def is_older(manifest: Manifest) -> bool:
     """Whether a store has an earlier format, and so keeps none of what a fit needs."""
     return manifest["format_version"] < FORMAT_VERSION
+
+
+def settings_of(manifest: Manifest) -> dict[str, Any]:
+    """A store's settings, with those that are newer than it as its search had them."""
+    settings = dict(manifest["config"])
+    for (section, name), former in _FORMER_DEFAULTS.items():
+        settings[section] = {name: former} | settings.get(section, {})
+    return settings
+
+
+def with_former_defaults(config: Config, manifest: Manifest | None) -> Config:
+    """A run on a store that was searched with a former default keeps that, unless the setting is given."""
+    for (section, name), former in _FORMER_DEFAULTS.items():
+        own = getattr(config, section)
+        if manifest and settings_of(manifest)[section][name] == former and name not in own.model_fields_set:
+            config = config.model_copy(update={section: own.model_copy(update={name: former})})
+    return config
 
 
 def what_it_lacks(manifest: Manifest) -> str:
@@ -89,7 +110,8 @@ def comparable(storage: Storage, manifest: Manifest, inputs: "Inputs", wanted: M
     }
     fingerprints = held | {name: now[name] for name in is_same if is_same[name]} | {"isochrones": isochrones}
     # sf_dask 0.1 searched each SSP alone, and what calibrates an SSP's scores has to be searched as they were.
-    return {"searched_alone": list(isochrones)} | manifest | {"fingerprints": fingerprints}
+    mended = {"fingerprints": fingerprints, "config": settings_of(manifest)}
+    return {"searched_alone": list(isochrones)} | manifest | mended
 
 
 def discard_older_checkpoints(storage: Storage) -> None:

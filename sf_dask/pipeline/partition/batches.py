@@ -8,9 +8,10 @@ from typing import NamedTuple
 import healpy
 import numpy as np
 
+from sf_dask.paging import Budget
 from sf_dask.pipeline.partition.null_sample import null_strides
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, Sky
-from sf_dask.pipeline.partition.windows import is_filtered_whole, windows_of
+from sf_dask.pipeline.partition.windows import halo_size, is_filtered_whole, stays_on_its_worker, windows_of
 from sf_dask.populations.isochrone import SspKey, ssp_name
 from sf_dask.settings import Config
 from sf_dask.store.checkpoints import NULL_SCORES, NULL_SUFFIX, SCORES, PassProduct, Scores
@@ -21,6 +22,10 @@ _SECONDS_PER_NEIGHBOUR = 2.5e-8
 _EXHAUSTIVE_FACTOR = 100
 _NO_PHOTOMETRY_FACTOR = 8
 _SCREENING_COST, _SCREENED_COST = 1.7, 0.1  # in searches of one SSP
+_FILTER_SECONDS = 1e-6  # for each star of a halo
+_SEARCHES_A_FILTER = 5  # a batch that must filter for itself searches for so much longer
+_HALF_HOPELESS_DENSITY = 3500.0  # stars a square degree, where `trials.search_above` is -1
+_HOPELESS_SECONDS = 1e-6
 _COST_LEVEL = 4
 _BATCHES_PER_THREAD = 16  # at least, so that a small job ends evenly
 _SHORTEST_SECONDS = 1.0
@@ -60,6 +65,7 @@ class Batch(NamedTuple):
     window: int
     rows: range
     seconds: float
+    filters: bool = False  # whether one task filters its window, searches and scores
 
 
 def cumulative_cost(sky: Sky, config: Config, null: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -73,6 +79,9 @@ def cumulative_cost(sky: Sky, config: Config, null: bool = False) -> tuple[np.nd
     seconds = _FIXED_SECONDS + _SECONDS_PER_NEIGHBOUR * np.sqrt(in_halo * density)
     seconds *= _EXHAUSTIVE_FACTOR if config.search == "exhaustive" else 1
     seconds *= _NO_PHOTOMETRY_FACTOR if config.photometry == "none" else 1
+    if config.statistic == "ratio" and config.trials.skips_hopeless:
+        crowding = density / _HALF_HOPELESS_DENSITY * np.exp((config.trials.search_above + 1) / 2)
+        seconds = _HOPELESS_SECONDS + seconds / (1 + crowding**2)
     if null:
         seconds /= np.repeat(null_strides(sky, config), 4 ** (_COST_LEVEL - TILE_LEVEL))
     return edges, np.concatenate([[0], np.cumsum(counts * seconds)])
@@ -91,7 +100,13 @@ def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
         yield range(start, rows.stop)
 
 
-def plan_batches(sky: Sky, config: Config, done: dict[Search, list[range]], n_threads: int) -> list[Batch]:
+def plan_batches(
+    sky: Sky,
+    config: Config,
+    done: dict[Search, list[range]],
+    n_threads: int,
+    budget: Budget = Budget(),  # noqa: B008
+) -> list[Batch]:
     """Window by window, and so that batches which share a `filter` run together."""
     costs = {null: cumulative_cost(sky, config, null) for null in {search.null for search in done}}
     even_share = sum(costs[search.null][1][-1] * search.relative_cost for search in done) / (
@@ -99,15 +114,18 @@ def plan_batches(sky: Sky, config: Config, done: dict[Search, list[range]], n_th
     )
     longest = min(config.batch_seconds, max(even_share, _SHORTEST_SECONDS))
     batches = []
-    for level, window in windows_of(sky, config):
+    for cell in windows_of(sky, config):
+        (level, window), n_halo = cell, halo_size(sky, config, cell)
         for search, finished in done.items():
+            filters = stays_on_its_worker(n_halo, search.screens, budget)
+            filtering = filters * _FILTER_SECONDS * n_halo * (len(search.family) if search.screens else 1)
             edges, cost = costs[search.null][0], costs[search.null][1] * search.relative_cost
             for rows in gaps(sky.rows(level, window), finished):
                 first, last = np.interp([rows.start, rows.stop], edges, cost)
-                n_batches = min(int(np.ceil((last - first) / longest)), len(rows))
+                n_batches = min(int(np.ceil((last - first) / max(longest, _SEARCHES_A_FILTER * filtering))), len(rows))
                 inner = np.interp(np.linspace(first, last, n_batches + 1)[1:-1], cost, edges).astype(int)
                 cuts = sorted({rows.start, *inner.clip(rows.start, rows.stop).tolist(), rows.stop})
-                seconds = float(last - first) / (len(cuts) - 1)
-                batches += [Batch(search, level, window, range(*pair), seconds) for pair in pairwise(cuts)]
+                seconds = float(last - first) / (len(cuts) - 1) + filtering
+                batches += [Batch(search, level, window, range(*pair), seconds, filters) for pair in pairwise(cuts)]
     order = {search: place for place, search in enumerate(done)}
     return sorted(batches, key=lambda batch: order[batch.search]) if is_filtered_whole(sky, config) else batches

@@ -12,10 +12,10 @@ from sf_dask.catalogue.sources import Part, read_stars
 from sf_dask.errors import InputError
 from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.partition.sky import N_TILES, pixel_counts, pixels_of, split_by_tile
+from sf_dask.pipeline.partition.sky import N_TILES, TILE_LEVEL, describe, pixel_counts, pixels_of, split_by_tile
 from sf_dask.pipeline.request import TABLE
 from sf_dask.pipeline.stage import Attributes, Driver, Stage, nothing_left
-from sf_dask.pipeline.tiles import TILES, Tile
+from sf_dask.pipeline.tiles import TILES, Tile, tile_task_bytes
 from sf_dask.search.filter import passes_parallax_cut
 from sf_dask.settings import Config
 from sf_dask.store.products import Product
@@ -29,7 +29,7 @@ _SAME_STAR_DEG = 0.1
 
 class PartSummary(NamedTuple):
     tiles: np.ndarray  # that hold its stars
-    n_stars: int
+    n_stars: np.ndarray  # in each
     n_dropped: np.ndarray  # for each of `ingest_causes`
 
 
@@ -70,17 +70,16 @@ def labelled(parts: list[Part]) -> dict[str, Part]:
 def split_part(run: Run, label: str, part: Part) -> PartSummary:
     """Read a part, a chunk at a time, and save its stars by tile."""
     if not PARTS.is_sound(run.storage, label):
-        tiles, n_stars, n_dropped = set[int](), 0, np.zeros(len(ingest_causes(run.config)), np.int64)
+        sizes, n_dropped = np.zeros(N_TILES, np.int64), np.zeros(len(ingest_causes(run.config)), np.int64)
         with PARTS.saving(run.storage, label) as add:
             for chunk, (stars, dropped) in enumerate(read_stars(part, run.config, load_dust(run.config.dust))):
                 is_far = passes_parallax_cut(stars, run.config.cuts)
                 by_tile, by_cause = split_by_tile(stars[is_far]), [*dropped.values(), stars["source_id"][~is_far]]
                 records = np.concatenate([as_dropped(ids, cause) for cause, ids in enumerate(by_cause)])
                 add({"stars": {tile: {chunk: held} for tile, held in by_tile.items()}, "dropped": {chunk: records}})
-                tiles.update(by_tile)
-                n_stars += int(is_far.sum())
+                sizes[list(by_tile)] += np.array(list(map(len, by_tile.values())), np.int64)
                 n_dropped += list(map(len, by_cause))
-            add({"summary": PartSummary(np.array(sorted(tiles), int), n_stars, n_dropped)})
+            add({"summary": PartSummary(np.flatnonzero(sizes), sizes[sizes > 0], n_dropped)})
     return PARTS.part(run.storage, "summary", label)
 
 
@@ -98,13 +97,18 @@ def _reading_jobs(driver: Driver) -> list[Job]:
 
 def _count_rows(driver: Driver, summaries: list[PartSummary]) -> Attributes:
     PART_SUMMARIES.save(driver.run.storage, dict(zip(labelled(driver.request.parts), summaries, strict=True)))
-    n_stars, n_dropped = sum(each.n_stars for each in summaries), np.sum([each.n_dropped for each in summaries], axis=0)
+    sizes, n_dropped = np.zeros(N_TILES, np.int64), np.sum([each.n_dropped for each in summaries], axis=0)
+    for each in summaries:
+        sizes[each.tiles] += each.n_stars
+    n_stars = int(sizes.sum())
     causes = zip(ingest_causes(driver.run.config), n_dropped.tolist(), strict=True)
     counts = {ROWS_READ: n_stars + int(n_dropped.sum())} | {
         cause: n for cause, n in causes if n or cause == PARALLAX_CUT
     }
     if not n_stars:
         raise nothing_left(driver.request.names, counts)
+    fullest = f" for the {sizes.max():,} stars of tile {describe(TILE_LEVEL, int(sizes.argmax()))}"
+    driver.run.budget.require(tile_task_bytes(int(sizes.max()), len(driver.run.ssps)), fullest)
     return {"counts": {"catalogue": counts}}
 
 

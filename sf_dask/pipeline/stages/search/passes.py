@@ -28,6 +28,12 @@ _SSP_STEPS: tuple[Any, ...] = scoring.filter_ssp, scoring.search_batch, scoring.
 _FAMILY_STEPS: tuple[Any, ...] = screening.filter_family, screening.search_family, screening.score_family
 
 
+def _in_one_task(run: Run, batch: Batch, cell: tuple[int, int] | None) -> Any:
+    filtering, searching, judging = _FAMILY_STEPS if batch.search.screens else _SSP_STEPS
+    window = filtering(run, batch.search, cell)
+    return judging(run, batch, window, searching(run, batch, window))
+
+
 class _Chains:
     """Submits filter -> orbit -> score for each batch. Consecutive batches of a window share its filter."""
 
@@ -39,6 +45,8 @@ class _Chains:
         submit, run, search = self._executor.submit, self._run, batch.search
         window = None if is_filtered_whole(sky_of(run), run.config) else (batch.level, batch.window)
         filtering, searching, judging = _FAMILY_STEPS if search.screens else _SSP_STEPS
+        if batch.filters:
+            return submit("orbit", partial(_in_one_task, run, batch, window))
         filtered = self._filtered.get((search, window))
         if filtered is None or filtered.status in ("error", "cancelled"):
             filtered = submit(
@@ -66,7 +74,7 @@ def _batch_jobs(executor: Executor, run: Run, done: dict[Search, list[range]]) -
             (batch.level, batch.window),
             len(batch.rows) * (len(batch.search.family) if batch.search.screens else 1),
         )
-        for batch in plan_batches(sky_of(run), run.config, done, executor.n_threads)
+        for batch in plan_batches(sky_of(run), run.config, done, executor.n_threads, run.budget)
     ]
 
 
