@@ -1,128 +1,143 @@
-"""Time the shared search in mock fields from the pole to the bulge, and project 80 million stars by 108 SSPs.
+"""Whole runs of `--preset atlas` on calibrated mock cones from the pole to the bulge, and the real job from them.
 
-Each field holds a whole halo, at the density that gives the sky 80 million stars. One family and one SSP are timed at
-its centre. A power law in the stars of a halo carries that cost to the rest of the sky. Pal 5 checks the method.
+    OMP_NUM_THREADS=1 python benchmarks/latitudes.py
+
+Each cone is run in a process of its own, under a budget of 2 GB. Each stage's cost for a square degree is interpolated
+in the density of stars, over the sky beyond 20 degrees of latitude. A cone has less sky around it than the real job,
+so the filter is scaled by the stars of all windows' halos, and what follows tracks by their share inside the cone.
 """
 
-import os
-import sys
+import re
 import time
-from collections.abc import Callable
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any
 
 import healpy
 import numpy as np
 import pandas as pd
-from common import GRID_SETTINGS, PAL5_FIELD, PAL5_SETTINGS
-from direct import ingested
-from scale import MIN_LATITUDE, mock_sky
+from common import CACHE
 
-from sf_dask.dynamics.frames import icrs_to_galactic
+from sf_dask.config import load_config
 from sf_dask.execution.memory import run_with_tuned_malloc
-from sf_dask.mocks.field import mock_field
-from sf_dask.pipeline.models import population_of
-from sf_dask.pipeline.partition.batches import Batch, Search
-from sf_dask.pipeline.partition.families import families_of
-from sf_dask.pipeline.partition.null_sample import null_strides
-from sf_dask.pipeline.partition.sky import PIXEL_LEVEL, TILE_LEVEL, Sky, halo_cells, sky_of
-from sf_dask.pipeline.partition.windows import windows_of
-from sf_dask.pipeline.stages.search import scoring, screening
-from sf_dask.search.filter import passes_parallax_cut
-from sf_dask.search.index.cells import COARSEST_LEVEL
-from sf_dask.settings import Config
+from sf_dask.mocks.command import write_mock
+from sf_dask.mocks.field import N_CELLS, NSIDE, mock_cell
+from sf_dask.paging import Budget, set_budget
+from sf_dask.pipeline.order import run_stages
+from sf_dask.pipeline.partition.sky import PIXEL_LEVEL, Sky, sky_of
+from sf_dask.pipeline.partition.windows import halo_size, windows_of
+from sf_dask.pipeline.request import make_request
+from sf_dask.pipeline.stage import Driver
+from sf_dask.pipeline.stages.models import start_run
+from sf_dask.pipeline.stages.search import passes, scoring
+from sf_dask.pipeline.stages.search.window import compile_search
+from sf_dask.planning.scratch import Stopwatch
+from sf_dask.store.storage import Storage
 
-N_ROWS, THIN_DENSITY = 80e6, 0.04
-FIELDS = (0, 26), (30, 42), (90, 28), (180, 40), (270, 75)
-HALO_DEG, N_TIMED = 12.0, 3000
-SSP = -1.3, 10.0
-
-
-class Costs(NamedTuple):
-    n_halo: int
-    one_ms: float  # to search a star in one SSP alone
-    grid_ms: float  # and in the whole grid
-    filter_ms: float  # to filter a star for the whole grid
-    family_bytes: float  # for each star of a family's window
+FIELDS = (270, 75, 6), (180, 35, 6), (0, 50, 6), (90, 26, 5), (30, 35, 5), (0, 25, 4)  # l, b and radius
+CONFIG = load_config({"preset": "atlas", "dust": "none"})
+BUDGET = Budget(2e9, 1, "the benchmark")
+MIN_LATITUDE, THIN = 20, 0.04
+ALONG_TRACKS = "search", "null search", "fit streams", "null fits"
 
 
-def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    started = time.process_time()
-    return function(*arguments), 1000 * (time.process_time() - started)
+class Watch(Stopwatch):
+    """Also notes each stage's peak of memory."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.peaks: dict[str, float] = {}
+
+    def run(self, stage: str, jobs: Any) -> list[Any]:
+        Path("/proc/self/clear_refs").write_text("5")
+        results = run_with_tuned_malloc(super().run, stage, jobs)
+        peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
+        self.peaks[stage] = max(peak, self.peaks.get(stage, 0))
+        return results
 
 
-def stars_within_halo(sky: Sky, centre: np.ndarray) -> int:
-    return int(sky.sizes(6)[healpy.query_disc(2**6, centre, np.radians(HALO_DEG), nest=True)].sum())
+def share_inside(radius: float) -> float:
+    """Of tracks through the stars of a cone."""
+    rng, n = np.random.default_rng(0), 100_000
+    along = rng.uniform(-1, 1, n) * CONFIG.tube.half_length_deg * np.exp(2j * np.pi * rng.random(n))
+    return float(np.mean(abs(radius * np.sqrt(rng.random(n)) + along) < radius))
 
 
-def measure_field(l: float, b: float, density: float | None) -> Costs:
-    catalogue, settings = PAL5_FIELD, PAL5_SETTINGS | GRID_SETTINGS | {"streams": {"find_compact_objects": False}}
-    if density:
-        catalogue = mock_field(l, b, HALO_DEG + 1, density=density, model="dense-halo")
-        catalogue = catalogue[icrs_to_galactic(catalogue.ra, catalogue.dec)[1] > MIN_LATITUDE]
+def whole_run(l: float, b: float, radius: float) -> dict[str, float]:
+    """Core-seconds for a square degree in each stage, and for a star of a halo in the filter."""
+    if not (path := CACHE / f"cone-{l}-{b}-{radius}.parquet").exists():
+        CACHE.mkdir(exist_ok=True)
+        write_mock(path, l=l, b=b, radius=radius, mag_limit=CONFIG.mag_limit, dust="none")
+    filtering = Counter[str]()
+
+    def timed_filter(run: Any, search: Any, window: Any) -> Any:
+        started, filtered = time.process_time(), scoring.filter_ssp(run, search, window)
+        filtering["null search" if search.null else "search"] += time.process_time() - started
+        return filtered
+
+    passes._SSP_STEPS = timed_filter, *passes._SSP_STEPS[1:]
+    set_budget(BUDGET)
     with TemporaryDirectory() as folder:
-        run = ingested(catalogue, settings, folder)
-        sky, families, middle = sky_of(run), families_of(run), healpy.ang2pix(2**7, l, b, nest=True, lonlat=True)
-        (family,) = (each for each in families if SSP in each)
-        for ssp in family:
-            population_of(run, ssp)
-        window = COARSEST_LEVEL, int(middle) >> 2 * (7 - COARSEST_LEVEL)
-        own, search = sky.rows(*window), Search(SSP, family=family)
-        start = max(min(sky.rows(7, middle).start, own.stop - N_TIMED), own.start)
-        rows = range(start, min(start + N_TIMED, own.stop))
-
-        def search_ms(steps: Any, search: Search, filtered: Any) -> float:
-            for some in rows[:5], rows:  # the first loads the kernels
-                batch = Batch(search, *window, some, 0.0)
-                _, spent = timed(lambda batch=batch: steps[1](run, batch, filtered, steps[0](run, batch, filtered)))
-            return spent / len(rows)
-
-        alone, steps = scoring.filter_ssp(run, search, window), (scoring.search_batch, scoring.score_batch)
-        shared, family_filter_ms = timed(screening.filter_family, run, search.screening, window)
-        grid_ms = len(families) * search_ms((screening.search_family, screening.score_family), search.screening, shared)
-        family_bytes = sys.getsizeof(shared) / sky.n_stars
-        del shared
-        grid_ms += len(run.ssps) * search_ms(steps, search, alone)
-        filter_ms = len(families) * family_filter_ms + len(run.ssps) * timed(scoring.filter_ssp, run, search, window)[1]
-        n_halo = stars_within_halo(sky, healpy.ang2vec(l, b, lonlat=True))
-        return Costs(n_halo, search_ms(steps, Search(SSP), alone), grid_ms, filter_ms / sky.n_stars, family_bytes)
+        request, watch = make_request(path, CONFIG), Watch()
+        compile_search(run := start_run(request, Storage.at(folder)))
+        n_rows = run_stages(Driver(watch, run, request))["counts"]["catalogue"]["rows read"]
+        sky = sky_of(run)
+    seconds = {stage: sum(spent for _, spent in jobs) for stage, jobs in watch.stages.items()}
+    fullest, tile = max(watch.peaks, key=watch.peaks.get), sky.sizes(3).max()
+    print(
+        f"({l}, {b}): {n_rows:,} rows, {tile:,} stars in the fullest tile, {sum(seconds.values()):.0f} core-seconds, "
+        f"{watch.peaks[fullest]:.2f} GB in {fullest}\n  "
+        + ", ".join(f"{stage} {spent:.0f} s {watch.peaks[stage]:.2f}" for stage, spent in seconds.items() if spent > 1),
+        flush=True,
+    )
+    area = np.pi * radius**2
+    costs = {
+        stage: (spent - filtering[stage]) / area / (share_inside(radius) if stage in ALONG_TRACKS else 1)
+        for stage, spent in seconds.items()
+    }
+    return costs | {"filter": filtering.total() / halo_stars(sky), "rows": n_rows / area, "stars": sky.n_stars / area}
 
 
-def whole_sky() -> tuple[Sky, float]:
-    """The stars that pass the parallax cut, from a thin mock; and the density that gives N_ROWS."""
-    stars = pd.concat(pd.read_parquet(path) for path in mock_sky(THIN_DENSITY))
-    factor, stars = N_ROWS / len(stars), stars[passes_parallax_cut(stars, Config().cuts)]
-    pixels = healpy.ang2pix(2**PIXEL_LEVEL, *icrs_to_galactic(stars.ra, stars.dec), nest=True, lonlat=True)
-    counts = np.rint(factor * np.bincount(pixels, minlength=12 * 4**PIXEL_LEVEL)).astype(np.int32)
-    return Sky(counts, counts > 0, np.zeros(0)), factor * THIN_DENSITY
+def halo_stars(sky: Sky) -> int:
+    halos = [halo_size(sky, CONFIG, window) for window in windows_of(sky, CONFIG)]
+    return sky.n_stars if set(halos) == {sky.n_stars} and sky.n_stars <= 500_000 else sum(halos)
 
 
-def project(sky: Sky, costs: Costs) -> None:
-    sizes, cells = sky.sizes(COARSEST_LEVEL), sky.occupied(COARSEST_LEVEL)
-    n_halo = [stars_within_halo(sky, healpy.pix2vec(2**COARSEST_LEVEL, cell, nest=True)) for cell in cells]
-    searched = (sizes * (1 + 1 / np.repeat(null_strides(sky, Config()), 4 ** (COARSEST_LEVEL - TILE_LEVEL))))[cells]
-    halos = [sizes[halo_cells(*window, np.radians(HALO_DEG))].sum() for window in windows_of(sky, Config())]
-    print(f"{sky.n_stars:,} stars pass the parallax cut; {len(halos)} windows, with {sum(halos):,} in their halos.")
-    for name, spent in ("one SSP", costs.one_ms), ("108 SSPs", costs.grid_ms):
-        law = np.polyfit(np.log(costs.n_halo), np.log(spent), 1)
-        misfit = np.std(np.log(spent) - np.polyval(law, np.log(costs.n_halo)))
-        hours = searched @ np.exp(np.polyval(law, np.log(n_halo))) / 3.6e6
-        print(f"Projected search of {name}: {hours:.0f} core-hours (power {law[0]:.2f}, scatter {misfit:.0%})")
-    print(f"Projected filters of 108 SSPs: {2 * sum(halos) * np.median(costs.filter_ms) / 3.6e6:.0f} core-hours")
-    print(f"The largest family's window: {max(halos):,} stars, {max(halos) * max(costs.family_bytes) / 1e9:.1f} GB")
+def sky_densities() -> np.ndarray:
+    """Rows a square degree in each cell of the mock, from a thin draw; 0 near the plane."""
+    latitudes = healpy.pix2ang(NSIDE, np.arange(N_CELLS), nest=True, lonlat=True)[1].reshape(-1, 16)
+    densities = np.zeros(latitudes.shape)
+    for tile, is_high in enumerate(abs(latitudes) > MIN_LATITUDE):
+        for place in np.array_split(np.flatnonzero(is_high), 2) if is_high.sum() > 1 else ():
+            drawn = mock_cell(16 * tile + place[len(place) // 2], mag_limit=CONFIG.mag_limit, density=THIN)
+            densities[tile, place] = len(drawn) / THIN / healpy.nside2pixarea(NSIDE, degrees=True)
+    return densities.ravel()
+
+
+def project(table: pd.DataFrame, densities: np.ndarray) -> None:
+    table, area = table.sort_values("rows").fillna(0), healpy.nside2pixarea(NSIDE, degrees=True)
+
+    def over_sky(name: str) -> np.ndarray:
+        """Beyond the cones' range of density, the cost for a row stays that of the nearest."""
+        return area * densities * np.interp(densities, table.rows, table[name] / table.rows)
+
+    finer = 4**PIXEL_LEVEL // NSIDE**2
+    counts = np.repeat(over_sky("stars") / finer, finer).round().astype(np.int32)
+    sky = Sky(counts, counts > 0, np.zeros(0))
+    hours = {stage: over_sky(stage).sum() / 3600 for stage in table.columns.drop(["filter", "rows", "stars"])}
+    hours["filter"] = table["filter"].mean() * halo_stars(sky) / 3600
+    print(f"The real job: {area * densities.sum():,.0f} rows, {sky.sizes(3).max():,} stars in the fullest tile.")
+    shares = ", ".join(f"{stage} {spent:.0f}" for stage, spent in Counter(hours).most_common() if spent > 0.5)
+    print(f"{sum(hours.values()):.0f} core-hours: {shares}")
 
 
 def main() -> None:
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    sky, density = whole_sky()
-    fields = [(*place, density) for place in FIELDS] + [(0.0, 46.0, None)]
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        futures = [pool.submit(run_with_tuned_malloc, measure_field, *field) for field in fields]
-        table = pd.DataFrame([future.result() for future in futures], [*FIELDS, "Pal 5"])
-    print(table.round(3).to_string())
-    project(sky, Costs(*table[:-1].to_numpy().T))
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        table = pd.DataFrame(pool.map(whole_run, *zip(*FIELDS, strict=True)))
+    project(table, sky_densities())
 
 
 if __name__ == "__main__":

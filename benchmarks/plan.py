@@ -1,6 +1,6 @@
 """`sf-dask plan` against the run that it plans: python benchmarks/plan.py [CATALOGUE... OPTIONS]
 
-Without arguments it takes the Pal 5 mock. Each figure should be within a factor of 1.5.
+Without arguments it takes the Pal 5 mock. Each figure should be within a factor of 1.3.
 """
 
 import re
@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 import psutil
 from common import PAL5_FIELD, PAL5_FLAGS, measure
 
-FACTOR = 1.5
+FACTOR = 1.3
 MEGABYTES = {"MB": 1, "GB": 1e3, "TB": 1e6}
 
 
@@ -31,7 +31,7 @@ def planned(text: str) -> list[float]:
     days, *clock = re.search(r"Wall time +(?:(\d+) days?, )?(\d+):(\d+):(\d+)", text).groups("0")
     wall = sum(int(n) * unit for n, unit in zip((days, *clock), (86400, 3600, 60, 1), strict=True))
     sizes = [float(n.replace(",", "")) * MEGABYTES[unit] for n, unit in re.findall(r"([\d.,]+) ([MGT]B)", text)]
-    return [3600 * hours, wall, *sizes]
+    return [3600 * hours, wall, *sizes[:4]]
 
 
 def measured(arguments: list[str]) -> list[float]:

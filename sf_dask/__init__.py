@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sf_dask.analysis.refitting import refit
     from sf_dask.analysis.tracing import trace
     from sf_dask.api import run
+    from sf_dask.download.fetching import fetch
     from sf_dask.settings import Config
     from sf_dask.survey import Survey, open_survey
 
@@ -24,6 +25,7 @@ __all__ = [
     "__version__",
     "completeness",
     "explain",
+    "fetch",
     "open_survey",
     "plots",
     "refit",
@@ -37,6 +39,7 @@ _HOMES = {
     "Survey": "survey",
     "open_survey": "survey",
     "run": "api",
+    "fetch": "download.fetching",
     "completeness": "analysis.measuring",
     "explain": "analysis.explaining",
     "refit": "analysis.refitting",

@@ -99,7 +99,7 @@ def _run_course(course: Course, request: Request, storage: Storage, client: Clie
         executor = Executor(client, context.token, most_threads(request.config), watchers, order.__name__, budget)
         try:
             results = order.run_stages(
-                Driver(executor, context, request, course.finished, course.attributes), course.stages
+                Driver(executor, context, request, course.finished, course.attributes, say), course.stages
             )
         except InputError as error:
             if not course.existing and not isinstance(error, ClusterError):  # or the mended command would be refused

@@ -10,7 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
-from sf_dask.errors import InputError, RunError
+from sf_dask.errors import InputError
+from sf_dask.failures import plain_message
 from sf_dask.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -19,6 +20,8 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 def _option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
+
+_REGION = "cone:RA,DEC,RADIUS, latitude:20 (beyond it), track:FILE,NAME,HALF_WIDTH or a MOC file."
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="A store that `run` wrote.")]
 Workers = Annotated[int | None, _option("N", "Worker processes. [default: one a core]")]
@@ -55,6 +58,33 @@ def demo(
 
 
 @app.command()
+def fetch(
+    out: Annotated[str, _option("FOLDER", "Where the Parquet files go. The same command resumes.")],
+    region: Annotated[str | None, _option("R", _REGION)] = None,
+    preset: Annotated[str | None, _option("atlas", "The stars that a run with this preset needs.")] = None,
+    config: Annotated[Path | None, _option("F.toml", "Or that a run with these settings needs; flags win.")] = None,
+    release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
+    mag_limit: Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")] = None,
+    min_distance: Annotated[float | None, _option("KPC", "The least distance from the Sun. [default: 3]")] = None,
+    dust: Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")] = None,
+    quality: Annotated[list[str] | None, _option("CUT", "A cut such as 'ruwe<1.4'. Repeatable.")] = None,
+    service: Annotated[str | None, _option("URL", "A TAP service. [default: ESA's Gaia archive]")] = None,
+    table: Annotated[str | None, _option("NAME", "Its table of stars. [default: the release's gaia_source]")] = None,
+    user: Annotated[str | None, _option("NAME", "Log in. The password is asked for, and never stored.")] = None,
+) -> None:
+    """Download the Gaia stars of a region."""
+    flags = {
+        name: value for name, value in locals().items() if name not in ("out", "config", "service", "table", "user")
+    }
+    from sf_dask.config import load_config
+
+    settings = load_config(config, **flags)
+    from sf_dask.download import fetching
+
+    print(fetching.describe_download(fetching.fetch(None, out, settings, service=service, table=table, user=user)))
+
+
+@app.command()
 def run(
     catalogue: Annotated[
         list[str],
@@ -63,6 +93,7 @@ def run(
     out: Annotated[str, _option("STORE", "The Zarr store to write. The same command resumes it.")],
     config: Annotated[Path | None, _option("F.toml", "Every setting; flags win.")] = None,
     preset: Annotated[str | None, _option("atlas", "A blind search of real Gaia data. Config and flags win.")] = None,
+    region: Annotated[str | None, _option("R", _REGION)] = None,
     mh: Annotated[str | None, _option("GRID", "[M/H]: a value, a list or low:high:step. [default: -1.5]")] = None,
     age: Annotated[str | None, _option("GRID", "Ages in Gyr, likewise. [default: 12]")] = None,
     statistic: Annotated[str | None, _option("ratio|paper", "How orbits are scored. [default: ratio]")] = None,
@@ -71,7 +102,7 @@ def run(
         str | None, _option("NAME|F.Tpot", "db98-1 to db98-4, or mcmillan17. [default: db98-1]")
     ] = None,
     isochrones: Annotated[
-        str | None, _option("F", "A PARSEC, MIST or BaSTI file, folder or archive. [default: built-in PARSEC]")
+        str | None, _option("F", "PARSEC, MIST, BaSTI or Dartmouth files. [default: built-in PARSEC]")
     ] = None,
     photometry: Annotated[str | None, _option("gaia|ps1|none", "The catalogue's bands. [default: gaia]")] = None,
     release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
@@ -80,6 +111,9 @@ def run(
     dust: Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")] = None,
     dust_column: Annotated[str | None, _option("NAME", "The catalogue's own E(B-V), in place of a map.")] = None,
     quality: Annotated[list[str] | None, _option("CUT", "A cut such as 'ruwe<1.4'. Repeatable.")] = None,
+    sky_check: Annotated[
+        str | None, _option("refuse|warn", "For values that cannot be Gaia's. [default: refuse]")
+    ] = None,
     mask: Annotated[list[str] | None, _option("F", "A list of clusters or dwarfs to leave out. Repeatable.")] = None,
     known_tracks: Annotated[list[str] | None, _option("F", "Tracks of known streams, for names. Repeatable.")] = None,
     window_nside: Annotated[int | None, _option("N", "Changes cost, never results. [default: by density]")] = None,
@@ -297,8 +331,10 @@ def main() -> None:
     usual = {sign: signal.signal(sign, _interrupt) for sign in (signal.SIGINT, signal.SIGTERM)}
     try:
         app(prog_name="sf-dask")
-    except (InputError, RunError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+    except Exception as error:
+        if (message := plain_message(error, sys.argv[1:])) is None:
+            raise
+        print(f"Error: {message}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
         for sign, handler in usual.items():

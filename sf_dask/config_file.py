@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sf_dask.errors import InputError
-from sf_dask.limits import MAX_CONFIG_BYTES
+from sf_dask.limits import MAX_CONFIG_BYTES, MAX_KEY_DEPTH
 from sf_dask.text import decode, may_hold_decimal_comma, plain, read_bounded, shortened
 
 logger = logging.getLogger(__name__)
@@ -18,6 +18,8 @@ logger = logging.getLogger(__name__)
 _PATH_KEYS = "isochrones", "dust", "potential", "mask", "known_tracks"
 _DOUBLE, _SINGLE = '"\u201c\u201d\u201e\u00ab\u00bb', "'\u2018\u2019\u201a"
 _KEY = re.compile(r"\s*([\w.-]+)\s*=")
+# tomllib takes memory as the square of a key's parts.
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\]|\\.)*+"|'[^']*+')[ \t]*+){{{MAX_KEY_DEPTH}}}""")
 _OTHER = rf"[{_DOUBLE}][^{_DOUBLE}]*[{_DOUBLE}]|[{_SINGLE}][^{_SINGLE}]*[{_SINGLE}]|#.*|[^#{_DOUBLE}{_SINGLE}]+|."
 # In a path a backslash is only itself, even before the closing quote.
 _PATH_TOKEN = re.compile(rf""""[^"]*"|'[^']*'|{_OTHER}""")
@@ -32,6 +34,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         for name in set(_PATH_KEYS) & set(values):
             named, folder = values[name], path.expanduser().parent
             values[name] = [_find(folder, each) for each in named] if isinstance(named, list) else _find(folder, named)
+        if isinstance(region := values.get("region"), str):
+            values["region"] = _region_beside(path.expanduser().parent, region)
         if is_guessed:
             _refuse_guesses(values)
     except OSError as error:
@@ -48,6 +52,8 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _parse(lines: list[str]) -> dict[str, Any]:
+    if any(_DEEP_KEY.search(plain(line)) for line in lines):
+        raise RecursionError
     try:
         values = tomllib.loads("\n".join(lines))
         # "C:\temp\new" is valid TOML, but means a tab and a new line.
@@ -127,6 +133,12 @@ def _find(folder: Path, named: Any) -> Any:
     if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", named):
         raise InputError(f"{shortened(named)} is a Windows path. Give the file's path on this machine.")
     return named
+
+
+def _region_beside(folder: Path, region: str) -> str:
+    if track := re.fullmatch(r"track:(.+)(,[^,]+,[^,]+)", region):
+        return f"track:{_find(folder, track[1])}{track[2]}"
+    return _find(folder, region)
 
 
 def _refuse_guesses(values: Any, key: str = "") -> None:

@@ -3,14 +3,17 @@
 import gzip
 import hashlib
 import io
+import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from tempfile import TemporaryFile
 from typing import Any, BinaryIO, cast
 
 import fsspec
 import pyarrow as pa
+from fsspec.asyn import sync
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.spec import AbstractBufferedFile
 
@@ -29,10 +32,20 @@ class File:
     """An absolute path or a URL."""
     size: int
     gzipped: bool
+    has_ranges: bool = True
+    """False where a web server sends only whole files."""
 
     @contextmanager
     def open_raw(self) -> Iterator[BinaryIO]:
         filesystem, path = fsspec.url_to_fs(self.url)
+        if not self.has_ranges:
+            with filesystem.open(path, "rb", block_size=0) as whole, TemporaryFile() as copy:
+                shutil.copyfileobj(whole, copy)
+                if copy.tell() != self.size:
+                    raise EOFError(f"its server sent {copy.tell():,} of {self.size:,} bytes")
+                copy.seek(0)
+                yield cast(BinaryIO, copy)
+            return
         with filesystem.open(path, "rb", block_size=READ_AHEAD_BYTES) as stream:
             # A remote file's own readline takes no limit.
             yield io.BufferedReader(stream) if isinstance(stream, AbstractBufferedFile) else stream
@@ -58,10 +71,6 @@ def blaming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
     except (EOFError, zlib.error, gzip.BadGzipFile, pa.ArrowInvalid) as error:
         raise InputError(f"{name}: the file is damaged or cut short ({error}). Fetch it again.") from None
-    except ValueError as error:
-        if "range requests" not in str(error):  # fsspec has no class for it
-            raise
-        raise InputError(f"{name}: its server does not send parts of files. Download the file first.") from None
 
 
 def find_file(url: str) -> File:
@@ -72,6 +81,7 @@ def find_file(url: str) -> File:
             raise InputError("this is a folder. Name a file.")
         with filesystem.open(path, "rb", block_size=HASH_SAMPLE_BYTES) as stream:
             magic = stream.read(2)
+        has_ranges = not is_web(url) or _sends_ranges(filesystem, path)
     except FileNotFoundError:
         raise InputError("there is no such file. Check the path.") from None
     except InputError:
@@ -83,7 +93,20 @@ def find_file(url: str) -> File:
     if not facts["size"]:
         raise InputError("this is a pipe or a stream of unknown size. Save it as a file first.")
     is_local = isinstance(filesystem, LocalFileSystem)
-    return File(path if is_local else url, int(facts["size"]), gzipped=magic == b"\x1f\x8b")
+    return File(path if is_local else url, int(facts["size"]), magic == b"\x1f\x8b", has_ranges)
+
+
+def is_web(url: str) -> bool:
+    return url.startswith(("http://", "https://"))
+
+
+def _sends_ranges(filesystem: Any, path: str) -> bool:
+    async def ask() -> bool:
+        options = filesystem.kwargs | {"headers": filesystem.kwargs.get("headers", {}) | {"Range": "bytes=1-1"}}
+        async with (await filesystem.set_session()).get(filesystem.encode_url(path), **options) as answer:
+            return answer.status == 206 or answer.content_length == 1
+
+    return sync(filesystem.loop, ask)
 
 
 def fingerprint(file: File) -> dict[str, Any]:

@@ -6,12 +6,18 @@ MAX_SSPS = 10_000
 MAX_MAP_VALUES = 10**10
 MAX_TRIAL_ORBITS = 10**8
 MAX_CONFIG_BYTES = 4 * 2**20
+MAX_KEY_DEPTH = 32
 MAX_TABLE_BYTES = 2 * 2**30
 MAX_LINE_CHARACTERS = 2**20
 MAX_HEADER_BYTES = 2**22
 MAX_ROW_BYTES = 2**24
 MAX_ISOCHRONE_FILES = 20_000
 MAX_DUST_PIXELS = 12 * 8192**2
+
+
+def most_unpacked_bytes(packed_bytes: int) -> int:
+    """What a list or a file of isochrones may expand to. Real tables pack by a factor of 10 at most."""
+    return max(25 * packed_bytes, 64 * 2**20)
 
 
 def too_long(what: str, limit: int) -> InputError:

@@ -7,6 +7,7 @@ from pydantic import BaseModel
 
 _ATLAS: dict[str, Any] = {
     "mag_limit": 20.0,
+    "corrections": {"usual_cuts": True},
     "cuts": {"min_distance_kpc": 1.0},
     "population": {"colour_scatter_mag": 0.025, "magnitude_scatter_mag": 0.1, "blue_horizontal_branch": True},
     "tube": {"width_pc": 120.0, "dispersion_kms": 6.0, "narrower": (0.5, 0.2), "max_reach_deg": 3.0},

@@ -57,6 +57,18 @@ class Sun(Section):
     """(U, V, W). The potential's circular speed is added to V."""
 
 
+class Corrections(Section):
+    """What is done about the faults of real Gaia data."""
+
+    extinction_law: Literal["full", "linear"] = "full"
+    """ESA's law for Gaia's bands, with or without its terms in the extinction itself."""
+    faint_bp_error: float = Field(default=0.1, ge=0, le=1)
+    """BP is biased beyond 20.3. This is added in quadrature to a colour's error for each magnitude further."""
+    usual_cuts: bool = False
+    """Where the catalogue has their columns, drop stars with `ruwe` of 1.4 or more, or with blended photometry.
+    A cut of `quality` on either column replaces the usual one."""
+
+
 class Cuts(Section):
     """Which stars and distance solutions are searched (paper, section 3.1.1 and table 1)."""
 
@@ -237,6 +249,8 @@ class Config(Section):
 
     preset: Literal["atlas"] | None = None
     """`atlas` is a blind search of real Gaia data. Every other setting that is given wins over it."""
+    region: Annotated[str, Field(min_length=1)] | None = None
+    """Only this part of the sky: `cone:RA,DEC,RADIUS`, `latitude:20`, `track:FILE,NAME,HALF_WIDTH` or a MOC file."""
     mh: Grid | None = None
     """[M/H] of the SSP grid. By default -1.5, or what the `isochrones` file holds."""
     age: Grid | None = None
@@ -248,7 +262,7 @@ class Config(Section):
     potential: Any = "db98-1"
     """db98-1 to db98-4, mcmillan17, a .Tpot file or, from Python, a galpy, gala or agama potential."""
     isochrones: str | None = None
-    """A PARSEC, MIST or BaSTI file, or a folder, pattern or archive of them.
+    """A PARSEC, MIST, BaSTI or Dartmouth file, or a folder, pattern or archive of them.
     By default the built-in PARSEC table, in Gaia EDR3 bands."""
     photometry: Literal["gaia", "ps1", "none"] = "gaia"
     """G with BP - RP, Pan-STARRS i with g - i, or no photometry."""
@@ -257,13 +271,15 @@ class Config(Section):
     mag_limit: float = Field(default=19.0, ge=5, le=30)
     """The faintest magnitude searched, after dereddening."""
     dust: str = "sfd"
-    """`sfd`, `none`, or a HEALPix FITS map of E(B-V) on SFD's scale."""
+    """`sfd`, `none`, a HEALPix FITS map of E(B-V) on SFD's scale or of A_V, or SFD's own polar images."""
     dust_column: Annotated[str, Field(min_length=1)] | None = None
     """The catalogue's column of E(B-V) on SFD's scale, to use in place of a map."""
     quality: QualityCuts = ()
     """Cuts on any columns of the catalogue that a star must pass, such as `["ruwe < 1.4"]`."""
     columns: ColumnMap = {}
     """The catalogue's own names for columns, such as `{ pmra = "mu_a", ra = { name = "alpha", unit = "rad" } }`."""
+    sky_check: Literal["refuse", "warn"] = "refuse"
+    """What to do with a catalogue whose values cannot be Gaia's."""
     mask: Paths = ()
     """Lists of clusters and dwarf galaxies whose stars are left out."""
     known_tracks: Paths = ()
@@ -280,6 +296,7 @@ class Config(Section):
     """The address of a running Dask scheduler, to use in place of a cluster of our own."""
 
     bands: Bands | None = None
+    corrections: Corrections = Corrections()
     sun: Sun = Sun()
     cuts: Cuts = Cuts()
     population: Population = Population()
@@ -298,4 +315,6 @@ class Config(Section):
 
 
 # What a run may change when it resumes: these say how the work is done, not what it finds.
-COMPUTE_SETTINGS = frozenset({"window_nside", "batch_seconds", "workers", "worker_memory", "scheduler", "cluster"})
+COMPUTE_SETTINGS = frozenset(
+    {"window_nside", "batch_seconds", "workers", "worker_memory", "scheduler", "cluster", "sky_check"}
+)

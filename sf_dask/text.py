@@ -7,7 +7,7 @@ from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context
 from typing import IO, NamedTuple
 
 from sf_dask.errors import InputError
-from sf_dask.limits import MAX_LINE_CHARACTERS
+from sf_dask.limits import MAX_LINE_CHARACTERS, most_unpacked_bytes
 
 # UTF-32 comes first, as one of its marks begins with one of UTF-16's.
 _MARKS = {
@@ -41,6 +41,16 @@ def read_bounded(stream: IO[bytes], most_bytes: int) -> bytes:
         if (size := size + len(block)) > most_bytes:
             raise too_large(most_bytes)
     return b"".join(blocks)
+
+
+def read_packed(stream: IO[bytes], packed_bytes: int, most_bytes: int) -> bytes:
+    """All of a stream that may be unpacked as it is read. It is measured first, so that a huge one takes no memory."""
+    most_bytes, size = min(most_bytes, most_unpacked_bytes(packed_bytes)), 0
+    while block := stream.read(2**22):
+        if (size := size + len(block)) > most_bytes:
+            raise too_large(most_bytes)
+    stream.seek(0)
+    return stream.read()
 
 
 def too_large(most_bytes: int) -> InputError:

@@ -15,8 +15,8 @@ from sf_dask.jit import kernel_sources
 PACKAGE = Path(__file__).parents[1] / "sf_dask"
 # From the top. A name may import those after it.
 LAYERS = """
-    __init__ __main__ cli demo plots report planning api analysis survey stream cluster pipeline execution store
-    mocks streams masking search catalogue populations dynamics tables files paging
+    __init__ __main__ cli failures demo plots report planning download api analysis survey stream cluster pipeline
+    execution store mocks streams masking search catalogue populations dynamics tables files paging
     config config_file settings setting_types presets jit extras text limits errors version
 """.split()  # noqa: SIM905
 
@@ -93,6 +93,7 @@ def test_the_store_needs_no_dask_and_the_executor_no_astronomy():
                 "execution",
                 "store",
                 "errors",
+                "paging",
                 "text",
                 "version",
             }, name

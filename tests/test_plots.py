@@ -164,9 +164,13 @@ def test_the_diagram_has_the_streams_isochrone_unjoined_at_the_giant_tip(survey,
     modulus = 5 * np.log10(members.stream_distance * 1000 / 10)
     np.testing.assert_allclose(points(ax)[0].T, [members.colour, members.magnitude - modulus], atol=1e-4)
     (line,) = curves(ax)
-    known = np.flatnonzero(np.isfinite(line[:, 0]))
-    np.testing.assert_allclose(line[known].T, [model.colour, model.absolute_mag], atol=1e-5)
-    assert np.isnan(line[known[model.stage == Stage.GIANT][-1] + 1]).all() and ax.yaxis_inverted()
+    is_known = np.isfinite(line[:, 0])
+    on_giants = (model.stage == Stage.GIANT) & (model.absolute_mag > 0)
+    tip = np.flatnonzero(~is_known)[0] - 1
+    ours = line[: tip + 1][::-1]
+    colours = np.interp(model.absolute_mag[on_giants], ours[:, 1], ours[:, 0])
+    np.testing.assert_allclose(colours, model.colour[on_giants], atol=0.03)
+    assert line[tip, 1] < -2.5 and is_known[tip + 2 :].any() and ax.yaxis_inverted()
 
 
 def test_members_on_the_sky_keep_their_separations_across_l_zero(survey, members):

@@ -13,6 +13,16 @@ from sf_dask.search.filter import distance_of
 from sf_dask.search.layout import DM_PER_LN
 from sf_dask.streams.known.tracks import KnownTrack, read_tracks
 from sf_dask.tables.listing import Listing, read_listing, refuse
+from sf_dask.tables.vocabulary import (
+    DISTANCE_NAMES,
+    ERROR_FORMS,
+    HELIOCENTRIC_NAMES,
+    MOTIONS,
+    OBJECT_NAMES,
+    VELOCITY_NAMES,
+    first_choice,
+    loosened,
+)
 
 # Where a list gives no errors, and as their floors: Gaia's systematics, and what is usual for globular clusters.
 _PM_ERROR, _VELOCITY_ERROR_KMS, _DISTANCE_SHARE, _LEAST_DISTANCE_SHARE = 0.03, 1.0, 0.05, 0.015
@@ -27,38 +37,37 @@ class Target(NamedTuple):
 
 
 def _error(listing: Listing, name: str, unit: str) -> np.ndarray:
-    """The greatest of a column's errors, in the Local Volume Database's spelling or Gaia's; NaN for none."""
-    return np.fmax.reduce([listing.numbers(f"{name}_{end}", unit) for end in ("em", "ep", "error")])
+    """The greatest of a column's errors, in any spelling; NaN for none."""
+    return np.fmax.reduce([listing.numbers(form.format(name), unit) for form in ("{}_em", "{}_ep", *ERROR_FORMS)])
 
 
 def _progenitors_of(listing: Listing) -> list[Target]:
     ra, dec = listing.positions()
-    if not (
-        listing.has("pmra") and listing.has("pmdec") and (listing.has("distance") or listing.has("distance_modulus"))
-    ):
+    motion, of_distance = listing.motions(), listing.first_of(*DISTANCE_NAMES)
+    stated = listing.numbers(of_distance, "kpc")
+    if not first_choice(MOTIONS, listing.rows) or not any(map(listing.has, (*DISTANCE_NAMES, "distance_modulus"))):
         raise InputError(
             "it lacks distances or motions. Give distance in kpc, pmra and pmdec, and if known radial_velocity."
         )
-    stars, stated = np.zeros(len(ra), STAR), listing.numbers("distance", "kpc")
+    stars = np.zeros(len(ra), STAR)
     refuse((stated <= 0) | (stated > 1000), "has a distance outside 0 to 1000 kpc. Check its unit.")
     distance = np.where(np.isnan(stated), distance_of(listing.numbers("distance_modulus", "mag")), stated)
     share = np.fmax(
-        _error(listing, "distance", "kpc") / distance, _error(listing, "distance_modulus", "mag") / DM_PER_LN
+        _error(listing, of_distance, "kpc") / distance, _error(listing, "distance_modulus", "mag") / DM_PER_LN
     )
     share = np.maximum(np.nan_to_num(share, nan=_DISTANCE_SHARE), _LEAST_DISTANCE_SHARE)
     stars["parallax"], stars["parallax_error"] = 1 / distance, share / distance
     stars["ra"], stars["dec"], (stars["l"], stars["b"]) = ra, dec, icrs_to_galactic(ra, dec)
-    motion = (listing.numbers(name, "mas/yr") for name in ("pmra", "pmdec"))
     stars["pm_l_cosb"], stars["pm_b"] = pm_icrs_to_galactic(ra, dec, *motion)
-    pm_errors = [_error(listing, name, "mas/yr") for name in ("pmra", "pmdec")]
+    pm_errors = [_error(listing, name, "mas/yr") for name in first_choice(MOTIONS, listing.rows).values()]
     stars["pm_l_error"] = stars["pm_b_error"] = np.fmax(np.fmax.reduce(pm_errors), _PM_ERROR)
-    velocity = "radial_velocity" if listing.has("radial_velocity") else "vlos_systemic"
+    velocity = listing.first_of(*map(loosened, VELOCITY_NAMES), "vlos_systemic", *HELIOCENTRIC_NAMES)
     stars["radial_velocity"] = listing.numbers(velocity, "km/s")
     stars["radial_velocity_error"] = (
         np.fmax(_error(listing, velocity, "km/s"), _VELOCITY_ERROR_KMS) + 0 * stars["radial_velocity"]
     )
     stars["magnitude"] = stars["colour"] = stars["colour_error"] = np.nan
-    names = enumerate(zip(listing.text("name"), listing.text("key"), strict=True))
+    names = enumerate(zip(listing.text(listing.first_of(*OBJECT_NAMES)), listing.text("key"), strict=True))
     return [Target(str(name or key or f"row {row + 1}"), None, stars[row : row + 1]) for row, (name, key) in names]
 
 

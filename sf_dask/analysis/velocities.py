@@ -11,18 +11,18 @@ from sf_dask.catalogue.identifiers import exact_identifiers, refuse_rounded
 from sf_dask.errors import InputError
 from sf_dask.files import blaming
 from sf_dask.streams.posterior.sampling import VELOCITY
-from sf_dask.tables.listing import Listing, as_listing, bare_name, read_listing, refuse
+from sf_dask.tables.listing import Listing, as_listing, read_listing, refuse
+from sf_dask.tables.vocabulary import ERROR_FORMS, HELIOCENTRIC_NAMES, VELOCITY_NAMES, loosened, spellings_of
 
-_IDENTIFIERS = "source_id", "source", "gaiadr3", "gaia_source_id"
-_NAMES = "radial_velocity", "rv", "hrv", "vlos", "v_los", "vrad", "vr", "vhel", "vhelio", "v_helio"
+_IDENTIFIERS = list(map(loosened, spellings_of("source_id")))
+_NAMES = *map(loosened, VELOCITY_NAMES), *HELIOCENTRIC_NAMES
 _OF_EXPORT = "observed_radial_velocity"
-_ERROR_FORMS = "{}_error", "{}_err", "e_{}", "{}err", "err_{}"
 _FASTEST_KMS = 1500.0
 
 
 def _columns(labels: Sequence[str]) -> list[str]:
     """The labels of the identifier, the velocity and its error."""
-    by_name = {bare_name(label): label for label in labels}
+    by_name = {loosened(label): label for label in labels}
     if not (identifier := next((name for name in _IDENTIFIERS if name in by_name), None)):
         raise InputError(
             "it has no column source_id. Give one, with radial_velocity and radial_velocity_error in km/s."
@@ -30,7 +30,7 @@ def _columns(labels: Sequence[str]) -> list[str]:
     pairs = [
         (name, form.format(name))
         for name in (*_NAMES, _OF_EXPORT)
-        for form in _ERROR_FORMS
+        for form in ERROR_FORMS
         if {name, form.format(name)} <= by_name.keys()
     ]
     if not pairs:

@@ -6,16 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.catalogue import error_model
+from sf_dask.catalogue.columns import EXCESS_FACTOR, usual_cut_keys
 from sf_dask.catalogue.dust import DustMap
 from sf_dask.catalogue.extinction import deredden
-from sf_dask.catalogue.photometry import observed_photometry
-from sf_dask.catalogue.quality import passes
+from sf_dask.catalogue.photometry import Photometry, observed_photometry
+from sf_dask.catalogue.quality import USUAL_RUWE_CUT, is_blended, passes
 from sf_dask.catalogue.stars import STAR
 from sf_dask.catalogue.values import Rows
 from sf_dask.dynamics import frames
 from sf_dask.settings import Config
 
 ROWS_READ = "rows read"
+
+_USUAL_CAUSES = {"ruwe": f"fails {USUAL_RUWE_CUT}", EXCESS_FACTOR: "blended photometry"}
 
 Fields = dict[str, np.ndarray]
 
@@ -37,6 +40,7 @@ def drop_causes(config: Config) -> list[str]:
     return [
         *("no position", "no proper motion", "no photometry", "bad error", "no source_id"),
         *(f"fails {cut}" for cut in dict.fromkeys(config.quality)),
+        *(_USUAL_CAUSES[key] for key in usual_cut_keys(config)),
         "no E(B-V)" if config.dust_column else "outside the dust map",
         "fainter than the limit",
     ]
@@ -73,6 +77,7 @@ def clean(rows: Rows, config: Config, dust: DustMap | None) -> Cleaned:
         _has_bad_error(stars),
         ~rows.has_identifier,
         *(~passes(rows[cut], cut) for cut in dict.fromkeys(config.quality)),
+        *(_fails_usual_cut(key, rows, photometry, config.release) for key in usual_cut_keys(config)),
         np.isnan(ebv) & ~np.isnan(photometry.magnitude),
         stars["magnitude"] > config.mag_limit,
     ]
@@ -81,6 +86,12 @@ def clean(rows: Rows, config: Config, dust: DustMap | None) -> Cleaned:
         dropped[cause] = rows.source_id[kept & faulty]
         kept &= ~faulty
     return Cleaned(stars[kept], dropped)
+
+
+def _fails_usual_cut(key: str, rows: Rows, photometry: Photometry, release: str) -> np.ndarray:
+    if key == EXCESS_FACTOR:
+        return is_blended(rows[key], photometry.colour, photometry.magnitude, release)
+    return np.isfinite(rows[key]) & ~passes(rows[key], USUAL_RUWE_CUT)
 
 
 def zero_point_of(config: Config) -> float:

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sf_dask.catalogue.error_model import RADIAL_VELOCITY_ERROR_KMS
+from sf_dask.catalogue.quality import column_of
 from sf_dask.settings import Band, Bands, Config
+from sf_dask.tables.vocabulary import loosened, spellings_of
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class Quantity:
 MAGNITUDE = Quantity("mag", 1e-3, 40)
 MAGNITUDE_ERROR = Quantity("mag", 0, 9)
 PROPER_MOTION = Quantity("mas/yr", -11_000, 11_000)
+
+EXCESS_FACTOR = "phot_bp_rp_excess_factor"
 
 QUANTITIES = {
     "source_id": Quantity("", -(2**63), 2**63),
@@ -34,10 +38,13 @@ QUANTITIES = {
     "radial_velocity_error": Quantity("km/s", 1e-6, 900),
     "phot_g_mean_mag": MAGNITUDE,
     "bp_rp": Quantity("mag", -9, 9.9),
+    "bp_rp_error": MAGNITUDE_ERROR,
     "phot_bp_mean_mag": MAGNITUDE,
     "phot_rp_mean_mag": MAGNITUDE,
     "phot_bp_mean_flux_over_error": Quantity("", 0, 1e9),
     "phot_rp_mean_flux_over_error": Quantity("", 0, 1e9),
+    EXCESS_FACTOR: Quantity("", 1e-3, 900),
+    "ruwe": Quantity("", 1e-3, 900),
     "blue": MAGNITUDE,
     "red": MAGNITUDE,
     "blue_error": MAGNITUDE_ERROR,
@@ -53,10 +60,12 @@ SUBSTITUTES = {
     "pm_l_error": "pmra_error",
     "pm_b_error": "pmdec_error",
     "pm_corr": "pmra_pmdec_corr",
+    **{f"{key}_ivar": f"{key}_error" for key in ("pmra", "pmdec", "parallax")},
     "phot_bp_mean_mag_error": "phot_bp_mean_flux_over_error",
     "phot_rp_mean_mag_error": "phot_rp_mean_flux_over_error",
 }
 QUANTITIES |= {key: MAGNITUDE_ERROR if "_mag_" in key else QUANTITIES[gaia] for key, gaia in SUBSTITUTES.items()}
+QUANTITIES |= {key: Quantity("", 0, 1e12) for key in SUBSTITUTES if key.endswith("_ivar")}
 BAND_KEYS = ("blue", "red", "blue_error", "red_error")
 GAIA_COLOUR_KEYS = tuple(key for key in QUANTITIES if "bp_" in key or "rp_" in key)
 
@@ -96,10 +105,20 @@ def uses_gaia_colour(config: Config) -> bool:
     return config.photometry == "gaia" and config.bands is None
 
 
+def usual_cut_keys(config: Config) -> list[str]:
+    """The quantities on which the usual cuts are made."""
+    if not config.corrections.usual_cuts:
+        return []
+    own = {loosened(column_of(cut)) for cut in config.quality}
+    keys = ["ruwe", EXCESS_FACTOR] if uses_gaia_colour(config) else ["ruwe"]
+    return [key for key in keys if not own & set(map(loosened, spellings_of(key)))]
+
+
 def wanted_names(config: Config) -> dict[str, str]:
     """The column name of each quantity that these settings can use."""
     unused = BAND_KEYS if uses_gaia_colour(config) else BAND_KEYS + GAIA_COLOUR_KEYS
-    names = {key: key for key in QUANTITIES if key not in (*unused, *SUBSTITUTES, "ebv")}
+    names = {key: key for key in QUANTITIES if key not in (*unused, *SUBSTITUTES, "ebv", "ruwe", EXCESS_FACTOR)}
+    names |= {key: key for key in usual_cut_keys(config)}
     if bands := band_pair(config):
         for key, band in (("blue", bands.blue), ("red", bands.red)):
             names[key] = band.column
@@ -126,6 +145,8 @@ def stand_ins(columns: Sequence[Column], config: Config) -> list[str]:
         ("phot_bp_mean_flux_over_error", "phot_rp_mean_flux_over_error"): f"using {model}",
         ("blue_error", "red_error"): "using a model of Pan-STARRS errors",
     }
+    if "bp_rp_error" in keys:
+        del remedies["phot_bp_mean_flux_over_error", "phot_rp_mean_flux_over_error"]
     if "parallax" in keys:
         remedies["parallax_error",] = f"using {model}"
     if "radial_velocity" in keys:

@@ -1,4 +1,4 @@
-"""Maps of E(B-V): the built-in SFD map, or the user's HEALPix FITS file."""
+"""Maps of E(B-V): the built-in SFD map, the user's HEALPix FITS file, or SFD's own images of the two hemispheres."""
 
 import re
 from dataclasses import dataclass
@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sf_dask.catalogue.dust_file import read_layer
-from sf_dask.catalogue.extinction import deredden, redden
+from sf_dask.catalogue.dust_images import PolarImages, polar_images
+from sf_dask.catalogue.extinction import deredden, ebv_scale, is_visual_extinction, redden
 from sf_dask.dynamics.frames import galactic_to_icrs
 from sf_dask.errors import InputError
 from sf_dask.files import File, blaming, find_file, fingerprint, short_name
-from sf_dask.tables.units import unit_scale
 
 __all__ = ["DustMap", "deredden", "load_dust", "redden"]
 
@@ -23,12 +23,11 @@ IS_NESTED = {"RING": False, "NESTED": True, "NEST": True}
 IS_GALACTIC = {"G": True, "GAL": True, "GALACTIC": True} | dict.fromkeys(
     ["C", "Q", "CEL", "CELESTIAL", "EQ", "EQU", "EQUATORIAL", "ICRS", "FK5", "J2000"], False
 )
-EXTINCTION_NAME = re.compile(r"A_?[V0GR]|TAU.*")
 EBV_LIMITS = (-0.1, 900.0)  # noise can take a map a little below zero; what lies outside is a placeholder
 
 
 @dataclass(frozen=True, eq=False)
-class DustMap:
+class HealpixMap:
     pixels: np.ndarray
     """E(B-V), NaN where unseen."""
     cells: np.ndarray | None
@@ -59,6 +58,9 @@ class DustMap:
         return np.where(self.cells[places] == cells, self.pixels[places], np.nan)
 
 
+DustMap = HealpixMap | PolarImages
+
+
 def load_dust(setting: str) -> DustMap | None:
     """The map that `Config.dust` names. It is read once in a process, and again if its content changes."""
     if setting == "none":
@@ -66,6 +68,8 @@ def load_dust(setting: str) -> DustMap | None:
     with blaming(f"dust map {setting}"):
         chosen = re.fullmatch(r"(.+\.(?:fits?|fts|gz))\[([^/]+)]", setting, re.IGNORECASE)
         path, column = chosen.groups() if chosen else (setting, None)
+        if setting != "sfd" and (images := polar_images(path)):
+            return images
         file = find_file(str(BUILT_IN) if setting == "sfd" else path)
         return _read_map(file, column, fingerprint(file)["hash"], built_in=setting == "sfd")
 
@@ -84,10 +88,11 @@ def _read_map(file: File, chosen: str | None, content_hash: str, built_in: bool)
         raise InputError(f"its COORDSYS is {frame!r}. Give a Galactic (G) or equatorial (C) map.")
     if not frame and not built_in:
         notes.append(f"{name} has no COORDSYS in its header: taking it as Galactic.")
-    if EXTINCTION_NAME.fullmatch(column):
-        notes.append(f"{name}: its column {column} is taken as E(B-V). If it is not, convert it and name it EBV.")
+    if is_visual_extinction(column):
+        notes.append(f"{name}: its column {column} is taken as A_V, and converted to E(B-V).")
+        content_hash += ":A_V"
 
-    pixels *= np.float32(unit_scale(column, unit, "mag"))
+    pixels *= np.float32(ebv_scale(column, unit))
     pixels[(pixels < EBV_LIMITS[0]) | (pixels > EBV_LIMITS[1])] = np.nan
     if np.isnan(pixels).all():
         raise InputError(
@@ -96,4 +101,4 @@ def _read_map(file: File, chosen: str | None, content_hash: str, built_in: bool)
     np.maximum(pixels, 0, out=pixels)
     pixels.flags.writeable = False
     identity = {"name": name, "size": file.size, "hash": f"{content_hash}:{column}" if chosen else content_hash}
-    return DustMap(pixels, cells, nside, IS_NESTED[ordering], IS_GALACTIC.get(frame, True), identity, tuple(notes))
+    return HealpixMap(pixels, cells, nside, IS_NESTED[ordering], IS_GALACTIC.get(frame, True), identity, tuple(notes))

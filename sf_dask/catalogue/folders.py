@@ -6,15 +6,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from fsspec.implementations.local import LocalFileSystem
 
 from sf_dask.errors import InputError
 from sf_dask.extras import filesystem_of
-from sf_dask.files import blaming, short_name
+from sf_dask.files import blaming, is_web, short_name
 
 PAPERWORK = re.compile(
-    r"_?(readme|licen[cs]e|citation|disclaimer|(md5|sha\d+|check)sums?)(\.(txt|md|rst|html))?|.*\.(md5|sha\d+)(sum)?",
+    r"_?(readme|licen[cs]e|citation|disclaimer|(md5|sha\d+|check)sums?)(\.(txt|md|rst|html))?|.*\.(md5|sha\d+)(sum)?"
+    r"|fetch\.json",
     re.IGNORECASE,
 )
 STARLESS = re.compile(
@@ -65,16 +67,21 @@ class _Search:
 
     def files(self) -> list[str] | None:
         """None for a single file, or for what `find_file` will complain of."""
-        is_web = self._url.startswith(("http://", "https://"))
+        on_web = is_web(self._url)
         try:
-            is_folder = self._url.endswith("/") if is_web else self._filesystem.info(self._path)["type"] == "directory"
-            exists = not is_web
+            facts = {"type": "directory"} if on_web and self._url.endswith("/") else self._filesystem.info(self._path)
+            # A web server shows a folder as a page, at an address that ends in a slash.
+            is_listing = facts.get("mimetype") == "text/html" and "." not in short_name(self._url)
+            is_folder, exists = (
+                facts["type"] == "directory" or is_listing or facts.get("url", "").endswith("/"),
+                not on_web,
+            )
         except Exception:
             is_folder = exists = False
         if is_folder:
             found = list(self._walk(self._path, 0))
             complaint = "this folder holds no catalogue. Check the path."
-        elif not exists and re.search(r"^[^?]*\*" if is_web else r"[*?\[]", self._path):
+        elif not exists and re.search(r"^[^?]*\*" if on_web else r"[*?\[]", self._path):
             found = list(self._among(self._matches(), 0))
             complaint = "there is no such file, and no catalogue matches it as a pattern. Check the path."
         else:
@@ -123,7 +130,8 @@ class _Search:
         if self._is_local:  # fsspec's own listing fails on a broken link
             entries = {str(path): {"type": "file"} for path in Path(folder).iterdir()}
         else:
-            entries = {facts["name"]: facts for facts in self._filesystem.ls(folder, detail=True)}
+            listed = self._filesystem.ls(f"{place}/" if is_web(folder) else folder, detail=True)
+            entries = {facts["name"]: facts for facts in listed}
         paths = {path.rstrip("/").rsplit("/", 1)[-1]: path for path in entries}
         marker = next((name for name in HATS_PROPERTIES if name in paths), None)
         if "zarr.json" in paths:
@@ -156,7 +164,7 @@ class _Search:
     def _count_partitions(self, path: str, found: list[str]) -> None:
         with self._filesystem.open(path, "rb") as stream:
             listed = sum(1 for line in stream if line.strip()) - 1
-        present = {match[0] for name in found if (match := re.search(r"Norder=\d+/.*Npix=\d+", name))}
+        present = {match[0] for name in found if (match := re.search(r"Norder=\d+/.*Npix=\d+", unquote(name)))}
         if 0 < len(present) < listed:
             self._notes.append(
                 f"{short_name(self._url)} has {len(present):,} of the {listed:,} partitions that its "

@@ -1,6 +1,5 @@
 """Which of a catalogue's columns holds each quantity."""
 
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -13,14 +12,21 @@ from sf_dask.catalogue.columns import (
     uses_gaia_colour,
     wanted_names,
 )
+from sf_dask.catalogue.extinction import ebv_scale
 from sf_dask.catalogue.quality import column_of
-from sf_dask.catalogue.spellings import GROUPS
+from sf_dask.catalogue.renaming import affixes_of, is_export, measured_in_export, without_affix
 from sf_dask.errors import InputError
 from sf_dask.settings import Config
-from sf_dask.tables.units import unit_scale
+from sf_dask.tables.units import inverse_variance_scale, unit_scale
+from sf_dask.tables.vocabulary import ERROR_FORMS, GROUPS, LOOK_ALIKES, loosened, name_and_unit, resembles
 
 MAPPABLE = [key for key in QUANTITIES if key not in (*BAND_KEYS, "ebv")]
-WITH_UNIT = re.compile(r"(\w+) ?(?:\[([^\[\]]*)\]|\(([^()]*)\))")  # "pmra [mas/yr]"
+# These are as surely what they say as Gaia's own names.
+_BESIDE_GAIA_NAMES = [
+    {"radial_velocity": "dr2_radial_velocity", "radial_velocity_error": "dr2_radial_velocity_error"},
+    {"pmra_ivar": "pmra_ivar", "pmdec_ivar": "pmdec_ivar"},
+    {"parallax_ivar": "parallax_ivar"},
+]
 MAP_ADVICE = "name its own columns under [columns] in the settings"
 
 Found = dict[str, str]
@@ -28,29 +34,26 @@ Found = dict[str, str]
 
 
 class _Names:
-    def __init__(self, names: Sequence[str]) -> None:
-        self.all = names
+    """A table's labels, by the names that they are taken for. The settings may name any by its own label."""
+
+    def __init__(self, names: Sequence[str], taken_for: Mapping[str, str] | None = None) -> None:
+        self.all, self.taken_for = names, taken_for
         self._plain, self._loose = defaultdict(list), defaultdict(list)
-        for name in names:
-            self._plain[name.strip().lower()].append(name)
-            self._loose[_loosened(name)].append(name)
+        for label, name in zip(names, names, strict=True) if taken_for is None else taken_for.items():
+            self._plain[name.strip().lower()].append(label)
+            self._loose[loosened(name)].append(label)
 
     def find(self, wanted: str, exact: bool = False) -> str | None:
         """With `exact`, the same letter case wins: Gmag and gmag are different bands."""
         return _only(self._plain.get(wanted.strip().lower(), []), wanted, exact)
 
     def find_loosely(self, wanted: str) -> str | None:
-        name = _only(self._loose.get(_loosened(wanted), []), wanted, exact=wanted != wanted.lower() or wanted == "b")
+        name = _only(self._loose.get(loosened(wanted), []), wanted, exact=wanted != wanted.lower() or wanted == "b")
         if name and wanted == "Gmag" and not name.strip().startswith("Gmag"):
             # At VizieR gmag is another survey's g and GMAG is absolute, unless every name has lost its case.
             joined = "".join(self.all)
             return name if joined in (joined.lower(), joined.upper()) else None
         return name
-
-
-def _loosened(name: str) -> str:
-    with_unit = WITH_UNIT.fullmatch(name.strip())
-    return re.sub(r"[\s-]+", "_", (with_unit[1] if with_unit else name.strip()).lower())
 
 
 def _only(matches: list[str], wanted: str, exact: bool) -> str | None:
@@ -66,13 +69,32 @@ def check_column_map(config: Config) -> None:
         raise InputError(f"[columns] has the unknown key {unknown[0]}. Its keys are {', '.join(MAPPABLE)}.")
 
 
+def _best_found(index: _Names, config: Config) -> Found:
+    found = _with_map(_by_gaia_names(index, config), index, config)
+    return _with_map(_by_any_names(index, config), index, config) if _lack(found, index, config) else found
+
+
+def _reading_of(names: Sequence[str], config: Config) -> _Names:
+    """The labels as they are; or without the affix that a cross-match gave them; or the measured ones of an export."""
+    if is_export(names):
+        return _Names(names, measured_in_export(names))
+    index = _Names(names)
+    if not (affixes := affixes_of(names)) or not _lack(_best_found(index, config), index, config):
+        return index
+    readings = {affix: _Names(names, without_affix(names, affix)) for affix in affixes}
+    whole = [affix for affix, each in readings.items() if not _lack(_best_found(each, config), each, config)]
+    whole = [affix for affix in whole if "gaia" in affix.lower()] or whole
+    if len(whole) > 1:
+        shown = " and ".join(affix.format("ra") for affix in whole[:2])
+        raise InputError(f"it has two sets of columns, such as {shown}. Keep one, or {MAP_ADVICE}.")
+    return readings[whole[0]] if whole else index
+
+
 def match_columns(names: Sequence[str], units: Mapping[str, str], config: Config) -> tuple[Column, ...]:
     """Other spellings count only where Gaia's names are not enough: beside those, RV or Source may be anything."""
     check_column_map(config)
-    index = _Names(names)
-    found = _with_map(_by_gaia_names(index, config), index, config)
-    if _lack(found, index, config):
-        found = _with_map(_by_any_names(index, config), index, config)
+    index = _reading_of(names, config)
+    found = _best_found(index, config)
     if lack := _lack(found, index, config):
         raise lack
     if config.dust_column:
@@ -91,20 +113,33 @@ def doubts(names: Sequence[str], columns: Sequence[Column], config: Config) -> l
     notes = [
         f"has {column.name}: taking it to include cos(b)."
         for column in columns
-        if _loosened(column.name) == "pml" and column.key not in config.columns
+        if loosened(column.name) == "pml" and column.key not in config.columns
     ]
+    index, read = _reading_of(names, config), {column.name for column in columns}
+    if is_export(names):
+        return [*notes, "is an export of sf-dask: only its measurements are read. It lacks the stars that were cut."]
+    if index.taken_for:
+        notes.append(f"is read by the columns that go with {columns[0].name}.")
     try:
-        others = _with_map(_by_any_names(_Names(names), config), _Names(names), config)
+        others = _with_map(_by_any_names(index, config), index, config)
     except InputError:  # only columns that are not used are ambiguous
         return notes
-    if unused := [f'{key} = "{name}"' for key, name in others.items() if SUBSTITUTES.get(key, key) not in taken]:
-        notes.append(f"mixes Gaia's names with others, which are not read unless [columns] has {', '.join(unused)}.")
+    if unused := {key: name for key, name in others.items() if SUBSTITUTES.get(key, key) not in taken}:
+        settings = ", ".join(f'{key} = "{name}"' for key, name in unused.items())
+        notes.append(f"mixes Gaia's names with others, which are not read unless [columns] has {settings}.")
+    for key in LOOK_ALIKES.keys() - taken - {SUBSTITUTES.get(key, key) for key in unused}:
+        if name := next((name for name in names if resembles(key, name) and name not in read), None):
+            notes.append(f"has the column {name}, which is not read. If it is {key}, name it so under [columns].")
     return notes
 
 
 def _by_gaia_names(index: _Names, config: Config) -> Found:
     wanted = {key: name for key, name in wanted_names(config).items() if key not in config.columns}
-    return {key: name for key in wanted if (name := index.find(wanted[key], exact=key in BAND_KEYS))}
+    found = {key: name for key in wanted if (name := index.find(wanted[key], exact=key in BAND_KEYS))}
+    for choice in _BESIDE_GAIA_NAMES:
+        if not {SUBSTITUTES.get(key, key) for key in choice} & {*found, *config.columns}:
+            found |= {key: label for key, name in choice.items() if (label := index.find(name))}
+    return found
 
 
 def _by_any_names(index: _Names, config: Config) -> Found:
@@ -118,8 +153,10 @@ def _by_any_names(index: _Names, config: Config) -> Found:
                 found |= names
                 break
     # The error must be that of the velocity chosen.
-    velocity = _loosened(found.get("radial_velocity", "radial_velocity"))
-    if error := index.find_loosely(f"{velocity}_error") or index.find_loosely(f"e_{velocity.upper()}"):
+    velocity = loosened(found.get("radial_velocity", "radial_velocity"))
+    if index.taken_for and "radial_velocity" in found:
+        velocity = loosened(index.taken_for[found["radial_velocity"]])
+    if error := next(filter(None, (index.find_loosely(form.format(velocity)) for form in ERROR_FORMS)), None):
         found["radial_velocity_error"] = error
     return found
 
@@ -141,7 +178,7 @@ def _with_map(found: Found, index: _Names, config: Config) -> Found:
 
 
 def _required(wanted: str, index: _Names, remedy: str) -> str:
-    if name := index.find(wanted, exact=True):
+    if name := _Names(index.all).find(wanted, exact=True) or index.find(wanted, exact=True):
         return name
     raise _no_column([wanted], index, remedy)
 
@@ -186,6 +223,9 @@ def _scale(key: str, name: str, units: Mapping[str, str], config: Config) -> flo
         return 1.0
     unit = config.columns[key].unit if key in config.columns else None
     if unit is None:
-        in_name = WITH_UNIT.fullmatch(name.strip()) if key not in (*BAND_KEYS, "ebv") else None
-        unit = units.get(name) or (in_name and (in_name[2] or in_name[3])) or ""
+        unit = units.get(name) or (name_and_unit(name)[1] if key not in (*BAND_KEYS, "ebv") else "")
+    if key == "ebv":
+        return ebv_scale(name, unit)
+    if key.endswith("_ivar"):
+        return inverse_variance_scale(name, unit, QUANTITIES[SUBSTITUTES[key]].unit)
     return unit_scale(name, unit, QUANTITIES[key].unit)

@@ -1,8 +1,12 @@
-"""Quality cuts, which the settings spell as "ruwe < 1.4"."""
+"""Quality cuts: the user's, which the settings spell as "ruwe < 1.4", and the usual ones."""
 
 import operator
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+USUAL_RUWE_CUT = "ruwe < 1.4"
+BLENDED_SIGMA = 3.0
 
 COMPARISONS = {
     "<": operator.lt,
@@ -26,3 +30,15 @@ def passes(values: np.ndarray, cut: str) -> np.ndarray:
         with np.errstate(over="ignore"):
             values, limit = values.astype(np.float32), float(np.float32(limit))
     return COMPARISONS[comparison](values, limit) & ~np.isnan(values)
+
+
+def is_blended(excess: np.ndarray, colour: np.ndarray, g: np.ndarray, release: str) -> np.ndarray:
+    """Whether the flux in BP and RP disagrees with that in G. False where `phot_bp_rp_excess_factor` is missing.
+
+    For DR2 it is the band of Lindegren et al. (2018), and later the corrected factor C* of Riello et al. (2021).
+    """
+    if release == "dr2":
+        return (excess < 1.0 + 0.015 * colour**2) | (excess > 1.3 + 0.06 * colour**2)
+    pieces = (1.154360, 0.033772, 0.032277), (1.162004, 0.011464, 0.049255, -0.005879), (1.057572, 0.140537)
+    usual = np.select([colour < 0.5, colour < 4, colour >= 4], [polyval(colour, piece) for piece in pieces], np.nan)
+    return np.abs(excess - usual) > BLENDED_SIGMA * (0.0059898 + 8.817481e-12 * g**7.618399)

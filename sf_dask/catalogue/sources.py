@@ -2,24 +2,28 @@
 
 import hashlib
 import os
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from sf_dask.catalogue.clean import Cleaned, clean
 from sf_dask.catalogue.columns import Column, stand_ins
 from sf_dask.catalogue.dust import DustMap, load_dust
+from sf_dask.catalogue.fetched import check_fetched
 from sf_dask.catalogue.folders import list_files
 from sf_dask.catalogue.forms.detect import FORMS, detect_form
 from sf_dask.catalogue.forms.layout import Span
 from sf_dask.catalogue.identifiers import refuse_rounded
 from sf_dask.catalogue.matching import check_column_map, doubts, match_columns
-from sf_dask.catalogue.memory import table_to_parquet
-from sf_dask.catalogue.values import decode, stored_names
+from sf_dask.catalogue.plausibility import Sampler, check_rows, cut_short
+from sf_dask.catalogue.regions import Region
+from sf_dask.catalogue.values import Rows, decode, stored_names
 from sf_dask.errors import InputError
 from sf_dask.files import (
     HASH_WHOLE_BYTES,
@@ -32,8 +36,6 @@ from sf_dask.files import (
     short_name,
 )
 from sf_dask.settings import Config
-
-__all__ = ["Inspection", "Part", "inspect_catalogue", "read_stars", "table_to_parquet"]
 
 CHUNK_ROWS = 100_000
 SAMPLE_ROWS = 1000
@@ -57,6 +59,8 @@ class Part:
     content: str
     """The file's hash. With the span, it names the part wherever and in whatever order the files are given."""
     seekable: bool = True
+    region: Region | None = None
+    """Rows outside it count for nothing."""
 
     @property
     def name(self) -> str:
@@ -85,13 +89,18 @@ class _Inspected(NamedTuple):
     fingerprint: dict[str, Any]
 
 
-def inspect_catalogue(paths: Sequence[str], config: Config) -> Inspection:
+def inspect_catalogue(paths: Sequence[str], config: Config, region: Region | None = None) -> Inspection:
     """Check each file's header and first rows, and the dust map, before any work starts."""
     check_column_map(config)
     listing = list_files([os.fspath(path) for path in paths])
     if not listing.paths:
         raise InputError("No catalogue was given. Name at least one file.")
-    found = _in_threads(_find, listing.paths, listing.paths.values())
+    for folder in dict.fromkeys(Path(path).parent for path in listing.paths if "://" not in path):
+        listing.notes += check_fetched(folder, config)
+    wanted = {path: is_named for path, is_named in listing.paths.items() if not region or region.may_be_in(path)}
+    if not wanted:
+        raise InputError(f"{os.fspath(paths[0])}: none of its files touches the region. Check --region.")
+    found = _in_threads(_find, wanted, wanted.values())
     sources = list({source.file: source for source in found}.values())
     # Stores know a list of CSV, FITS or Parquet files by the fingerprint of each, however long the list.
     as_one = len(sources) > MANY_FILES and any(
@@ -100,11 +109,11 @@ def inspect_catalogue(paths: Sequence[str], config: Config) -> Inspection:
     inspector = _Inspector(config, sum(source.file.size for source in sources) > CHECKSUM_BYTES, as_one)
     inspected = _in_threads(inspector.inspect, sources, range(len(sources)))
 
-    parts = [part for each in inspected for part in each.parts]
+    parts = [replace(part, region=region) for each in inspected for part in each.parts]
     if not parts:
         raise InputError(f"{os.fspath(paths[0])}: its files have column names but no rows. Check the query.")
     fingerprints = [each.fingerprint for each in inspected]
-    warnings = listing.notes + _warnings(inspected)
+    warnings = listing.notes + _warnings((each.fingerprint["name"], each.notes) for each in inspected)
     if len(warnings) > MOST_WARNINGS:
         warnings[MOST_WARNINGS:] = [f"There are {len(warnings) - MOST_WARNINGS} more warnings about the input."]
     if dust := load_dust(config.dust):
@@ -112,13 +121,38 @@ def inspect_catalogue(paths: Sequence[str], config: Config) -> Inspection:
     return Inspection(parts, warnings, [_joint_fingerprint(fingerprints)] if as_one else fingerprints)
 
 
-def read_stars(part: Part, config: Config, dust: DustMap | None) -> Iterator[Cleaned]:
-    """The clean stars of a part, and the rows that were dropped, chunk by chunk."""
+def read_stars(part: Part, config: Config, dust: DustMap | None, seen: Sampler | None = None) -> Iterator[Cleaned]:
+    """The clean stars of a part, and the rows that were dropped, chunk by chunk. All rows pass through `seen`."""
     with blaming(part.file.url):
         if find_file(part.file.url) != part.file:
             raise InputError("the file has changed since the run began. Start the run again.")
         for table in FORMS[part.form].read(part.file, part.span, stored_names(part.columns), CHUNK_ROWS):
-            yield clean(decode(table, part.columns), config, dust)
+            rows = decode(table, part.columns)
+            if seen:
+                seen.add(rows)
+            yield clean(in_region(rows, part.region), config, dust)
+
+
+def in_region(rows: Rows, region: Region | None) -> Rows:
+    return rows.where(region.contains(rows["ra"], rows["dec"])) if region else rows
+
+
+def doubts_about(name: str, seen: Sampler, config: Config, weight: float = 1.0) -> list[str]:
+    """What the check of the sky says of rows, of which each stands for `weight`. It may raise `InputError`."""
+    with blaming(name):
+        return check_rows(seen.rows, weight * seen.n_rows, config) if seen.n_rows else []
+
+
+def file_warnings(parts: Sequence[Part], n_rows: Sequence[float], doubts: Sequence[Sequence[str]]) -> list[str]:
+    """Warnings that name their files, from each part's number of rows and its doubts."""
+    totals, notes = Counter[File](), dict[File, dict[str, str]]()
+    for part, count, own in zip(parts, n_rows, doubts, strict=True):
+        totals[part.file] += round(count)
+        # The parts of a file may each put another figure in the same doubt.
+        notes.setdefault(part.file, {}).update({re.sub(r"\d", "", note): note for note in own})
+    return _warnings((short_name(file.url), [*notes[file].values(), *cut_short(n)]) for file, n in totals.items())[
+        :MOST_WARNINGS
+    ]
 
 
 def _in_threads(function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
@@ -184,16 +218,12 @@ def _joint_fingerprint(files: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _warnings(inspected: list[_Inspected]) -> list[str]:
+def _warnings(notes_by_file: Iterable[tuple[str, list[str]]]) -> list[str]:
     files_by_note = defaultdict(list)
-    for each in inspected:
-        for note in each.notes:
-            files_by_note[note].append(each.fingerprint["name"])
-    warnings = [f"{_some_of(names)} {note}" for note, names in files_by_note.items()]
-    kinds = {any(column.key == "source_id" for column in part.columns) for each in inspected for part in each.parts}
-    if len(kinds) > 1:
-        warnings.append("Only some files have a source_id: a star that is in files of both kinds counts twice.")
-    return warnings
+    for name, notes in notes_by_file:
+        for note in notes:
+            files_by_note[note].append(name)
+    return [f"{_some_of(names)} {note}" for note, names in files_by_note.items()]
 
 
 def _some_of(names: list[str]) -> str:

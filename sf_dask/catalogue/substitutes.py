@@ -1,4 +1,4 @@
-"""Galactic astrometry and magnitude errors, turned into the quantities that Gaia's own tables hold."""
+"""Galactic astrometry, inverse variances and magnitude errors, as the quantities that Gaia's own tables hold."""
 
 import numpy as np
 
@@ -9,6 +9,11 @@ Values = dict[str, np.ndarray]
 
 def as_gaia_quantities(given: Values) -> Values:
     values = dict(given)
+    for key in "pmra", "pmdec", "parallax":
+        if (weight := values.pop(f"{key}_ivar", None)) is not None:
+            values[f"{key}_error"] = np.where(weight > 0, weight, np.nan) ** -0.5
+            if key in values:
+                values[key] = np.where(weight > 0, values[key], np.nan)
     if "l" in values:
         values["ra"], values["dec"] = frames.galactic_to_icrs(values.pop("l"), values.pop("b"))
     if "pm_b" in values or "pm_b_error" in values:

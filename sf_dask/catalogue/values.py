@@ -13,9 +13,7 @@ from sf_dask.catalogue.identifiers import exact_identifiers, hashed_identifiers
 from sf_dask.catalogue.substitutes import as_gaia_quantities
 from sf_dask.errors import InputError
 from sf_dask.tables.header import MISSING_WORDS
-
-# These lie within the range of real proper motions or velocities, so limits alone would let them pass.
-PLACEHOLDERS = np.array([999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99], np.float32)
+from sf_dask.tables.vocabulary import PLACEHOLDERS
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,16 @@ class Rows:
         """`stand_in` replaces an absent column, not the gaps in one that is there."""
         return self.values[key] if key in self.values else np.full(len(self.source_id), stand_in)
 
+    def __len__(self) -> int:
+        return len(self.source_id)
+
+    def where(self, chosen: np.ndarray) -> "Rows":
+        return Rows(
+            self.source_id[chosen],
+            self.has_identifier[chosen],
+            {key: held[chosen] for key, held in self.values.items()},
+        )
+
 
 def stored_names(columns: Sequence[Column]) -> list[str]:
     return list(dict.fromkeys(name for column in columns for name in (column.name, column.mask) if name))
@@ -45,11 +53,21 @@ def decode(table: pa.Table, columns: Sequence[Column]) -> Rows:
         if column.key != "source_id"
     }
     values = as_gaia_quantities(values)
+    _forget_zeros(values)
     values["ra"] = values["ra"] % 360 % 360  # twice: a tiny negative angle first rounds to 360
     if "source_id" in cells:
         return Rows(*exact_identifiers(cells["source_id"]), values)
     source_id = hashed_identifiers([values[key] for key in ("ra", "dec", "pmra", "pmdec")])
     return Rows(source_id, np.ones(len(table), bool), values)
+
+
+def _forget_zeros(values: dict[str, np.ndarray]) -> None:
+    """No measurement is exactly zero, but many tools fill gaps so."""
+    is_still = (values["pmra"] == 0) & (values["pmdec"] == 0)
+    for key in "pmra", "pmdec":
+        values[key] = np.where(is_still, np.nan, values[key])
+    if "radial_velocity" in values:
+        values["radial_velocity"] = np.where(values["radial_velocity"] == 0, np.nan, values["radial_velocity"])
 
 
 def _cells(table: pa.Table, column: Column) -> pa.Array:

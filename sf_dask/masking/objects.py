@@ -1,6 +1,7 @@
 """Globular clusters and dwarf galaxies: reading lists of them, and telling which stars are theirs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,11 @@ from sf_dask.errors import InputError
 from sf_dask.files import blaming
 from sf_dask.masking.rules import CLUMP, MASK
 from sf_dask.tables.listing import Listing, read_listing, refuse
+from sf_dask.tables.units import is_length
+from sf_dask.tables.vocabulary import DISTANCE_NAMES, MOTION_ERRORS, OBJECT_NAMES, first_choice
+
+_HALF_LIGHT_RADII = "rhalf", "r_half", "rh", "r_h", "rhl", "rh,l"
+_TIDAL_RADII = "rking", "rt", "r_t", "rtidal", "r_tidal", "tidal_radius"
 
 OBJECT = np.dtype(
     [
@@ -36,11 +42,10 @@ def read_objects(paths: Sequence[str]) -> np.ndarray:
 def _objects_of(listing: Listing) -> np.ndarray:
     ra, dec = listing.positions()
     objects = np.zeros(len(ra), OBJECT)
-    names = zip(listing.text("name"), listing.text("key"), strict=True)
+    names = zip(listing.text(listing.first_of(*OBJECT_NAMES)), listing.text("key"), strict=True)
     objects["name"] = [name or key or f"row {row}" for row, (name, key) in enumerate(names, 1)]
     objects["l"], objects["b"] = icrs_to_galactic(ra, dec)
-    motion = listing.numbers("pmra", "mas/yr"), listing.numbers("pmdec", "mas/yr")
-    objects["pm_l_cosb"], objects["pm_b"] = pm_icrs_to_galactic(ra, dec, *motion)
+    objects["pm_l_cosb"], objects["pm_b"] = pm_icrs_to_galactic(ra, dec, *listing.motions())
 
     stated = _stated_radius(listing)
     radius = np.where(np.isnan(stated), _body_radius(listing), stated)
@@ -62,19 +67,38 @@ def _size(listing: Listing, name: str, unit: str) -> np.ndarray:
     return values
 
 
+def _distances(listing: Listing) -> np.ndarray:
+    """From the Sun, in kpc; NaN where unknown."""
+    return _size(listing, listing.first_of(*DISTANCE_NAMES), "kpc")
+
+
+def _angle(listing: Listing, names: Sequence[str]) -> np.ndarray:
+    """A radius in degrees. Only the first of its names has a unit by default, which is arcmin."""
+    name = listing.first_of(*names)
+    # Baumgardt's tables, which alone call the distance R_Sun, have their radii in pc.
+    stated = listing.units.get(name) or ("pc" if listing.has("r_sun") and name != names[0] else "")
+    if not stated and name != names[0]:
+        raise InputError(f"the column {name} has no unit. Name it '{name} [arcmin]' or '{name} [pc]'.")
+    if not is_length(stated):
+        return _size(listing, name, "arcmin") / 60
+    kpc = _size(replace(listing, units=listing.units | {name: stated}), name, "kpc")
+    refuse(np.isfinite(kpc) & np.isnan(_distances(listing)), f"has {name} in {stated}, but no distance. Give one.")
+    return np.degrees(np.arctan(kpc / _distances(listing)))
+
+
 def _stated_radius(listing: Listing) -> np.ndarray:
     if listing.has("radius") and "radius" not in listing.units:
         raise InputError("the column radius has no unit. Name it radius_deg or radius_arcmin.")
-    in_degrees = np.fmax(_size(listing, "radius", "deg"), _size(listing, "radius_deg", "deg"))
+    in_degrees = np.fmax(_angle(listing, ["radius"]), _size(listing, "radius_deg", "deg"))
     return np.fmax(in_degrees, _size(listing, "radius_arcmin", "arcmin") / 60)
 
 
 def _body_radius(listing: Listing) -> np.ndarray:
     """From the half-light radius and the King radius, both along the major axis."""
-    half, king = _size(listing, "rhalf", "arcmin") / 60, _size(listing, "rking", "arcmin") / 60
+    half, king = _angle(listing, _HALF_LIGHT_RADII), _angle(listing, _TIDAL_RADII)
     ellipticity = np.nan_to_num(listing.numbers("ellipticity", ""))
     refuse((ellipticity < 0) | (ellipticity >= 1), "has an ellipticity outside 0 to 1. Give 1 - b/a.")
-    is_dense = np.isnan(king) & (np.radians(half) * _size(listing, "distance", "kpc") < MASK.dense_kpc)
+    is_dense = np.isnan(king) & (np.radians(half) * _distances(listing) < MASK.dense_kpc)
     radius = np.fmax(king, half * np.where(is_dense, MASK.dense_half_radii, MASK.half_radii))
     # A circle round the long axis of a huge, flat body would be mostly other sky, and would take in its tails.
     of_same_area = MASK.huge_half_radii * half * np.sqrt(1 - ellipticity)
@@ -83,10 +107,11 @@ def _body_radius(listing: Listing) -> np.ndarray:
 
 def _spread(listing: Listing, objects: np.ndarray) -> np.ndarray:
     """Internal motions, the error of the mean, and the change of perspective across the body."""
-    kms_per_pm = K * _size(listing, "distance", "kpc")
+    kms_per_pm = K * _distances(listing)
     dispersion = np.nan_to_num(listing.numbers("vlos_sigma", "km/s"), nan=MASK.usual_dispersion_kms)
     internal = np.nan_to_num(dispersion / kms_per_pm, nan=MASK.usual_spread)
-    errors = [listing.numbers(f"{axis}_{end}", "mas/yr") for axis in ("pmra", "pmdec") for end in ("em", "ep", "error")]
+    names = "pmra_em", "pmra_ep", "pmdec_em", "pmdec_ep", *first_choice(MOTION_ERRORS[:-1], listing.rows).values()
+    errors = [listing.numbers(name, "mas/yr") for name in names]
     receding = np.nan_to_num(listing.numbers("vlos_systemic", "km/s") / kms_per_pm)
     speed = np.sqrt(objects["pm_l_cosb"] ** 2 + objects["pm_b"] ** 2 + receding**2)
     perspective = speed * np.radians(objects["radius_deg"]) / 3

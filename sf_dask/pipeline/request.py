@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from sf_dask.catalogue.dust import load_dust
-from sf_dask.catalogue.sources import Part, inspect_catalogue, table_to_parquet
+from sf_dask.catalogue.memory import table_to_parquet
+from sf_dask.catalogue.sources import Part, inspect_catalogue
 from sf_dask.dynamics.galaxy import Galaxy, load_galaxy
 from sf_dask.errors import InputError
 from sf_dask.files import short_name
 from sf_dask.masking.objects import read_objects
+from sf_dask.pipeline.region import read_region, region_digest, region_name
 from sf_dask.populations.grid import SspGrid, load_grid
 from sf_dask.settings import Config
 from sf_dask.store.fingerprints import Inputs, fingerprints_of
@@ -35,6 +37,9 @@ class Request:
     def names(self) -> str:
         files = self.manifest["fingerprints"]["catalogue"]
         return "The table" if self.table else files[0]["name"] + (f" and {len(files) - 1} more" if files[1:] else "")
+
+    def name_of(self, part: Part) -> str:
+        return "the table" if self.table else part.file.url
 
 
 def _paths(catalogue: Any) -> list[str] | None:
@@ -62,27 +67,37 @@ def _resolve(config: Config) -> tuple[Config, Galaxy, SspGrid | None]:
     return config.model_copy(update=resolved), galaxy, grid
 
 
+def _passband_doubts(config: Config) -> list[str]:
+    if config.photometry != "gaia" or config.isochrones or config.release == "dr3":
+        return []
+    return [
+        f"The built-in isochrones have EDR3's passbands, and {config.release.upper()} has others, so distances and "
+        f"metallicities may be biased. Give --isochrones in {config.release.upper()}'s passbands."
+    ]
+
+
 def make_request(catalogue: Any, config: Config) -> Request:
     """Read and check the settings' files and the catalogue's headers. Raises `InputError`."""
     config, galaxy, grid = _resolve(config)
-    paths, table = _paths(catalogue), None
+    paths, table, region = _paths(catalogue), None, read_region(config.region) if config.region else None
     if paths is None:
         buffer = io.BytesIO()
         table_to_parquet(catalogue, config, buffer)
         table = buffer.getvalue()
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, TABLE).write_bytes(table)
-            inspection = inspect_catalogue([str(Path(folder, TABLE))], config)
+            inspection = inspect_catalogue([str(Path(folder, TABLE))], config, region)
     else:
-        inspection = inspect_catalogue(paths, config)
+        inspection = inspect_catalogue(paths, config, region)
     inputs = Inputs(galaxy, grid, load_dust(config.dust), read_objects(config.mask), read_tracks(config.known_tracks))
-    fingerprints = {"catalogue": inspection.fingerprints} | fingerprints_of(inputs)
+    fingerprints = {"catalogue": inspection.fingerprints, "region": region_digest(region)} | fingerprints_of(inputs)
     names: dict[str, Any] = {
         name: short_name(path) for name in ("dust", "isochrones") if (path := getattr(config, name))
     }
     names |= {name: tuple(map(short_name, getattr(config, name))) for name in ("mask", "known_tracks")}
-    shown = config.model_copy(update=names)
-    return Request(config, inputs, inspection.parts, table, new_manifest(shown, fingerprints, inspection.warnings))
+    shown = config.model_copy(update=names | {"region": config.region and region_name(config.region)})
+    warnings = inspection.warnings + _passband_doubts(config)
+    return Request(config, inputs, inspection.parts, table, new_manifest(shown, fingerprints, warnings))
 
 
 def blind_spots(config: Config) -> str:

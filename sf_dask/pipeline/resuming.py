@@ -23,7 +23,7 @@ from sf_dask.store.products import Kept
 from sf_dask.store.publishing import is_publishing, publish, staged
 from sf_dask.store.storage import WORK, Storage
 
-_RESULTS = "counts", "compact_objects", "calibration"
+_RESULTS = "counts", "compact_objects", "calibration", "warnings"
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ class Driver:
     """Of the results that the store already holds."""
     attributes: Attributes = field(default_factory=dict)
     """What the stages so far have added to the root."""
+    say: Callable[[str], None] = lambda text: None
+    """Tells the user what the stages find on their way."""
 
     def tile_job(self, task: str, function: Callable[..., Any], tile: int, *arguments: Any) -> Job:
         """The job `function(run, tile, *arguments)`, which the dashboard calls `task`."""
@@ -82,5 +84,6 @@ class Stage:
 
 def nothing_left(names: str, counts: dict[str, int]) -> InputError:
     """The complaint when the cuts have removed every star of the input `names`."""
-    causes = ", ".join(f"{cause}: {n:,}" for cause, n in counts.items() if n)
+    if not (causes := ", ".join(f"{cause}: {n:,}" for cause, n in counts.items() if n)):
+        return InputError(f"{names}: no star lies in the region. Check --region, which is in ICRS.")
     return InputError(f"{names}: no star is left to search ({causes}). Check the catalogue, --mag-limit and the cuts.")

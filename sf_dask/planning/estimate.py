@@ -3,22 +3,27 @@
 import math
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
 from dask.system import CPU_COUNT
+from scipy.special import ndtr
 
 from sf_dask.catalogue.clean import ROWS_READ
+from sf_dask.cluster.budget import local_workers, planned_budget
+from sf_dask.errors import InputError
+from sf_dask.paging import Budget
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import population_of, setup_of
 from sf_dask.pipeline.partition.batches import cumulative_cost, plan_batches
 from sf_dask.pipeline.partition.families import families_of, searches_of
-from sf_dask.pipeline.partition.null_sample import is_scrambled, null_ranges
+from sf_dask.pipeline.partition.null_sample import is_scrambled, null_ranges, null_strides
+from sf_dask.pipeline.partition.overview import describe_field
 from sf_dask.pipeline.partition.sky import PIXEL_LEVEL, TILE_LEVEL, sky_of
-from sf_dask.pipeline.partition.windows import windows_of
+from sf_dask.pipeline.partition.windows import FAMILY_WINDOW, WINDOW_COPIES, WINDOWS_SHARE, windows_of
 from sf_dask.pipeline.request import make_request
 from sf_dask.pipeline.stage import nothing_left
 from sf_dask.pipeline.stages.ingest import DROPPED
@@ -26,6 +31,7 @@ from sf_dask.pipeline.stages.search.window import compile_search
 from sf_dask.pipeline.stages.write.chunks import chunk_stars
 from sf_dask.pipeline.stages.write.maps import map_chunk_level, map_level
 from sf_dask.pipeline.stages.write.stars import STAGES as STAR_WRITERS
+from sf_dask.pipeline.tiles import tile_task_bytes
 from sf_dask.planning.census import Census
 from sf_dask.planning.loads import halo_stars
 from sf_dask.planning.miniature import Miniature, run_miniature
@@ -36,11 +42,11 @@ from sf_dask.search.filter import SSP_CUTS, filter_stars
 from sf_dask.settings import Config
 from sf_dask.store.checkpoints import SKY, SkyMaps
 from sf_dask.store.schema import NULL_GROUP, STARS
+from sf_dask.streams.rules import DETECTION
 
 _TRIED_STARS = 5000
 _FAMILY_FILTER = 0.6  # of the cost of filtering an SSP alone
-_FAMILY_WINDOW = 5  # times the memory of one SSP's
-_WINDOW_COPIES = 3  # a worker may hold the one it searches, the next, and a copy in transit
+_NIGHT_SECONDS = 10 * 3600
 # Dask's own costs cannot be measured without a cluster. These are round figures.
 _DASK_SECONDS_A_TASK = 0.01
 _CLIENT_BYTES_A_JOB = 1000
@@ -70,6 +76,9 @@ class Plan:
     peak_disk_bytes: float
     store_bytes: float
     warnings: list[str]
+    field: str
+    least_budget_bytes: float  # for a worker of one thread
+    cores_for_a_night: int | None  # None if no number would do
 
     @property
     def n_tasks(self) -> int:
@@ -99,12 +108,29 @@ def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
         screenings = list({search.screening for search in each if search.family})
         for name, searches in ("screen", screenings), ("search", each):
             if searches:
-                batches = plan_batches(sky, config, {search: [] for search in searches}, workers)
-                tasks = len(searches) * (1 + len(halos)) + 2 * len(batches)  # checkpoints; filter; orbit and score
+                batches = plan_batches(sky, config, {search: [] for search in searches}, workers, run.budget)
+                tasks = len(searches) + sum(
+                    1 if batch.filters else 2 for batch in batches
+                )  # checkpoints; orbit and score
+                tasks += 0 if all(batch.filters for batch in batches) else len(searches) * len(halos)
                 filters = sum(_FAMILY_FILTER * len(search.family) if search.screens else 1 for search in searches)
                 seconds = filtering * filters + searching * sum(search.relative_cost for search in searches)
                 stages[f"null {name}" if null else name] = Stage(tasks, seconds)
     return stages
+
+
+def _chance_fits(run: Run, timings: Timings) -> dict[str, Stage]:
+    """The fits that seeds would start if the sky held no stream."""
+    if not timings.fit_seconds:
+        return {}
+    sky, streams = sky_of(run), run.config.streams
+    tiles = sky.occupied(TILE_LEVEL)
+    seeds = sky.sizes(TILE_LEVEL)[tiles] * np.mean(timings.searched_share) * ndtr(-streams.follow_above_sigma)
+    counts = {
+        "fit streams": np.minimum(seeds, streams.max_fits_per_tile),
+        "null fits": np.minimum(seeds / null_strides(sky, run.config)[tiles], DETECTION.most_null_fits),
+    }
+    return {name: Stage(len(tiles), float(n.sum() * np.mean(timings.fit_seconds))) for name, n in counts.items()}
 
 
 def _null_stars(run: Run) -> int:
@@ -142,15 +168,28 @@ def _disk(run: Run, small: Miniature, n_dropped: int) -> tuple[float, float]:
     return work + n_dropped * DROPPED.itemsize + store, store
 
 
+def _fullest_tile_bytes(run: Run) -> float:
+    return tile_task_bytes(int(sky_of(run).sizes(TILE_LEVEL).max()), len(run.ssps))
+
+
 def _task_bytes(run: Run, timings: Timings) -> float:
-    """What the hungriest task adds to a worker: the largest window, or a chunk of the store."""
+    """What the hungriest task adds to a worker: the largest window, the fullest tile, or a chunk of the store."""
     sky = sky_of(run)
     own = np.array([len(sky.rows(*window)) for window in windows_of(sky, run.config)])
     windows = halo_stars(run) * np.mean(timings.halo_bytes)
-    windows *= _FAMILY_WINDOW if families_of(run) else 1
+    windows *= FAMILY_WINDOW if families_of(run) else 1
     windows += (own if len(own) == len(windows) else own.sum()) * np.mean(timings.own_bytes)
     row_bytes = max(sum(np.dtype(variable.dtype).itemsize for variable in STARS.values()), 4 * len(run.ssps))
-    return max(_WINDOW_COPIES * windows.max(), 2 * row_bytes * min(sky.n_stars, chunk_stars(run)))
+    held = min(WINDOW_COPIES * windows.max(), WINDOWS_SHARE * run.budget.spare_bytes)  # the rest lies in files
+    return max(held, _fullest_tile_bytes(run), 2 * row_bytes * min(sky.n_stars, chunk_stars(run)))
+
+
+def _wall_seconds(stages: dict[str, Stage], cores: int) -> float:
+    return sum(max(seconds / min(cores, tasks), _DASK_SECONDS_A_TASK * tasks) for tasks, seconds in stages.values())
+
+
+def _cores_for_a_night(stages: dict[str, Stage]) -> int | None:
+    return next((2**power for power in range(15) if _wall_seconds(stages, 2**power) <= _NIGHT_SECONDS), None)
 
 
 def _import_as_a_run_does() -> None:
@@ -159,29 +198,40 @@ def _import_as_a_run_does() -> None:
         import_module("distributed.dashboard.scheduler")
 
 
+def _budget(config: Config) -> Budget:
+    """A plan may be made away from the cluster that it is for."""
+    with suppress(InputError):
+        return planned_budget(config)
+    return planned_budget(config, has_client=True)
+
+
 def make_plan(catalogue: Any, config: Config, limits: Limits = Limits()) -> Plan:  # noqa: B008
     """Call it first thing in a process: what that has used so far is taken as any process's start-up."""
     _import_as_a_run_does()
     importing, memory = time.process_time(), psutil.Process().memory_info
     request, rng = make_request(catalogue, config), np.random.default_rng(0)
     config, checking, idle_bytes = request.config, time.process_time() - importing, memory().rss
-    workers = config.workers or CPU_COUNT
+    workers, budget = local_workers(config), _budget(config)
+    budget.require()
 
     sample = take_sample(request.parts, config, limits, rng)
     if not len(sample.stars):
         raise nothing_left(request.names, sample.counts)
     census, counts, ingest_seconds = Census(sample, config, rng), sample.counts, sample.ingest_seconds
+    warnings = request.manifest["warnings"] + sample.warnings
     del sample
     with scratch_run(request) as run:
-        sky = census.sky
+        sky, run = census.sky, replace(run, budget=budget)
         SKY.save(run.storage, SkyMaps(sky.counts, sky.covered, sky.density))
+        budget.require(_fullest_tile_bytes(run), " for the fullest tile")
+        least_budget = Budget().needed_bytes(_fullest_tile_bytes(run))
         searched, cold_bytes = _searched_stars(run, census.stars, request.names, counts), memory().rss
         loading = min(seconds_of(compile_search, run), importing)  # any longer, and it compiled them, once for all
         small = run_miniature(request, census, searched, rng)
         warm_bytes = idle_bytes + max(memory().rss - cold_bytes, 0)
         timings = time_replicas(request, run, census, limits)
 
-        stages = _other_stages(run, small, timings) | _searches(run, timings, workers)
+        stages = _other_stages(run, small, timings) | _searches(run, timings, workers) | _chance_fits(run, timings)
         stages["ingest"] = Stage(len(request.parts), ingest_seconds)
         peak_disk, store = _disk(run, small, counts[ROWS_READ] - sky.n_stars)
         worker_bytes, windows = warm_bytes + _task_bytes(run, timings), windows_of(sky, config)
@@ -192,9 +242,10 @@ def make_plan(catalogue: Any, config: Config, limits: Limits = Limits()) -> Plan
     client = importing + checking + _DASK_SECONDS_A_TASK * n_tasks
     worker = importing + loading + min(small.warming_seconds, importing)
     worker += float(np.mean(timings.population_seconds)) * len(run.ssps)
-    wall = importing + checking + worker * workers / cores
-    for tasks, seconds in stages.values():
-        wall += max(seconds / min(cores, tasks), _DASK_SECONDS_A_TASK * tasks)
+    wall, night = (
+        importing + checking + worker * workers / cores + _wall_seconds(stages, cores),
+        _cores_for_a_night(stages),
+    )
     stages["start-up and Dask"] = Stage(1, client + workers * worker)  # its task loads the kernels
     return Plan(
         n_rows=counts[ROWS_READ],
@@ -212,5 +263,8 @@ def make_plan(catalogue: Any, config: Config, limits: Limits = Limits()) -> Plan
         client_bytes=idle_bytes + sky.starts.nbytes * 8 + _CLIENT_BYTES_A_JOB * stages["search"].tasks / 2,
         peak_disk_bytes=peak_disk,
         store_bytes=store,
-        warnings=request.manifest["warnings"],
+        warnings=warnings,
+        field=describe_field(sky, np.fmax.reduce(census.stars["magnitude"])),
+        least_budget_bytes=least_budget,
+        cores_for_a_night=night,
     )

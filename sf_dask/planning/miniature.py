@@ -90,7 +90,7 @@ def run_miniature(request: Request, census: Census, searched: np.ndarray, rng: n
     with scratch_run(request) as run:
         quick = run.config.model_copy(update={"search": "fast", "window_nside": None, "batch_seconds": 60.0})
         run = replace(run, ssps=tried_ssps(run.ssps), config=quick)
-        run = with_settings(run, "streams", max_false_alarm=0.0)  # so that nothing is fitted
+        run = with_settings(run, "streams", max_false_alarm=0.0, follow_above_sigma=np.inf)  # so that nothing is fitted
         finish(run.storage, request.manifest | run_stages(Driver(watch, run, planted(run, request, stars))))
         sizes, n_cells = _bytes_by_kind(run), len(np.unique(pixels_of(stars, map_level(run))))
 

@@ -14,21 +14,29 @@ from sf_dask.pipeline.partition.batches import Batch, Search, cumulative_cost
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.stage import Driver
+from sf_dask.pipeline.stages.corridors import sources_of
 from sf_dask.pipeline.stages.field import model_field
 from sf_dask.pipeline.stages.masks import FOUND_OBJECTS, find_objects
-from sf_dask.pipeline.stages.search.scoring import score_batch, search_batch
+from sf_dask.pipeline.stages.search.scoring import RESULT, score_batch, search_batch
 from sf_dask.pipeline.stages.search.window import Window, stars_in, window_of_cells
+from sf_dask.pipeline.stages.seeds import first_model
 from sf_dask.planning.census import Census
 from sf_dask.planning.loads import cluster_load, field_load, halo_of
 from sf_dask.planning.miniature import Line
 from sf_dask.planning.sample import Limits
 from sf_dask.planning.scratch import Stopwatch, planted, scratch_run, seconds_of, tried_ssps, with_settings
 from sf_dask.populations.isochrone import SspKey
+from sf_dask.search.filter import SSP_CUTS
 from sf_dask.search.index.cells import COARSEST_LEVEL
+from sf_dask.store.checkpoints import key_of
+from sf_dask.streams.fit.model import NO_ROWS
+from sf_dask.streams.fit.optimise import follow
+from sf_dask.streams.vetting import vet
 
 _SPOTS = 6  # where the whole input is one site
 _EXHAUSTIVE_PATIENCE = 10  # it takes as long for a star as `fast` for a spot
 _THINNER = 4
+_FITTED_AMONG, _FITS_A_SPOT = 6000, 2  # about as rare as the seeds that a run follows
 _QUICK_FIELD_STARS = 4000  # a replica's field model need only be about right
 TILE_TASKS = {"clusters": (find_objects, cluster_load), "field": (model_field, field_load)}
 
@@ -49,6 +57,8 @@ class Timings:
     halo_bytes: list[float] = field(default_factory=list)  # likewise
     own_bytes: list[float] = field(default_factory=list)  # for each star of the window itself
     tiles: dict[str, list[tuple[float, float]]] = field(default_factory=lambda: defaultdict(list))  # load, seconds
+    fit_seconds: list[float] = field(default_factory=list)  # of a fit from a chance seed
+    searched_share: list[float] = field(default_factory=list)  # of the stars, in one SSP
     least_share: float = 1.0  # of the true density, at which a site was rebuilt
 
     def line_of(self, stage: str) -> Line:
@@ -101,6 +111,21 @@ def _seconds_a_star(run: Run, ssp: SspKey, window: Window, own: range, middle: i
     return seconds / n
 
 
+def _time_fits(run: Run, number: int, window: Window, own: range, middle: int, timings: Timings) -> None:
+    """Follow up the best of some stars, as a run does with its chance seeds."""
+    rows = range(max(middle - _FITTED_AMONG // 2, own.start), min(middle + _FITTED_AMONG // 2, own.stop))
+    batch = Batch(Search(run.ssps[number]), 0, 0, rows, 0.0)
+    score_batch(run, batch, window, search_batch(run, batch, window))
+    results = batch.search.product.load(run.storage, key_of(batch.search.name, rows))
+    searched = np.flatnonzero(results.reached == len(SSP_CUTS)) + rows.start - window.first_row
+    timings.searched_share.append(len(searched) / len(rows))
+    sources = sources_of(run, is_whole=True)
+    for place in np.argsort(results.results["score"])[::-1][:_FITS_A_SPOT]:
+        seed = {name: results.results[name][place] for name in RESULT.names or ()} | {"ssp": number}
+        model = first_model(run, seed | dict(zip("lb", window.positions[searched[place]], strict=True)))
+        timings.fit_seconds.append(seconds_of(lambda model=model: vet(follow(model, sources, NO_ROWS))))
+
+
 def _time_tiles(run: Run, tile: int, timings: Timings) -> None:
     """With the user's own settings. The lightest tile tells what a task costs whatever its size."""
     for stage, (task, load) in TILE_TASKS.items():
@@ -139,6 +164,8 @@ def _time_site(request: Request, whole: Run, census: Census, site: _Site, share:
             timings.own_bytes.append((window.seeds.nbytes + window.positions.nbytes) / len(own))
             for place in range(number, len(middles), len(site.ssps)):
                 seconds[place] = _seconds_a_star(run, ssp, window, own, middles[place], site.spot_seconds)
+                if run.config.streams.detection == "stream":
+                    _time_fits(run, run.ssps.index(ssp), window, own, middles[place], timings)
     return seconds
 
 

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from sf_dask.catalogue.clean import ROWS_READ, clean
 from sf_dask.catalogue.dust import load_dust
 from sf_dask.catalogue.forms.detect import FORMS
 from sf_dask.catalogue.forms.layout import Span
-from sf_dask.catalogue.sources import CHUNK_ROWS, Part
+from sf_dask.catalogue.plausibility import Sampler
+from sf_dask.catalogue.sources import CHUNK_ROWS, Part, doubts_about, file_warnings, in_region
 from sf_dask.catalogue.stars import STAR
 from sf_dask.catalogue.values import decode, stored_names
 from sf_dask.files import blaming
@@ -42,6 +44,7 @@ class Sample:
     halves: np.ndarray  # splits the stars into two samples that share no stretch of a file
     counts: dict[str, int]  # of the input's rows, and of those dropped for each cause
     ingest_seconds: float  # to read and clean the whole input
+    warnings: list[str]
 
     @property
     def is_whole(self) -> bool:
@@ -86,13 +89,14 @@ class _Reservoir:
         self.counts: dict[str, float] = {ROWS_READ: 0}
         self.seconds = 0.0
 
-    def add(self, table: pa.Table, part: Part, weight: float, half: bool | None) -> None:
+    def add(self, table: pa.Table, part: Part, weight: float, half: bool | None, seen: Sampler) -> None:
         if self._share < 1:
             table = table.take(np.flatnonzero(self._rng.random(len(table)) < self._share))
         if not len(table):
             return
         started, weight = time.process_time(), weight / self._share
-        cleaned = clean(decode(table.combine_chunks(), part.columns), self._config, self._dust)
+        seen.add(rows := decode(table.combine_chunks(), part.columns))
+        cleaned = clean(in_region(rows, part.region), self._config, self._dust)
         stars, counts = cleaned.stars, cleaned.counts
         kept = stars[passes_parallax_cut(stars, self._config.cuts)]
         counts[PARALLAX_CUT] += len(stars) - len(kept)
@@ -114,13 +118,21 @@ class _Reservoir:
 
 def take_sample(parts: Sequence[Part], config: Config, limits: Limits, rng: np.random.Generator) -> Sample:
     reservoir, reading = _Reservoir(config, limits.stars, rng), 0.0
-    for number, (part, span, weight) in enumerate(_stretches(parts, limits, rng)):
-        with blaming(part.file.url):
-            started = time.process_time()
-            for table in FORMS[part.form].read(part.file, span, stored_names(part.columns), CHUNK_ROWS):
-                reading += weight * (time.process_time() - started)
-                reservoir.add(table, part, weight, None if weight == 1 else bool(number % 2))
+    read, n_rows, doubts = list[Part](), list[float](), list[list[str]]()
+    numbered = enumerate(_stretches(parts, limits, rng))
+    for part, stretches in groupby(numbered, lambda each: each[1][0]):
+        seen, total = Sampler(), 0.0
+        for number, (_, span, weight) in stretches:
+            with blaming(part.file.url):
                 started = time.process_time()
+                for table in FORMS[part.form].read(part.file, span, stored_names(part.columns), CHUNK_ROWS):
+                    reading += weight * (time.process_time() - started)
+                    reservoir.add(table, part, weight, None if weight == 1 else bool(number % 2), seen)
+                    # A file that is read whole may stand for others too.
+                    started, total = time.process_time(), total + len(table) * (weight if part.seekable else 1)
+        read.append(part)
+        n_rows.append(total)
+        doubts.append(doubts_about(part.file.url, seen, config, total / max(seen.n_rows, 1)))
     stars, weights, halves = map(np.concatenate, zip(*reservoir.held, strict=True))
     counts = {cause: round(n) for cause, n in reservoir.counts.items()}
-    return Sample(stars, weights, halves, counts, reading + reservoir.seconds)
+    return Sample(stars, weights, halves, counts, reading + reservoir.seconds, file_warnings(read, n_rows, doubts))

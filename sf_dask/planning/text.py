@@ -7,7 +7,7 @@ from sf_dask.text import size_text
 
 _LEAST_SHARE = 0.03
 _UNKNOWN = (
-    "Not counted: the fits of streams, some seconds for each one found; waits for a queue or for storage.\n"
+    "Not counted: the fits of real streams, some seconds for each one found; waits for a queue or for storage.\n"
     "Times are those of this machine's cores, as busy as they are now."
 )
 
@@ -20,12 +20,20 @@ def _counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
+def _cluster(plan: Plan) -> str:
+    each = f"with at least {size_text(plan.least_budget_bytes, round_up=True)} a core"
+    if plan.cores_for_a_night is None:
+        return f"none finishes in a night of 10 hours. Take as many cores as you can get, {each}"
+    return f"{_counted(plan.cores_for_a_night, 'core')} would finish within a night of 10 hours, {each}"
+
+
 def describe_plan(plan: Plan) -> str:
     total = plan.core_seconds
     shares = sorted(((stage.seconds / total, name) for name, stage in plan.stages.items()), reverse=True)
     stars = f"{plan.n_stars:,} after the cuts, of {_counted(plan.n_rows, 'row')}"
     nsides = ", ".join(map(str, plan.window_nsides))
     rows = {
+        "Field": plan.field,
         "Stars": f"about {stars}, from a sample of {plan.n_sampled:,}" if plan.map_nside else stars,
         "Windows": f"{plan.n_windows:,} of nside {nsides}, by {_counted(plan.n_ssps, 'SSP')}",
         "Tasks": f"{plan.n_tasks:,}",
@@ -34,6 +42,7 @@ def describe_plan(plan: Plan) -> str:
         "Wall time": f"{clock(plan.wall_seconds)} with {_counted(plan.workers, 'worker')}",
         "Memory": f"{size_text(plan.worker_bytes)} a worker, {size_text(plan.client_bytes)} in the client",
         "Disk": f"{size_text(plan.peak_disk_bytes)} at the peak, {size_text(plan.store_bytes)} for the finished store",
+        "Cluster": _cluster(plan),
     }
     lines = [f"{name:12}{text}" for name, text in rows.items()] + ["", _UNKNOWN]
     if plan.least_density < 1:

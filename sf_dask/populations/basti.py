@@ -42,7 +42,7 @@ def basti_models(table: ModelTable) -> pd.DataFrame:
 def _stages(log_l: np.ndarray, log_t: np.ndarray, age: float) -> np.ndarray:
     """NaN before the main sequence and in the helium flash."""
     is_whole, lines = len(log_l) == _LINES, np.arange(1, len(log_l) + 1)
-    ends = (_TURN_OFF, _GIANT_BASE, _GIANT_TIP, _HELIUM_GONE) if is_whole else _ends_by_shape(log_l, log_t)
+    ends = (_TURN_OFF, _GIANT_BASE, _GIANT_TIP, _HELIUM_GONE) if is_whole else ends_by_shape(log_l, log_t)
     stage = float(Stage.MAIN_SEQUENCE) + np.searchsorted(ends, lines)
     if is_whole:
         flash = slice(_GIANT_TIP, _GIANT_TIP + _QUIET_HELIUM)
@@ -51,7 +51,7 @@ def _stages(log_l: np.ndarray, log_t: np.ndarray, age: float) -> np.ndarray:
     return stage
 
 
-def _ends_by_shape(log_l: np.ndarray, log_t: np.ndarray) -> tuple[int, int, int, int]:
+def ends_by_shape(log_l: np.ndarray, log_t: np.ndarray) -> tuple[int, int, int, int]:
     """The last lines of the main sequence, subgiants, giants and helium burning, in an isochrone that was thinned."""
     falls = np.flatnonzero(np.diff(log_l) < -2 * _AGB_DEX)
     tip = int(falls[0]) if len(falls) else len(log_l) - 1

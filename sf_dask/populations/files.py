@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import IO
 
 from sf_dask.errors import InputError
-from sf_dask.limits import MAX_ISOCHRONE_FILES, MAX_TABLE_BYTES
-from sf_dask.text import read_bounded, too_large
+from sf_dask.limits import MAX_ISOCHRONE_FILES, MAX_TABLE_BYTES, most_unpacked_bytes
+from sf_dask.text import read_packed, too_large
 
 _DAMAGE = EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, tarfile.TarError, zipfile.BadZipFile, RuntimeError
 _OTHER_PACKING = b"BZh", b"\xfd7zXZ"  # of a tar archive
@@ -26,15 +26,15 @@ def isochrone_files(setting: str) -> Iterator[tuple[str, bytes]]:
     total, name = 0, setting
     try:
         paths = _paths(setting)
-        if sum(Path(path).stat().st_size for path in paths.values()) > MAX_TABLE_BYTES:
+        if (packed := sum(Path(path).stat().st_size for path in paths.values())) > MAX_TABLE_BYTES:
             raise too_large(MAX_TABLE_BYTES)
-        count = 0
+        count, most = 0, min(most_unpacked_bytes(packed), MAX_TABLE_BYTES)
         for name, path in paths.items():
             with Path(path).open("rb") as stream:
-                for member, content in _members(name, _unzipped(stream)):
+                for member, content in _members(name, _unzipped(stream, packed), packed):
                     total, count = total + len(content), count + 1
-                    if total > MAX_TABLE_BYTES:
-                        raise too_large(MAX_TABLE_BYTES)
+                    if total > most:
+                        raise too_large(most)
                     if count > MAX_ISOCHRONE_FILES:
                         raise InputError(_TOO_MANY)
                     yield member, content
@@ -72,15 +72,15 @@ def _paths(setting: str) -> dict[str, str]:
     return {each: each for each in sorted(found)}
 
 
-def _unzipped(stream: IO[bytes]) -> bytes:
-    content = read_bounded(stream, MAX_TABLE_BYTES)
+def _unzipped(stream: IO[bytes], packed_bytes: int) -> bytes:
+    content = read_packed(stream, packed_bytes, MAX_TABLE_BYTES)
     if content.startswith(b"\x1f\x8b"):
         with gzip.open(io.BytesIO(content)) as unpacked:
-            return read_bounded(unpacked, MAX_TABLE_BYTES)  # type: ignore[arg-type]
+            return read_packed(unpacked, packed_bytes, MAX_TABLE_BYTES)  # type: ignore[arg-type]
     return content
 
 
-def _members(name: str, content: bytes) -> Iterator[tuple[str, bytes]]:
+def _members(name: str, content: bytes, packed_bytes: int) -> Iterator[tuple[str, bytes]]:
     """Archives are read in memory: nothing is unpacked to disk."""
     if content.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -90,11 +90,11 @@ def _members(name: str, content: bytes) -> Iterator[tuple[str, bytes]]:
             for entry in archive.infolist():
                 if not entry.is_dir() and not _is_hidden(entry.filename):
                     with archive.open(entry) as stream:
-                        yield f"{name}/{entry.filename}", _unzipped(stream)
+                        yield f"{name}/{entry.filename}", _unzipped(stream, packed_bytes)
     elif content[257:262] == b"ustar" or content.startswith(_OTHER_PACKING):
         with tarfile.open(fileobj=io.BytesIO(content)) as tar:
             for member in tar:
                 if member.isfile() and not _is_hidden(member.name) and (inside := tar.extractfile(member)):
-                    yield f"{name}/{member.name}", _unzipped(inside)
+                    yield f"{name}/{member.name}", _unzipped(inside, packed_bytes)
     else:
         yield name, content

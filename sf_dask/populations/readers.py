@@ -1,4 +1,4 @@
-"""Read the built-in table, and files as the PARSEC, MIST and BaSTI services write them, by column name."""
+"""Read the built-in table, and files as the PARSEC, MIST, BaSTI and Dartmouth services write them, by column name."""
 
 import logging
 import re
@@ -11,9 +11,10 @@ import pandas as pd
 
 from sf_dask.errors import InputError
 from sf_dask.populations.basti import basti_models
+from sf_dask.populations.dartmouth import dartmouth_models
 from sf_dask.populations.files import isochrone_files
 from sf_dask.populations.isochrone import Isochrone, Stage, from_models
-from sf_dask.populations.tables import BASTI_MASS, REMEDY, ModelTable, NoIsochroneError, read_table
+from sf_dask.populations.tables import BASTI_MASS, DARTMOUTH_MASS, REMEDY, ModelTable, NoIsochroneError, read_table
 from sf_dask.settings import Config
 
 logger = logging.getLogger(__name__)
@@ -23,9 +24,14 @@ Library = dict[tuple[float, float], Isochrone]
 
 # The columns of the blue band, the red band and the magnitude, as MIST, PARSEC and BaSTI name them.
 PS1_BANDS = [("PS_g", "PS_i", "PS_i"), ("gP1mag", "iP1mag", "iP1mag"), ("g_p1", "i_p1", "i_p1")]
-EDR3_BANDS = [("Gaia_BP_EDR3", "Gaia_RP_EDR3", "Gaia_G_EDR3"), ("G_BPmag", "G_RPmag", "Gmag")]
+PS1_BANDS += [("gP1_fSBmag", "iP1_fSBmag", "iP1_fSBmag"), ("gp1", "ip1", "ip1")]
+EDR3_BANDS = [
+    ("Gaia_BP_EDR3", "Gaia_RP_EDR3", "Gaia_G_EDR3"),
+    ("G_BPmag", "G_RPmag", "Gmag"),
+    ("G_BP_fSBmag", "G_RP_fSBmag", "G_fSBmag"),  # PARSEC 2's rotating stars, averaged over all directions
+]
 DR2_BANDS = [("Gaia_BP_DR2Rev", "Gaia_RP_DR2Rev", "Gaia_G_DR2Rev"), ("G_BPftmag", "G_RPmag", "Gmag")]
-BASTI_GAIA_BANDS = "G_BP", "G_RP", "G"  # of any release
+ANY_GAIA_BANDS = [("G_BP", "G_RP", "G"), ("Gaia_BP", "Gaia_RP", "Gaia_G")]  # BaSTI's and Dartmouth's, of any release
 
 PARSEC_STAGES = {0: 1, 1: 1, 2: 2, 3: 3, 4: 4, 5: 4, 6: 4, 7: 5}
 MIST_STAGES = {0: 1, 2: 2, 3: 4, 4: 5}
@@ -60,7 +66,8 @@ def read_library(path: str, config: Config) -> Library:
                 raise
             doubts.setdefault("holds no isochrone, and is passed over, as is any other such file.", name)
             continue
-        (service, models), bands = _models(table), _choose_bands(table, config)
+        bands = _choose_bands(table, config)
+        service, models = _models(table, bands)
         passbands = _gaia_passbands(table, bands) if config.photometry == "gaia" and not config.bands else None
         kinds.setdefault(f"{service} in {passbands} passbands" if passbands else service, name)
         if len(kinds) > 1:
@@ -73,7 +80,7 @@ def read_library(path: str, config: Config) -> Library:
                 raise InputError(f"{origins[key]} and {name} both hold {_label(key)}, but differ. Keep one.")
             origins[key] = name
     if not library:
-        raise InputError(f"{path} has no file with PARSEC, MIST or BaSTI column names. {REMEDY}")
+        raise InputError(f"{path} has no file with PARSEC, MIST, BaSTI or Dartmouth column names. {REMEDY}")
     for doubt, name in doubts.items():
         logger.warning("%s %s", name, doubt)
     return library
@@ -83,9 +90,9 @@ def _label(key: tuple[float, float]) -> str:
     return f"[M/H] {key[0]:g} and {key[1]:g} Gyr"
 
 
-def _models(table: ModelTable) -> tuple[str, pd.DataFrame]:
+def _models(table: ModelTable, bands: tuple[str, str, str]) -> tuple[str, pd.DataFrame]:
     """The service, and each row's mh, age, mass, count and stage."""
-    for extinction in re.findall(r"\bAv\s*=\s*(\d*\.?\d+)", table.comments):
+    for extinction in re.findall(r"(?i)\bA_?v(?:\W+R_?v)?\s*=\s*(\d*\.?\d+(?:e[-+]?\d+)?)", table.comments):
         if float(extinction) > 0:
             raise InputError(
                 f"{table.name} includes extinction (Av = {extinction}), but the stars are dereddened. "
@@ -94,6 +101,9 @@ def _models(table: ModelTable) -> tuple[str, pd.DataFrame]:
     with np.errstate(all="ignore"):  # `_split` refuses what is absurd
         if BASTI_MASS in table.rows:
             return "BaSTI", basti_models(table).assign(count=kroupa_count(table.column(BASTI_MASS)))
+        if DARTMOUTH_MASS in table.rows:
+            models = dartmouth_models(table, bands)
+            return "Dartmouth", models.assign(count=kroupa_count(table.column(DARTMOUTH_MASS)))
         return ("MIST", _mist_models(table)) if "EEP" in table.rows else ("PARSEC", _parsec_models(table))
 
 
@@ -103,7 +113,7 @@ def _band_choices(config: Config) -> list[tuple[str, str, str]]:
         return [(blue, red, blue if config.bands.magnitude == "blue" else red)]
     if config.photometry == "ps1":
         return PS1_BANDS
-    return [*(DR2_BANDS + EDR3_BANDS if config.release == "dr2" else EDR3_BANDS + DR2_BANDS), BASTI_GAIA_BANDS]
+    return [*(DR2_BANDS + EDR3_BANDS if config.release == "dr2" else EDR3_BANDS + DR2_BANDS), *ANY_GAIA_BANDS]
 
 
 def _choose_bands(table: ModelTable, config: Config) -> tuple[str, str, str]:
@@ -120,7 +130,7 @@ def _choose_bands(table: ModelTable, config: Config) -> tuple[str, str, str]:
 
 def _gaia_passbands(table: ModelTable, bands: tuple[str, str, str]) -> str:
     """PARSEC and BaSTI give the bands of every release the same names, so only a comment tells. Empty if none does."""
-    if bands == BASTI_GAIA_BANDS:
+    if bands in ANY_GAIA_BANDS:
         stated = re.search(r"(?i)gaia[-_ ]*E?(DR\d)", f"{table.comments}\n{table.name.rsplit('.isc', 1)[1:]}")
         return stated[1].upper().replace("DR3", "EDR3") if stated else ""
     return "DR2" if bands in DR2_BANDS or re.search("Photometric system:.*DR2", table.comments) else "EDR3"

@@ -1,5 +1,6 @@
 """The text of an isochrone file as a table, whether its service or a spreadsheet wrote it."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -13,14 +14,15 @@ from sf_dask.tables.header import are_values
 from sf_dask.tables.whole import TextTable, names_of_spaced, read_text_table, spaced_numbers
 from sf_dask.text import decode, shortened
 
-REMEDY = "Give a PARSEC (CMD 3), MIST (.iso.cmd) or BaSTI-IAC (.isc) file as the service wrote it."
-BASTI_MASS = "M/Mo(ini)"
+REMEDY = "Give a PARSEC (CMD 3), MIST (.iso.cmd), BaSTI-IAC (.isc) or Dartmouth (.iso) file as the service wrote it."
+BASTI_MASS, DARTMOUTH_MASS = "M/Mo(ini)", "M/Mo"
 
 _COLUMNS = (
     *("MH", "logAge", "Mini", "int_IMF", "label"),
     *("EEP", "[Fe/H]_init", "initial_mass", "phase", "log10_isochrone_age_yr", "isochrone_age_yr"),
-    *(BASTI_MASS, "log(L/Lo)", "logTe"),
+    *(DARTMOUTH_MASS, BASTI_MASS, "log(L/Lo)", "logTe"),
 )
+_MASS = re.compile("ini|m/mo", re.IGNORECASE)
 
 
 class NoIsochroneError(InputError):
@@ -62,7 +64,7 @@ def read_table(name: str, content: bytes, bands: Iterable[str]) -> ModelTable:
         lines = spaced_numbers(decode(content).lines, pick)
     except InputError as error:
         raise NoIsochroneError(f"{name}: {error}") from None
-    headers = {_model_names(names_of_spaced(line), spellings) for line in lines if "ini" in line.lower()} - {()}
+    headers = {_model_names(names_of_spaced(line), spellings) for line in lines if _MASS.search(line)} - {()}
     if len(headers) > 1:
         raise InputError(f"{name} has tables with different columns. {REMEDY}")
     pick(names := next(iter(headers), ()))
@@ -81,7 +83,7 @@ def _model_names(labels: Sequence[str], spellings: dict[str, str]) -> tuple[str,
     if text.isupper() or text.islower():
         names = tuple(spellings.get(name.lower(), name) for name in names)
     is_labelled = {"Mini", "initial_mass"} & set(names) and {"label", "phase"} & set(names)
-    return names if is_labelled or BASTI_MASS in names else ()
+    return names if is_labelled or BASTI_MASS in names or {"EEP", DARTMOUTH_MASS} <= set(names) else ()
 
 
 def _are_numbers(row: str) -> bool:

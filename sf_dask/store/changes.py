@@ -5,7 +5,7 @@ from typing import Any
 from sf_dask.settings import COMPUTE_SETTINGS, Config
 from sf_dask.store.manifest import Manifest
 
-FILES = "catalogue", "potential", "isochrones", "dust", "mask", "known_tracks"
+FILES = "catalogue", "potential", "isochrones", "dust", "mask", "known_tracks", "region"
 """These are judged by their content, wherever they now lie."""
 GRID = "mh", "age", "ssps"
 """What changes when SSPs are added. A file of isochrones may fill holes of the grid, and leave its axes."""
@@ -53,10 +53,10 @@ def changes_between(old: Manifest, new: Manifest) -> dict[str, str]:
     ours, theirs = was["isochrones"], is_now["isochrones"]
     if ours.keys() != theirs.keys() and not found.keys() & GRID:
         found["ssps"] = "the isochrones hold other SSPs"
-    differs = {name: was[name] != is_now[name] for name in FILES[1:]}
+    differs = {name: was.get(name) != is_now.get(name) for name in FILES[1:]}
     differs["isochrones"] = any(ours[ssp] != theirs[ssp] for ssp in ours.keys() & theirs.keys())
     for name in filter(differs.get, differs):
-        before, now = old["config"][name], new["config"][name]
+        before, now = old["config"].get(name), new["config"].get(name)
         found[name] = (
             f"{name} was {before} and is now {now}" if before != now else f"the content of the {name} has changed"
         )

@@ -12,6 +12,7 @@ from sf_dask.errors import InputError
 from sf_dask.tables.header import Header
 
 _OPEN_QUOTE = "a quoted cell runs over the end of its line. Close the quote or remove the break."
+_BORDER = re.compile(rb"\+[-+=]{3,}\+\s*")  # of TOPCAT's text, and of databases'
 _LAST_LINE = "end"  # which a quote that is never closed would swallow
 _REMEDIES = {
     ",": "Write decimals with a point, and put a name that has a comma in quotes.",
@@ -60,7 +61,15 @@ def read_typed_rows(rows: Sequence[str], header: Header) -> pa.Table:
 
 
 def _single_spaced(block: bytes, header: Header) -> bytes:
-    return b"\n".join(b" ".join(line.split()) for line in block.splitlines()) if header.separator == " " else block
+    if header.separator != " ":
+        return block
+
+    def tidied(line: bytes) -> bytes:
+        words, width = line.split(), len(header.names)
+        has_empty_cells = header.is_single_spaced and 0 < len(words) < width == line.count(b" ") + 1
+        return line if has_empty_cells else b" ".join(words)
+
+    return b"\n".join(map(tidied, block.splitlines()))
 
 
 def _if_regular(block: bytes, header: Header, places: Sequence[int]) -> pa.Table | None:
@@ -78,6 +87,7 @@ def _tidy_cells(block: bytes, header: Header, places: Sequence[int]) -> pa.Table
         line
         for line in block.splitlines()
         if line.strip(b' \t"\x1a' + separator)
+        and not _BORDER.fullmatch(line)
         and line.removeprefix(b"\xef\xbb\xbf").strip() != header.line
         and not (line.lstrip().startswith(b"#") and not (may_be_label and line.count(separator) == width - 1))
     ]

@@ -42,6 +42,8 @@ class Header:
     start: int
     """Of the rows."""
     is_vizier: bool
+    is_single_spaced: bool = False
+    """Whether one space parts all its names, so that two in a row may enclose an empty cell, as pandas writes them."""
 
 
 def read_header(stream: BinaryIO, pick: Picker, numbers_in_titles: bool = False) -> Header:
@@ -66,7 +68,7 @@ def read_header(stream: BinaryIO, pick: Picker, numbers_in_titles: bool = False)
         start += len(raw)
     is_vizier = any("VizieR" in comment or comment.startswith(("#RESOURCE", "#Table")) for comment in comments)
     text = " ".join(line.text.split()) if line.separator == " " else line.text.strip()
-    return Header(line.names, line.separator, text.encode(), units, start, is_vizier)
+    return Header(line.names, line.separator, text.encode(), units, start, is_vizier, text == line.text)
 
 
 def names_in(text: str) -> list[str]:

@@ -22,21 +22,21 @@ from sf_dask.limits import MAX_TABLE_BYTES
 from sf_dask.tables.choosing import Picker
 from sf_dask.tables.header import MISSING_WORDS
 from sf_dask.tables.units import unit_scale
-from sf_dask.tables.whole import read_text_table
-from sf_dask.text import decode, plain, read_bounded, shortened, too_large
+from sf_dask.tables.vocabulary import MOTIONS, PLACEHOLDERS, POSITIONS, first_choice, loosened, name_and_unit, resembles
+from sf_dask.tables.whole import TextTable, names_of_spaced, read_text_table
+from sf_dask.text import decode, plain, read_packed, shortened, too_large
 
 logger = logging.getLogger(__name__)
 
 _MISSING = [*MISSING_WORDS, "---", "..."]
-_WITH_UNIT = re.compile(r"(\w+)\s*[(\[](.+)[)\]]")
-_PLACEHOLDERS = [-999, -9999, -99999, 1e20, float(np.float32(1e20))]
+_HUGE = 9e19
 _VOTABLE_HEAD = 2000  # bytes
 _DECIMAL_COMMA = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
 
 
 @dataclass(frozen=True)
 class Listing:
-    """Column names are in lower case. Rows are counted from 1 in messages."""
+    """Column names are `loosened`. Rows are counted from 1 in messages."""
 
     rows: pd.DataFrame
     units: dict[str, str]
@@ -78,7 +78,9 @@ class Listing:
         for row, cell in zip(odd, cells, strict=True):
             if cell.lower() not in _MISSING:
                 values[row] = self._number(cell, f"{name} in row {row + 1} is '{shortened(cell)}'")
-        values[np.isin(values, _PLACEHOLDERS)] = np.nan
+        values[np.isin(-values.clip(-_HUGE, _HUGE).astype(np.float32), PLACEHOLDERS) | (abs(values) > _HUGE)] = np.nan
+        if unit in ("mas/yr", "km/s"):  # a size or a distance may well be 999
+            values[np.isin(values.astype(np.float32), PLACEHOLDERS)] = np.nan
         return values * unit_scale(name, self.units.get(name, ""), unit)
 
     def _number(self, cell: str, place: str) -> float:
@@ -93,14 +95,54 @@ class Listing:
     @cached_property
     def _has_decimal_commas(self) -> bool:
         """No position reaches a thousand degrees, so the positions tell."""
-        return any("," in str(cell) for name in ("ra", "dec") if self.has(name) for cell in self.rows[name].tolist())
+        return any("," in str(cell) for name in first_choice(POSITIONS, self.rows).values() for cell in self.rows[name])
 
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """Right ascension and declination in degrees, which every row must have."""
         _position_columns(self.rows.columns.tolist())
-        ra, dec = self.numbers("ra", "deg"), self.numbers("dec", "deg")
-        refuse(~((np.abs(ra) <= 360) & (np.abs(dec) <= 90)), "has no position on the sky. Give ra and dec in degrees.")
-        return ra, dec
+        names = first_choice(POSITIONS, self.rows)
+        lon, lat = (self.numbers(name, "deg") for name in names.values())
+        complaint = f"has no position on the sky. Give {' and '.join(names.values())} in degrees."
+        refuse(~((np.abs(lon) <= 360) & (np.abs(lat) <= 90)), complaint)
+        return _as_icrs(lon, lat) if "l" in names else (lon, lat)
+
+    def motions(self) -> tuple[np.ndarray, np.ndarray]:
+        """pmra and pmdec in mas/yr; NaN where a row, or the whole list, has none. Half a pair is refused."""
+        if not (names := first_choice(MOTIONS, self.rows)):
+            if alike := [name for name in self.rows if resembles("pmra", name) or resembles("pmdec", name)]:
+                raise InputError(
+                    f"it has {' and '.join(alike[:2])}, but no whole proper motion that is known by its names. "
+                    "Give both pmra, with cos(dec), and pmdec; or neither."
+                )
+            return self.numbers("pmra", "mas/yr"), self.numbers("pmdec", "mas/yr")
+        first, second = (self.numbers(name, "mas/yr") for name in names.values())
+        refuse(
+            np.isnan(first) != np.isnan(second),
+            f"has only one of {' and '.join(names.values())}. Give both, or neither.",
+        )
+        return _motion_as_icrs(*self.positions(), first, second) if "pm_b" in names else (first, second)
+
+    def first_of(self, *names: str) -> str:
+        """The first of some names that the list has; or else the first."""
+        return next(filter(self.has, names), names[0])
+
+
+def _as_icrs(l: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from astropy.coordinates import SkyCoord
+
+    place = SkyCoord(l, b, unit="deg", frame="galactic").icrs
+    return place.ra.deg, place.dec.deg
+
+
+def _motion_as_icrs(
+    ra: np.ndarray, dec: np.ndarray, pm_l: np.ndarray, pm_b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    from astropy import units
+    from astropy.coordinates import SkyCoord
+
+    place, unit = SkyCoord(ra, dec, unit="deg").galactic, units.mas / units.yr
+    moving = SkyCoord(place.l, place.b, pm_l_cosb=pm_l * unit, pm_b=pm_b * unit, frame="galactic").icrs
+    return moving.pm_ra_cosdec.value, moving.pm_dec.value
 
 
 def refuse(bad: np.ndarray, complaint: str) -> None:
@@ -114,7 +156,7 @@ def read_listing(path: str, pick: Picker | None = None) -> Listing:
     if file.size > MAX_TABLE_BYTES:
         raise too_large(MAX_TABLE_BYTES)
     with file.open() as stream:
-        content = read_bounded(stream, MAX_TABLE_BYTES)
+        content = read_packed(stream, file.size, MAX_TABLE_BYTES)
     try:
         if content.startswith(b"SIMPLE  ="):
             rows, stated = _from_table(Table.read(io.BytesIO(content), format="fits", unit_parse_strict="silent"))
@@ -144,39 +186,46 @@ def as_listing(table: Any) -> Listing:
 
 
 def _listing(rows: pd.DataFrame, stated: dict[str, str], guessed_in: str = "") -> Listing:
-    rows.columns = [str(name).strip().lower() for name in rows.columns]
+    labels = list(map(str, rows.columns))
+    rows.columns = list(map(loosened, labels))
     if rows.empty:
         raise InputError("it has no rows. Add some, or leave the file out.")
-    units = {str(name).strip().lower(): str(unit) for name, unit in stated.items() if unit}
+    units = {loosened(label): unit for label in labels if (unit := name_and_unit(label)[1] or stated.get(label))}
     return Listing(rows, units, guessed_in)
 
 
-def _name_and_unit(label: str) -> tuple[str, str]:
-    label = plain(label).strip()
-    return (found[1].lower(), found[2]) if (found := _WITH_UNIT.fullmatch(label)) else (label.lower(), "")
-
-
-def bare_name(label: str) -> str:
-    """A column's name in lower case, without its unit."""
-    return _name_and_unit(label)[0]
-
-
 def _position_columns(labels: Sequence[str]) -> list[str]:
-    by_name = {bare_name(label): label for label in labels}
-    for name in "ra", "dec":
-        if name not in by_name:
-            raise InputError(f"it has no column {name}. Give ra and dec in degrees, under a row of column names.")
-    return [by_name["ra"], by_name["dec"]]
+    by_name = {loosened(label): label for label in labels}
+    if not (names := first_choice(POSITIONS, by_name)):
+        lacking = "dec" if "ra" in by_name else "ra"
+        raise InputError(f"it has no column {lacking}. Give ra and dec in degrees, under a row of column names.")
+    return [by_name[name] for name in names.values()]
 
 
 def _from_text(lines: list[str], pick: Picker) -> tuple[pd.DataFrame, dict[str, str]]:
     table = read_text_table(lines, pick)
     rows, header = table.cells().to_pandas(), table.header
-    named = [_name_and_unit(label) for label in header.names]
-    rows.columns = [name for name, _ in named]
-    return rows, {
-        name: unit or header.units.get(label, "") for label, (name, unit) in zip(header.names, named, strict=True)
-    }
+    rows.columns = header.names
+    return rows, _commented_units(table) | {label: unit for label, unit in header.units.items() if unit}
+
+
+def _commented_units(table: TextTable) -> dict[str, str]:
+    """Units in brackets, in a comment under the names: one for each column, or each in line with its name."""
+    names, above = table.header.names, [note.expandtabs() for n_rows, note in table.notes if not n_rows]
+    places = [place for place, note in enumerate(above) if names_of_spaced(note) == names]
+    for note in above[places[0] + 1 :] if places else ():
+        cells = list(re.finditer(r"\[([^\[\]]*)]|[^\s#,;\[\]]+", note))
+        if len(cells) == len(names) and any(cell[1] for cell in cells):
+            return {name: cell[1] for name, cell in zip(names, cells, strict=True) if cell[1]}
+        if "   " in note and "[" in note:
+            labels = zip(names, re.finditer(r"[^\s#,;]+", above[places[0]]), strict=False)
+            return {
+                name: cell[1]
+                for name, label in labels
+                for cell in cells
+                if cell[1] and label.start() < cell.end() and cell.start() < label.end()
+            }
+    return {}
 
 
 def _from_parquet(content: bytes) -> tuple[pd.DataFrame, dict[str, str]]:

@@ -13,6 +13,9 @@ SPELLINGS = {
     "radians": "rad",
     "\N{DEGREE SIGN}": "deg",
     "mas/year": "mas/yr",
+    "mas/y": "mas/yr",
+    "kms": "km/s",
+    "km/sec": "km/s",
     "mags": "mag",
     "magnitudes": "mag",
     "mag(ab)": "mag",
@@ -29,6 +32,16 @@ def unit_scale(column: str, stated: str, wanted: str) -> float:
             f"{wanted or 'a pure number'}. Correct the unit or the column."
         )
     return scale
+
+
+def is_length(stated: str) -> bool:
+    """Whether a unit that is stated is one of length."""
+    return stated.strip().lower() not in UNSTATED and _scale(stated.strip(), "kpc") is not None
+
+
+def inverse_variance_scale(column: str, stated: str, of_error: str) -> float:
+    """Likewise, for the inverse square of an error whose unit is `of_error`."""
+    return unit_scale(column, stated, {"mas": "mas-2", "mas/yr": "yr2 mas-2"}[of_error])
 
 
 @cache

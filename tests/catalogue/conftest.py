@@ -5,7 +5,8 @@ import pytest
 from astropy.table import Table
 
 from sf_dask.catalogue.dust import load_dust
-from sf_dask.catalogue.sources import inspect_catalogue, read_stars, table_to_parquet
+from sf_dask.catalogue.memory import table_to_parquet
+from sf_dask.catalogue.sources import inspect_catalogue, read_stars
 from sf_dask.settings import Config
 
 

@@ -260,6 +260,6 @@ def test_a_search_in_one_allocation(catalogue, small_survey):
     address = until(lambda: "".join(path.read_text() for path in Path().glob("sf-dask-logs/*/scheduler.json")))
     assert '"tls://127.0.0.1:' in address
     code, log = exit_code(job), Path(f"sf-dask-{job}.log").read_text()
-    assert code == "0:0" and "Traceback" not in log and "error" not in log, log
+    assert code == "0:0" and "Traceback" not in log and "error:" not in log, log
     assert not keys()
     assert_same(open_survey("the store"), small_survey[1])

@@ -75,7 +75,8 @@ def check_orbit(survey, stream):
     assert survey.streams.sizes["stream"] == 1
     row, members = row_of(survey, stream, purity=0.8)
     assert (members.stream_radial_velocity - members.true_radial_velocity).abs().median() < 15
-    assert abs(row.distance - members.true_distance.mean()) < 3 * row.distance_error < 0.8
+    assert abs(row.distance - members.true_distance.mean()) < min(3 * row.distance_error, 0.8)
+    assert row.distance_error < 0.05 * row.distance  # the isochrones' own error is most of it
     assert abs(row.width_pc - 50) < 3 * row.width_pc_error and abs(row.length_deg - 9) < 1.5
     galaxy = load_galaxy("db98-1")
     truth = orbit_properties(galaxy, frames.to_galactocentric(galaxy, *PLACE, *MOTION)[None])
@@ -107,7 +108,8 @@ def test_crossing_streams_stay_apart_with_their_own_metallicities(field, search)
     survey = search(field, *streams, mh="-2.2:-1.0:0.2")
     assert survey.streams.sizes["stream"] == 3
     for stream, mh in zip(streams, truths, strict=True):
-        assert abs(row_of(survey, stream, 0.8, 0.6)[0].mh - mh) <= 0.25
+        row = row_of(survey, stream, 0.8, 0.6)[0]
+        assert abs(row.grid_mh - mh) <= 0.25 and abs(row.mh - mh) < 3 * row.mh_error
 
 
 def test_a_long_strong_stream_with_a_gap_is_one_row_and_leaves_no_ghosts(search):

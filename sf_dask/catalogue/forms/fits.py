@@ -129,6 +129,8 @@ def _row_type(header: Any, names: Sequence[str]) -> np.dtype:
         repeat, code = int(match[1] or 1), match[2]
         if name in names:
             if code != "A" and (repeat != 1 or code not in (*NUMBERS, "L")):
+                if header["NAXIS2"] == 1:
+                    raise InputError("this is column-oriented FITS (TOPCAT's colfits). Save it as plain FITS.")
                 raise InputError(f"column {name} does not hold one number a row. Give one row for each star.")
             fields[name] = (NUMBERS.get(code, f"S{repeat}"), offset)
         offset += math.ceil(repeat * WIDTHS[code])

@@ -3,6 +3,7 @@
 Astropy would load every column of the whole table, so the XML is streamed here.
 """
 
+import re
 import sys
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -40,9 +41,21 @@ def describe(file: File, pick: Picker) -> Layout:
         tables = parser.tables()
         table = first_fitting(tables, pick, NO_TABLE)
         notes = layout.notes_on_others(tables, pick(table.names)) if file.size <= SCAN_BYTES else []
-    if parser.overflowed:
+    if parser.overflowed or (file.size > SCAN_BYTES and _ends_in_overflow(file)):
         notes.append(layout.CUT_OFF)
     return Layout(table.names, {each.name: each.unit for each in table.fields}, [(0, sys.maxsize)], False, notes)
+
+
+def _ends_in_overflow(file: File) -> bool:
+    """A service learns of an overflow only after the rows, and so notes it at the end."""
+    with file.open() as stream:
+        tail = b""
+        if not file.gzipped:
+            stream.seek(file.size - BLOCK_BYTES)
+        while block := stream.read(SCAN_BYTES):
+            tail = (tail + block)[-BLOCK_BYTES:]
+    notes = re.findall(rb"<(?:\w+:)?INFO\b[^>]*>", tail.replace(b"\0", b""))
+    return any(b"QUERY_STATUS" in note and b"OVERFLOW" in note for note in notes)
 
 
 def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Tables:

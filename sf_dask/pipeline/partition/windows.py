@@ -15,7 +15,7 @@ FAMILY_WINDOW = 5  # times the memory of one SSP's
 WINDOW_COPIES = 3  # a worker may hold the one it searches, the next, and a copy in transit
 
 _MOST_BYTES_A_STAR = 150
-_WINDOWS_SHARE = 0.6  # of a worker's spare memory
+WINDOWS_SHARE = 0.6  # of a worker's spare memory
 _FEW_STARS = 500_000  # take less memory than a worker's libraries
 _SLACK = 1.15
 _MANY_STARS = 2**23  # no slack beyond these, lest a window outgrow what the kernels can number
@@ -49,7 +49,7 @@ def halo_size(sky: Sky, config: Config, window: Cell) -> int:
 def stays_on_its_worker(n_halo_stars: int, is_family: bool, budget: Budget) -> bool:
     """Whether a window is too large for Dask to hold and pass on, so that one task must filter and search it."""
     n_bytes = n_halo_stars * _MOST_BYTES_A_STAR * (FAMILY_WINDOW if is_family else 1)
-    return WINDOW_COPIES * budget.n_threads * n_bytes > _WINDOWS_SHARE * budget.spare_bytes
+    return WINDOW_COPIES * budget.n_threads * n_bytes > WINDOWS_SHARE * budget.spare_bytes
 
 
 def _halo_radius(config: Config) -> float:

@@ -8,8 +8,9 @@ import numpy as np
 
 from sf_dask.catalogue.clean import ROWS_READ, drop_causes
 from sf_dask.catalogue.dust import load_dust
-from sf_dask.catalogue.sources import Part, read_stars
-from sf_dask.errors import InputError
+from sf_dask.catalogue.plausibility import Sampler
+from sf_dask.catalogue.repeats import each_once
+from sf_dask.catalogue.sources import Part, doubts_about, file_warnings, read_stars
 from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.partition.sky import N_TILES, TILE_LEVEL, describe, pixel_counts, pixels_of, split_by_tile
@@ -22,15 +23,21 @@ from sf_dask.store.products import Product
 from sf_dask.store.storage import WORK
 
 PARALLAX_CUT, REPEATED = "parallax cut", "repeated"
+INGEST_SETTINGS = (
+    *("photometry", "bands", "release", "mag_limit", "dust_column", "quality", "columns", "corrections"),
+    *("cuts.min_distance_kpc", "cuts.parallax_sigma", "cuts.parallax_zero_point_mas"),
+)
+"""Those that decide which rows become stars."""
 DROPPED = np.dtype([("source_id", "i8"), ("cause", "i2")])
-
-_SAME_STAR_DEG = 0.1
 
 
 class PartSummary(NamedTuple):
     tiles: np.ndarray  # that hold its stars
     n_stars: np.ndarray  # in each
     n_dropped: np.ndarray  # for each of `ingest_causes`
+    n_rows: int = 0  # also those outside the region
+    doubts: np.ndarray = np.zeros(0, str)
+    faintest: float = np.nan  # the magnitude of its faintest star
 
 
 class SplitPart(NamedTuple):
@@ -67,19 +74,23 @@ def labelled(parts: list[Part]) -> dict[str, Part]:
     return labels
 
 
-def split_part(run: Run, label: str, part: Part) -> PartSummary:
+def split_part(run: Run, label: str, part: Part, name: str) -> PartSummary:
     """Read a part, a chunk at a time, and save its stars by tile."""
     if not PARTS.is_sound(run.storage, label):
         sizes, n_dropped = np.zeros(N_TILES, np.int64), np.zeros(len(ingest_causes(run.config)), np.int64)
+        seen, faintest = Sampler(), np.nan
         with PARTS.saving(run.storage, label) as add:
-            for chunk, (stars, dropped) in enumerate(read_stars(part, run.config, load_dust(run.config.dust))):
+            for chunk, (stars, dropped) in enumerate(read_stars(part, run.config, load_dust(run.config.dust), seen)):
                 is_far = passes_parallax_cut(stars, run.config.cuts)
                 by_tile, by_cause = split_by_tile(stars[is_far]), [*dropped.values(), stars["source_id"][~is_far]]
                 records = np.concatenate([as_dropped(ids, cause) for cause, ids in enumerate(by_cause)])
                 add({"stars": {tile: {chunk: held} for tile, held in by_tile.items()}, "dropped": {chunk: records}})
                 sizes[list(by_tile)] += np.array(list(map(len, by_tile.values())), np.int64)
                 n_dropped += list(map(len, by_cause))
-            add({"summary": PartSummary(np.flatnonzero(sizes), sizes[sizes > 0], n_dropped)})
+                faintest = np.fmax.reduce(stars["magnitude"], initial=faintest)
+            doubts = np.array(doubts_about(name, seen, run.config), str)
+            summary = PartSummary(np.flatnonzero(sizes), sizes[sizes > 0], n_dropped, seen.n_rows, doubts, faintest)
+            add({"summary": summary})
     return PARTS.part(run.storage, "summary", label)
 
 
@@ -90,7 +101,7 @@ def _reading_jobs(driver: Driver) -> list[Job]:
             stream.write(driver.request.table)
         parts = [replace(part, file=replace(part.file, url=storage.path(f"{WORK}/{TABLE}"))) for part in parts]
     return [
-        driver.executor.job("ingest", part.file.url, split_part, driver.run, label, part)
+        driver.executor.job("ingest", part.file.url, split_part, driver.run, label, part, driver.request.name_of(part))
         for label, part in labelled(parts).items()
     ]
 
@@ -105,30 +116,15 @@ def _count_rows(driver: Driver, summaries: list[PartSummary]) -> Attributes:
     counts = {ROWS_READ: n_stars + int(n_dropped.sum())} | {
         cause: n for cause, n in causes if n or cause == PARALLAX_CUT
     }
+    parts = list(labelled(driver.request.parts).values())
+    warnings = file_warnings(parts, [each.n_rows for each in summaries], [each.doubts.tolist() for each in summaries])
+    for warning in warnings:
+        driver.say(f"Warning: {warning}")
     if not n_stars:
         raise nothing_left(driver.request.names, counts)
     fullest = f" for the {sizes.max():,} stars of tile {describe(TILE_LEVEL, int(sizes.argmax()))}"
     driver.run.budget.require(tile_task_bytes(int(sizes.max()), len(driver.run.ssps)), fullest)
-    return {"counts": {"catalogue": counts}}
-
-
-def _each_once(stars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The best measured row of each source_id, whichever file came first; and the source_id of each other row."""
-    stars = stars[np.argsort(stars["source_id"], kind="stable")]
-    repeat = np.flatnonzero(np.diff(stars["source_id"]) == 0)
-    if not len(repeat):
-        return stars, stars["source_id"][repeat]
-    first, second = stars[repeat], stars[repeat + 1]
-    east = ((first["l"] - second["l"] + 180) % 360 - 180) * np.cos(np.radians(first["b"]))
-    apart = np.hypot(east, first["b"] - second["b"]) > _SAME_STAR_DEG
-    if apart.any():
-        raise InputError(
-            f"source_id {first['source_id'][apart][0]} belongs to two stars at different places. "
-            "Give each star its own source_id, or leave that column out."
-        )
-    keys = [stars[name] for name in stars.dtype.names or ()]
-    stars = stars[np.lexsort([*keys, np.isnan(stars["radial_velocity"]), stars["pm_b_error"], stars["source_id"]])]
-    return stars[np.unique(stars["source_id"], return_index=True)[1]], first["source_id"]
+    return {"counts": {"catalogue": counts}, "warnings": driver.request.manifest["warnings"] + warnings}
 
 
 def gather_tile(run: Run, tile: int, labels: list[str]) -> int:
@@ -136,7 +132,7 @@ def gather_tile(run: Run, tile: int, labels: list[str]) -> int:
 
     def gather() -> Tile:
         chunks = [chunk for label in labels for chunk in PARTS.part(run.storage, f"stars/{tile}", label)]
-        stars, repeated = _each_once(np.concatenate(chunks))
+        stars, repeated = each_once(np.concatenate(chunks))
         pixels = pixels_of(stars)
         return Tile(stars[np.argsort(pixels, kind="stable")], pixel_counts(pixels), repeated)
 
@@ -165,11 +161,8 @@ STAGES = (
         "ingest",
         _reading_jobs,
         _count_rows,
-        settings=(
-            *("photometry", "bands", "release", "mag_limit", "dust_column", "quality", "columns"),
-            *("cuts.min_distance_kpc", "cuts.parallax_sigma", "cuts.parallax_zero_point_mas"),
-        ),
-        files=("catalogue", "dust"),
+        settings=INGEST_SETTINGS,
+        files=("catalogue", "dust", "region"),
         products=(PARTS, PART_SUMMARIES),
     ),
     Stage(

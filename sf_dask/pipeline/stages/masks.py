@@ -10,6 +10,7 @@ from sf_dask.masking.compact import find_compact
 from sf_dask.masking.objects import OBJECT, is_masked
 from sf_dask.masking.rules import SCAN
 from sf_dask.pipeline.context import Run, shared_array
+from sf_dask.pipeline.partition.overview import describe_field
 from sf_dask.pipeline.partition.sky import (
     N_TILES,
     PIXELS_PER_TILE,
@@ -115,6 +116,11 @@ def _masking_jobs(driver: Driver) -> list[Job]:
     return driver.each_tile("ingest", mask_tile, unmasked_tiles(driver.run))
 
 
+def _describe_field(driver: Driver, _: list[Any]) -> None:
+    faintest = np.fmax.reduce([each.faintest for each in PART_SUMMARIES.load(driver.run.storage).values()])
+    driver.say(f"Field: {describe_field(sky_of(driver.run, UNMASKED_SKY), faintest)}.")
+
+
 def _check_any_star(driver: Driver, _: list[Any]) -> Attributes:
     if not sky_of(driver.run).n_stars:
         raise nothing_left(driver.request.names, driver.counts)
@@ -125,6 +131,7 @@ STAGES = (
     Stage(
         "footprint",
         lambda driver: driver.once("field", map_sky, UNMASKED_SKY, TILES, list(parts_by_tile(driver.run))),
+        _describe_field,
         inputs=(PART_SUMMARIES, TILES),
         products=(UNMASKED_SKY,),
     ),

@@ -95,8 +95,7 @@ def _tracks_of(listing: Listing, file_name: str, name: str) -> list[KnownTrack]:
         names = np.full(len(ra), name or _name_in_file_name(file_name))
         labels = np.full(len(ra), file_name.removeprefix("track.").removesuffix(".gz").removesuffix(".ecsv"))
 
-    pmra = listing.numbers("pm_ra_cosdec" if listing.has("pm_ra_cosdec") else "pmra", "mas/yr")
-    pmdec = listing.numbers("pm_dec" if listing.has("pm_dec") else "pmdec", "mas/yr")
+    pmra, pmdec = listing.motions()
     pmra = np.where(np.hypot(pmra, pmdec) < _ZERO_PM, np.nan, pmra)
     points = np.array([*icrs_to_galactic(ra, dec), *pm_icrs_to_galactic(ra, dec, pmra, pmdec)])
     groups = pd.DataFrame({"name": names, "label": labels}).groupby(["name", "label"]).indices.values()

@@ -1,0 +1,1 @@
+"""`sf-dask fetch`: Gaia's stars from a TAP service, as Parquet that `run` reads."""
