@@ -140,7 +140,10 @@ def large_copy(array: np.ndarray) -> np.ndarray:
 
 def joined(pieces: list[np.ndarray]) -> np.ndarray:
     """The pieces end to end, in `large_zeros`. It empties `pieces` as it goes."""
-    whole, start = large_zeros((sum(map(len, pieces)), *pieces[0].shape[1:]), pieces[0].dtype), 0
+    whole, start = (
+        large_zeros((sum(map(len, pieces)), *pieces[0].shape[1:]), np.result_type(*{piece.dtype for piece in pieces})),
+        0,
+    )
     while pieces:
         stop = start + len(pieces[0])
         whole[start:stop], start = pieces.pop(0), stop

@@ -14,7 +14,7 @@ from sf_dask.store.products import Arrays, Kept, Product
 from sf_dask.store.schema import OBSERVED
 
 _CACHED_CHUNKS = 32
-_BYTES_A_STAR, _BYTES_A_SCORE = 700, 8
+_BYTES_A_STAR, _BYTES_A_SCORE = 550, 8
 
 
 class Tile(NamedTuple):

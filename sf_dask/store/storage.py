@@ -27,6 +27,7 @@ PARTIAL = ".partial"
 NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 REFRESH_ADVICE = "Repeat the `run` command that made the store, with --refresh. It searches nothing again."
 
+_LARGE_BYTES = 2**25
 _LOCAL = LocalFileSystem()
 _READ_AHEAD_BYTES = 2**18  # a task often wants one small array of a large remote file
 
@@ -189,7 +190,11 @@ class Storage:
         with self._archive(name) as archive:
             for member in archive.namelist():
                 if wanted(key := member.removesuffix(".npy")):
-                    arrays[key] = np.lib.format.read_array(io.BytesIO(archive.read(member)), allow_pickle=False)
+                    with archive.open(member) as stream:
+                        is_large = archive.getinfo(member).file_size > _LARGE_BYTES  # and so not to be held twice
+                        source = stream if is_large else io.BytesIO(stream.read())
+                        arrays[key] = np.lib.format.read_array(source, allow_pickle=False)
+                        stream.read()
         return arrays
 
     def is_sound(self, name: str) -> bool:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor
-from sf_dask.streams.fit.model import NO_ROWS
+from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor, corridor_pieces
+from sf_dask.streams.fit.model import NO_ROWS, Sample
 from sf_dask.streams.fit.optimise import is_at_bound
 from sf_dask.streams.fit.sheet import fit_sheet, ridge_contrast
 from sf_dask.streams.rules import BROAD, COMPACT, NOT_THIN, TOO_FEW, VETTING
@@ -82,12 +82,14 @@ def body_rows(fit: Evaluation) -> np.ndarray:
     """The rows of all that moves with a broad body, far to both sides of its fit. Streams across it move otherwise."""
     model = fit.model
     wide = replace(model, profile=model.profile._replace(width_kpc=VETTING.body_widths * model.width_kpc))
-    around = Evaluation(wide, corridor(wide, fit.sources, NO_ROWS), fit.sources)
-    precisions = around.sample.precisions(around.points.distance, wide.width_kpc, wide.dispersion_kms)
-    comoving = (around.residuals[1:3] ** 2 * precisions[1:3]).sum(axis=0) < VETTING.body_chi2
-    margin = VETTING.body_widths * fit.width_deg
-    beside = (around.arc > model.extent[0] - margin) & (around.arc < model.extent[1] + margin)
-    return np.union1d(around.sample.near.rows[comoving & beside], claimed_rows(fit))
+    margin, rows = VETTING.body_widths * fit.width_deg, [claimed_rows(fit)]
+    for piece in corridor_pieces(wide, fit.sources, NO_ROWS):
+        around = Evaluation(wide, Sample(piece, fit.sources), fit.sources)
+        precisions = around.sample.precisions(around.points.distance, wide.width_kpc, wide.dispersion_kms)
+        comoving = (around.residuals[1:3] ** 2 * precisions[1:3]).sum(axis=0) < VETTING.body_chi2
+        beside = (around.arc > model.extent[0] - margin) & (around.arc < model.extent[1] + margin)
+        rows.append(piece.rows[comoving & beside])
+    return np.unique(np.concatenate(rows))
 
 
 def vet(fit: Evaluation) -> tuple[str, np.ndarray]:

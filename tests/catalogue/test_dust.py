@@ -82,7 +82,19 @@ def test_what_is_no_single_map_is_refused(tmp_path):
 
 
 def test_gaia_extinction_at_a_typical_colour():
-    assert redden(0, 0.8, 1 / (3.1 * 0.86)) == pytest.approx((0.876, 0.8 + 1.075 - 0.648), abs=1e-3)
+    linear = Config(corrections={"extinction_law": "linear"})
+    assert redden(0, 0.8, 1 / (3.1 * 0.86), linear) == pytest.approx((0.876, 0.8 + 1.075 - 0.648), abs=1e-3)
+
+
+@given(st.floats(0, 2.5), st.floats(0, 7))
+def test_the_full_law_adds_esa_s_terms_in_the_extinction(x, ebv):
+    a = 3.1 * 0.86 * ebv
+    powers = np.array([a, a**2, a**3, x * a, a * x**2, x * a**2])
+    of_g = powers @ [-0.0377160, 0.00151347, -2.52365e-5, 0.0114523, -0.000936915, -0.000260297]
+    of_colour = powers @ [-0.0158833, 0.000807545, -1.46807e-5, 0.00668104, -0.00113793, -0.000122263]
+    linear = redden(17, x, ebv, Config(corrections={"extinction_law": "linear"}))
+    assert np.subtract(redden(17, x, ebv), linear) == pytest.approx([a * of_g, a * of_colour], abs=1e-9)
+    assert deredden(*redden(17, x, ebv), ebv) == pytest.approx((17, x), abs=1e-5)
 
 
 @given(st.floats(-1, 5), st.floats(0, 4), st.sampled_from(["gaia", "ps1"]))

@@ -57,8 +57,10 @@ def test_a_partial_map_may_be_too_fine_for_the_whole_sky(tmp_path):
     np.testing.assert_allclose(dust.ebv([30, 30, 300], [40, 40.01, -80]), [0.3, np.nan, np.nan])
 
 
-def test_a_map_of_extinction_draws_a_warning(tmp_path):
-    assert "A_V is taken as E(B-V)" in load_dust(write(tmp_path, table(A_V=VALUES))).warnings[0]
+def test_a_map_of_extinction_is_converted(tmp_path):
+    dust = load_dust(write(tmp_path, table(A_V=VALUES)))
+    np.testing.assert_allclose(dust.pixels * 3.1 * 0.86, VALUES, rtol=1e-6)
+    assert "taken as A_V" in dust.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from sf_dask import files
 from sf_dask.catalogue import sources
 from sf_dask.catalogue.forms import layout
+from sf_dask.catalogue.memory import table_to_parquet
 from sf_dask.errors import InputError
 from sf_dask.settings import Config
 
@@ -184,5 +185,5 @@ def test_staged_bytes_depend_only_on_what_is_used(table):
     other["ra"] = other["ra"].astype(">f8")
     streams = io.BytesIO(), io.BytesIO()
     for catalogue, stream in zip((table, other), streams, strict=True):
-        sources.table_to_parquet(catalogue, Config(), stream)
+        table_to_parquet(catalogue, Config(), stream)
     assert streams[0].getvalue() == streams[1].getvalue()

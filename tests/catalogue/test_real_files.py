@@ -67,7 +67,9 @@ def test_vizier_agrees_with_pandas_and_with_its_spreadsheet_copy(shared, ingest)
     path = shared / "formats/vizier_semicolons.tsv"
     frame = pd.read_csv(path, sep=";", skiprows=[*range(153), 154, 155], nrows=1596, skipinitialspace=True)
     frame = frame.dropna(subset=["pmRA", "Gmag", "BP-RP"])
-    stars, counts, warnings = ingest(path, mag_limit=30, cuts={"parallax_zero_point_mas": 0})
+    stars, counts, warnings = ingest(
+        path, mag_limit=30, cuts={"parallax_zero_point_mas": 0}, corrections={"faint_bp_error": 0}
+    )
     assert stars["source_id"].tolist() == frame["Source"].tolist() and len(stars) + sum(counts.values()) == 1596
     names = {"ra": "RA_ICRS", "dec": "DE_ICRS", "parallax": "Plx", "parallax_error": "e_Plx", "magnitude": "Gmag"}
     for ours, theirs in (names | {"colour": "BP-RP", "radial_velocity_error": "e_RVDR2"}).items():

@@ -53,17 +53,17 @@ def test_text_arrays_gaps_and_blocks_change_no_bit(make_table, ingest, read, ser
 
 @pytest.mark.parametrize("serialisation", SERIALISATIONS)
 def test_declared_nulls_and_identifiers_as_text(table, read, serialisation):
-    table["radial_velocity"] = np.arange(len(table), dtype=np.int16)
+    table["radial_velocity"] = np.arange(3, len(table) + 3, dtype=np.int16)
     table["source_id"] = table["source_id"].astype(str)
-    text = re.sub(r'(name="radial_velocity")/>', r'\1><VALUES null="1"/></FIELD>', written(table, serialisation))
+    text = re.sub(r'(name="radial_velocity")/>', r'\1><VALUES null="4"/></FIELD>', written(table, serialisation))
     stars = read(text)[0]
-    np.testing.assert_array_equal(stars["radial_velocity"][:3], [0, np.nan, 2])
+    np.testing.assert_array_equal(stars["radial_velocity"][:3], [3, np.nan, 5])
     assert stars["source_id"].tolist() == list(map(int, table["source_id"]))
 
 
 def test_the_flags_of_binary2_hide_a_value(table, read):
-    table["radial_velocity"] = MaskedColumn(np.arange(len(table)), mask=np.arange(len(table)) == 1)
-    np.testing.assert_array_equal(read(written(table, "binary2"))[0]["radial_velocity"][:3], [0, np.nan, 2])
+    table["radial_velocity"] = MaskedColumn(3 + np.arange(len(table)), mask=np.arange(len(table)) == 1)
+    np.testing.assert_array_equal(read(written(table, "binary2"))[0]["radial_velocity"][:3], [3, np.nan, 5])
 
 
 @pytest.mark.parametrize(

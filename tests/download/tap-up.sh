@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # A real TAP service on loopback: DaCHS on its own PostgreSQL. It serves each DIR/NAME.csv as gaiadr3.NAME.
-#   tap-up.sh DIR PORT     stays in the foreground. PostgreSQL's pid is the first line of DIR/db/postmaster.pid.
+#   tap-up.sh DIR PORT [PROXY_PORT]
+# It stays in the foreground. PostgreSQL's pid is the first line of DIR/db/postmaster.pid.
 set -euo pipefail
-dir=$1 port=$2
+dir=$1 port=$2 public_port=${3:-$2}
 if [ "$(id -u)" = 0 ]; then # neither program runs as root
   chown -R postgres: "$dir"
-  exec setpriv --reuid postgres --regid postgres --clear-groups bash -c "$(cat "$0")" tap-up "$dir" "$port"
+  exec setpriv --reuid postgres --regid postgres --clear-groups bash -c "$(cat "$0")" tap-up "$@"
 fi
 cd "$dir"
 export HOME=$dir GAVOSETTINGS=$dir/gavo.rc LC_ALL=C.UTF-8 PATH=/usr/bin:/bin
@@ -25,7 +26,7 @@ maintainerAddress:
 [web]
 bindAddress: 127.0.0.1
 serverPort: $port
-serverURL: http://127.0.0.1:$port
+serverURL: http://127.0.0.1:$public_port
 user: $(id -un)
 [async]
 hardMAXREC: 3000

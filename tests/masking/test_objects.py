@@ -17,7 +17,7 @@ def test_radii_and_missing_values(tmp_path):
     objects = read(
         tmp_path,
         "name,RA,dec,rhalf,rking,ellipticity,distance,radius_deg,pmra,pmdec\n"
-        "loose,1,2,3,,,30,,1,2\ndense,1,2,3,,,4,,1,\nking,1,2,3,24,,4,,null,\n"
+        "loose,1,2,3,,,30,,1,2\ndense,1,2,3,,,4,,,\nking,1,2,3,24,,4,,null,\n"
         "huge,1,2,300,,0.75,25,,1,2\n,1,2,3,,,,0.1,,\n",
     )
     assert objects["radius_deg"] == pytest.approx([0.25, 0.5, 0.4, 10, 0.1])

@@ -51,7 +51,7 @@ def _ends_in_overflow(file: File) -> bool:
     with file.open() as stream:
         tail = b""
         if not file.gzipped:
-            stream.seek(file.size - BLOCK_BYTES)
+            stream.seek(max(file.size - BLOCK_BYTES, 0))
         while block := stream.read(SCAN_BYTES):
             tail = (tail + block)[-BLOCK_BYTES:]
     notes = re.findall(rb"<(?:\w+:)?INFO\b[^>]*>", tail.replace(b"\0", b""))

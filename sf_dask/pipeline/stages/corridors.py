@@ -6,7 +6,7 @@ import healpy
 import numpy as np
 
 from sf_dask.catalogue.stars import STAR
-from sf_dask.paging import large_copy
+from sf_dask.paging import joined, large_copy
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import ISOCHRONES, POTENTIAL, galaxy_of, population_of
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, sky_of
@@ -23,7 +23,7 @@ from sf_dask.pipeline.stages.search.outliers import OUTLIERS
 from sf_dask.pipeline.tiles import CLEAN_STARS, SEARCHED_STARS, searched_column
 from sf_dask.search.field.density import log_velocity_density, training_sample
 from sf_dask.store.checkpoints import SKY
-from sf_dask.streams.fit.model import NO_ROWS, Sources, Spine, Stars, motions_of
+from sf_dask.streams.fit.model import NO_ROWS, STARS_A_PIECE, Sources, Spine, Stars, motions_of
 from sf_dask.streams.rules import FITTING
 
 FIT_INPUTS = POTENTIAL, ISOCHRONES, CLEAN_STARS, SKY, FIELD, DEPTH, *SEARCHED_STARS
@@ -89,8 +89,10 @@ def sources_of(run: Run, members: np.ndarray = NO_ROWS, null: bool = False, is_w
         for tile in np.unique(np.flatnonzero((nearest >= 0) & (sizes > 0)) >> 2 * (_LEVEL - TILE_LEVEL)).tolist():
             held, cells, motions = searched(tile)
             near = np.flatnonzero(nearest[cells] >= 0)
-            pieces.append(held.where(near[spine.may_move_with(motions[near], nearest[cells[near]])]))
-        return Stars(*map(np.concatenate, zip(*pieces, strict=True)))
+            piece = held.where(near[spine.may_move_with(motions[near], nearest[cells[near]])])
+            pieces.append(Stars(*map(large_copy, piece)) if len(piece.rows) > STARS_A_PIECE else piece)
+        is_large = sum(len(piece.rows) for piece in pieces) > STARS_A_PIECE
+        return Stars(*((joined if is_large else np.concatenate)(list(column)) for column in zip(*pieces, strict=True)))
 
     populations = [population_of(run, ssp) for ssp in run.ssps]
     return Sources(galaxy_of(run), run.config, sky.covered, populations, stars_near)

@@ -1,5 +1,6 @@
 """One model against the stars near it: who belongs, and how far along the sky the stream goes."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 from sf_dask.dynamics.frames import K, sky_basis
 from sf_dask.dynamics.sphere import dot
 from sf_dask.search.layout import DM_PER_LN
-from sf_dask.streams.fit.model import Model, Sample, Sources, Spine, basis, displaced
+from sf_dask.streams.fit.model import Model, Sample, Sources, Spine, Stars, basis, displaced
 from sf_dask.streams.fit.track import Points, Track
 from sf_dask.streams.rules import FITTING, MODEL
 
@@ -39,32 +40,45 @@ def corridor_radius_deg(model: Model, spine: Points) -> float:
     return float(np.clip(np.degrees(wings_kpc / np.median(spine.distance)) + 1, *FITTING.corridor_deg))
 
 
-def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.ndarray | None = None) -> Sample:
+def corridor_pieces(
+    model: Model, sources: Sources, excluded: np.ndarray, wanted: np.ndarray | None = None
+) -> Iterator[Stars]:
     """The stars that could belong to a model as it changes a little, and its flanks."""
     low, high = model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
     track = Track(sources.galaxy, model.state, low, high)
     spine = ridge(track, model, np.arange(track.arc[0], track.arc[-1] + 1, 1.0))
     radius = corridor_radius_deg(model, spine)
     reach_kms = FITTING.corridor_kms + FITTING.corridor_errors * model.dispersion_kms
-    near = sources.stars_near(_generous(spine, reach_kms if wanted is None else np.inf, radius), radius + 0.5)
-    unit_vector, east, north = sky_basis(near.stars["l"], near.stars["b"])
-    points = track.closest(unit_vector, track.nearest_segments(unit_vector))
-    points = displaced(
-        points,
-        np.column_stack([np.interp(points.arc, track.arc, values) for values in model.departures @ basis(track.arc).T]),
+    all_near = sources.stars_near(_generous(spine, reach_kms if wanted is None else np.inf, radius), radius + 0.5)
+    for near in all_near.in_pieces():
+        unit_vector, east, north = sky_basis(near.stars["l"], near.stars["b"])
+        points = track.closest(unit_vector, track.nearest_segments(unit_vector))
+        points = displaced(
+            points,
+            np.column_stack(
+                [np.interp(points.arc, track.arc, values) for values in model.departures @ basis(track.arc).T]
+            ),
+        )
+        per_kms = 1 / (K * points.distance)
+        misfit = np.hypot(
+            near.stars["pm_l_cosb"] - dot(points.velocity, east) * per_kms,
+            near.stars["pm_b"] - dot(points.velocity, north) * per_kms,
+        )
+        allowed = (
+            FITTING.corridor_errors * np.maximum(near.stars["pm_l_error"], near.stars["pm_b_error"])
+            + reach_kms * per_kms
+        )
+        chosen = (misfit < allowed) & (dot(unit_vector, points.unit_vector) > np.cos(np.radians(radius)))
+        if wanted is not None:
+            chosen |= np.isin(near.rows, wanted)
+        yield (near.where(chosen & ~np.isin(near.rows, excluded)))
+
+
+def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.ndarray | None = None) -> Sample:
+    """All of `corridor_pieces`."""
+    return Sample(
+        Stars(*map(np.concatenate, zip(*corridor_pieces(model, sources, excluded, wanted), strict=True))), sources
     )
-    per_kms = 1 / (K * points.distance)
-    misfit = np.hypot(
-        near.stars["pm_l_cosb"] - dot(points.velocity, east) * per_kms,
-        near.stars["pm_b"] - dot(points.velocity, north) * per_kms,
-    )
-    allowed = (
-        FITTING.corridor_errors * np.maximum(near.stars["pm_l_error"], near.stars["pm_b_error"]) + reach_kms * per_kms
-    )
-    chosen = (misfit < allowed) & (dot(unit_vector, points.unit_vector) > np.cos(np.radians(radius)))
-    if wanted is not None:
-        chosen |= np.isin(near.rows, wanted)
-    return Sample(near.where(chosen & ~np.isin(near.rows, excluded)), sources)
 
 
 def best_density(ratios: np.ndarray, length: float, n_steps: int = 12) -> tuple[float, float]:

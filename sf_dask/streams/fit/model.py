@@ -4,7 +4,7 @@ No stream lies on an orbit: energy changes along it, and the potential is never 
 take that up, under a prior that keeps them small.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ KNOTS = np.arange(-MAX_ARC_DEG, MAX_ARC_DEG + 1, MODEL.knot_deg)
 DEPARTURE_PRIOR = np.array(MODEL.departure_prior)
 
 NO_ROWS = np.zeros(0, np.int64)
+
+STARS_A_PIECE = 50_000
 
 _MAX_SOLUTIONS = 4
 
@@ -55,6 +57,11 @@ class Stars(NamedTuple):
 
     def where(self, chosen: np.ndarray) -> "Stars":
         return Stars(*(column[chosen] for column in self))
+
+    def in_pieces(self) -> Iterator["Stars"]:
+        """At least one, and each so small that arithmetic on it takes little memory."""
+        for start in range(0, max(len(self.rows), 1), STARS_A_PIECE):
+            yield Stars(*(column[start : start + STARS_A_PIECE] for column in self))
 
 
 def motions_of(stars: np.ndarray) -> np.ndarray:

@@ -1,0 +1,97 @@
+"""Memory as a budget: it changes no result, one that cannot be met is refused, and a stuck worker is named."""
+
+import time
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from fields import GRID, assert_same
+
+import sf_dask
+from sf_dask import paging
+from sf_dask.cluster.budget import planned_budget
+from sf_dask.config import load_config
+from sf_dask.execution import health
+from sf_dask.execution.executor import Executor
+from sf_dask.pipeline import tiles
+from sf_dask.pipeline.partition import windows
+
+
+def test_arrays_beyond_the_budget_keep_their_values_outside_memory(tmp_path):
+    paging.set_budget(paging.Budget(paging.LIBRARY_BYTES + 100e6), str(tmp_path))
+    try:
+        before, arrays = psutil.Process().memory_info().rss, []
+        for number in range(40):
+            arrays.append(paging.large_copy(np.full(10**6, number, np.int64)))
+        time.sleep(0.2)
+        assert psutil.Process().memory_info().rss - before < 120e6
+        assert [int(array.sum()) for array in arrays] == [10**6 * number for number in range(40)]
+    finally:
+        paging.set_budget(paging.Budget())
+
+
+def test_a_tight_budget_changes_no_result(small_field, small_survey, client, tmp_path, monkeypatch):
+    monkeypatch.setattr(windows, "_MOST_BYTES_A_STAR", 10**6)  # so that one task filters, searches and scores
+    settings = GRID | {"worker_memory": "700MB", "window_nside": 4}
+    assert_same(sf_dask.run(small_field, tmp_path, settings, client), small_survey[1])
+
+
+def test_a_budget_that_cannot_be_met_is_refused_with_the_figure(small_field, client, tmp_path, monkeypatch):
+    with pytest.raises(sf_dask.InputError, match="needs 700 MB, but --worker-memory allows 300 MB"):
+        sf_dask.run(small_field, tmp_path / "store", GRID | {"worker_memory": "300MB"})
+    assert not (tmp_path / "store").exists()
+    monkeypatch.setattr(tiles, "_BYTES_A_STAR", 10**6)
+    with pytest.raises(sf_dask.InputError, match=r"needs \d\.\d GB for the [\d,]+ stars of tile"):
+        sf_dask.run(small_field, tmp_path / "store", GRID | {"worker_memory": "1GB"}, client)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({"cluster": "slurm"}, (8 * 2**30, 4)),
+        ({"cluster": "slurm", "worker_memory": "3GB"}, (3e9, 4)),
+        ({"cluster": {"kind": "slurm", "slurm": {"cores": 8, "processes": 2, "job_mem": "10G"}}}, (5 * 2**30, 4)),
+        ({"cluster": {"kind": "kubernetes", "kubernetes": {"image": "i"}}}, (3 * 2**30, 1)),
+        ({"cluster": {"kind": "kubernetes", "kubernetes": {"image": "i"}}, "worker_memory": "2GB"}, (2e9, 1)),
+        ({"cluster": "allocation"}, (2000 * 2**20, 2)),
+    ],
+)
+def test_the_budget_is_what_the_cluster_gives(settings, expected, monkeypatch):
+    job = {"JOB_ID": "1", "NTASKS": "7", "CPUS_PER_TASK": "2", "MEM_PER_NODE": "6000", "TASKS_PER_NODE": "2(x2),3"}
+    for name, value in job.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert planned_budget(load_config(settings))[:2] == expected
+
+
+def test_workers_that_dask_kills_or_pauses_are_named(capsys, monkeypatch):
+    def hoard(share):
+        import distributed
+
+        worker = distributed.get_worker()
+        missing = share * worker.memory_manager.memory_limit - psutil.Process().memory_info().rss
+        worker.hoard = b"x" * int(missing)
+        time.sleep(1)
+
+    monkeypatch.setattr(health, "_STUCK_SECONDS", 1)
+    monkeypatch.setattr(health, "_LOOK_SECONDS", 0)
+    monkeypatch.setattr("sf_dask.execution.executor._RESUBMISSIONS", 0)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=1, threads_per_worker=1, memory_limit="600MB", scheduler_kwargs={"allowed_failures": 0}, **options
+        ) as cluster,
+        Client(cluster, set_as_default=False) as own,
+    ):
+        executor, (first,) = Executor(own, "hoard"), own.nthreads()
+        with pytest.raises(sf_dask.RunError, match="want of memory"):
+            executor.run("kill", [own_job(own, hoard, 1.1)])
+        assert f"Dask killed the worker {first}" in capsys.readouterr().err
+        with pytest.raises(sf_dask.RunError, match=r"paused the worker tcp://.* No task can run"):
+            executor.run("pause", [own_job(own, hoard, 0.87) for _ in range(3)])
+
+
+def own_job(client, function, *arguments):
+    from sf_dask.execution.jobs import Job
+
+    return Job("hoard", lambda: client.submit(function, *arguments, pure=False))
