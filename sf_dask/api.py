@@ -1,6 +1,8 @@
 """`sf_dask.run`."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,21 +13,27 @@ from sf_dask.cluster.connect import connected, most_threads
 from sf_dask.cluster.uninterrupted import uninterrupted
 from sf_dask.cluster.watching import dashboard_link, observers
 from sf_dask.config import ConfigLike, load_config
-from sf_dask.errors import ClusterError, InputError
+from sf_dask.errors import ClusterError, InputError, RunError
 from sf_dask.execution.executor import Executor
+from sf_dask.execution.jobs import Ending
 from sf_dask.execution.versions import check_workers
+from sf_dask.files import without_places
 from sf_dask.pipeline import order
 from sf_dask.pipeline.request import Request, blind_spots, make_request
 from sf_dask.pipeline.resuming import Course, begin, clear_work, course_for, finish
 from sf_dask.pipeline.stage import Driver
 from sf_dask.pipeline.stages.models import start_run
+from sf_dask.store.arrays import open_array
 from sf_dask.store.lock import locked
 from sf_dask.store.manifest import abandon, read_manifest
 from sf_dask.store.migrations import is_older, what_it_lacks, with_former_defaults
 from sf_dask.store.publishing import finish_publishing
+from sf_dask.store.snapshot import Sighting
 from sf_dask.store.storage import WORK, Storage, plain_storage_errors
 from sf_dask.survey import Survey, open_survey
 from sf_dask.text import say
+
+_LONGEST_CAUSE = 1500
 
 
 def run(
@@ -59,6 +67,9 @@ def run(
             if course.stages:
                 _run_course(course, replace(request, manifest=course.wanted), claimed, client)
             clear_work(claimed)
+    except KeyboardInterrupt:
+        say(f"The run was stopped. {storage.url} keeps what was finished, and the same command resumes it.")
+        raise
     finally:
         if not was_there:
             storage.remove_if_empty()
@@ -79,6 +90,32 @@ def _announce(storage: Storage, course: Course) -> None:
     say("The scores that it holds are kept, and its results stay readable until the new ones are whole.")
 
 
+def _sightings(storage: Storage) -> list[Sighting]:
+    names, l, b, sigmas, sizes = (
+        open_array(storage, f"streams/{name}")[:]
+        for name in ("name", "track_l", "track_b", "significance", "n_members")
+    )
+    middles = zip(l[:, l.shape[1] // 2].tolist(), b[:, b.shape[1] // 2].tolist(), strict=True)
+    return [
+        Sighting(name=name, place=place, significance=sigma, n_members=size)
+        for name, place, sigma, size in zip(names.tolist(), middles, sigmas.tolist(), sizes.tolist(), strict=True)
+    ]
+
+
+@contextmanager
+def _telling_the_end(executor: Executor, storage: Storage) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        executor.tell("end", Ending("stopped", "It was interrupted. The same command resumes it."))
+        raise
+    except Exception as error:
+        cause = str(error) if isinstance(error, InputError | RunError | OSError) else repr(error)
+        executor.tell("end", Ending("failed", without_places(cause)[:_LONGEST_CAUSE]))
+        raise
+    executor.tell("end", Ending("finished", streams=_sightings(storage)))
+
+
 def _run_course(course: Course, request: Request, storage: Storage, client: Client | None) -> None:
     for warning in request.manifest["warnings"]:
         say(f"Warning: {warning}")
@@ -97,14 +134,16 @@ def _run_course(course: Course, request: Request, storage: Storage, client: Clie
         context = replace(context, budget=budget)
         watchers = observers(client, context.storage)
         executor = Executor(client, context.token, most_threads(request.config), watchers, order.__name__, budget)
-        try:
-            results = order.run_stages(
-                Driver(executor, context, request, course.finished, course.attributes, say), course.stages
-            )
-        except InputError as error:
-            if not course.existing and not isinstance(error, ClusterError):  # or the mended command would be refused
-                abandon(storage)
-            raise
-    uninterrupted(lambda: finish(storage, request.manifest | results, course.stages))
+        with _telling_the_end(executor, storage):
+            driver = Driver(executor, context, request, course.finished, course.attributes, say)
+            try:
+                results = order.run_stages(driver, course.stages)
+            except InputError as error:
+                if not course.existing and not isinstance(
+                    error, ClusterError
+                ):  # or the mended command would be refused
+                    abandon(storage)
+                raise
+            uninterrupted(lambda: finish(storage, request.manifest | results, course.stages))
     for tile in results["calibration"]["crowded_tiles"]:
         say(f"Warning: tile {tile} may hold more streams. Mask what crowds it, or raise streams.max_fits_per_tile.")

@@ -265,13 +265,14 @@ def export(
     ] = None,
     mh: Annotated[float | None, _option("VALUE", "With --map: the [M/H] of one SSP, in place of the best.")] = None,
     age: Annotated[float | None, _option("GYR", "With --map: the age of that SSP.")] = None,
+    unseen: Annotated[bool, typer.Option("--unseen", help="With --map: healpy's UNSEEN in every column.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a store's results to files."""
     from sf_dask.report.export import export_store
 
     targets = {"stars": stars, "streams": streams, "tracks": tracks, "map": map_file, "galstreams": galstreams}
-    print(export_store(store, targets, overwrite, min_significance, stream or (), mh, age, min_membership))
+    print(export_store(store, targets, overwrite, min_significance, stream or (), mh, age, min_membership, unseen))
 
 
 @app.command()

@@ -3,6 +3,7 @@
 import gzip
 import hashlib
 import io
+import re
 import shutil
 import zlib
 from collections.abc import Iterator
@@ -24,6 +25,8 @@ HASH_WHOLE_BYTES = 32 * 2**20
 HASH_SAMPLES = 32
 HASH_SAMPLE_BYTES = 2**17
 READ_AHEAD_BYTES = 2**20  # S3's own 50 MiB would be fetched for each glance at a header
+
+_URL_OR_PATH = re.compile(r"\w+://\S+|(?<![^\s'\"(=])~?/[^\s/]+/\S+")
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,15 @@ class File:
 def short_name(url: str) -> str:
     """The last part of a path or URL. A URL's query may hold a token, which must not reach the store."""
     return (url.split("?")[0] if "://" in url else url).rstrip("/").rsplit("/", 1)[-1] or url
+
+
+def without_places(text: str) -> str:
+    """With only the last part of each path or URL, for a page that others see: the rest may hold a name or a token."""
+
+    def last_part(found: re.Match[str]) -> str:
+        return short_name(found[0].split("#")[0]).rsplit("@", 1)[-1]
+
+    return _URL_OR_PATH.sub(last_part, text)
 
 
 @contextmanager

@@ -2,11 +2,13 @@
 
 The operator counts pods that are still starting among its workers. To shed those it asks the scheduler to retire as
 many, and Dask would then pick busy ones. If the scheduler has no HTTP API, the operator may delete the newest unasked.
+It also tries to shed each worker only once, so it is not asked to until the worker may go.
 """
 
 import time
 from typing import Any
 
+import dask
 from distributed import Scheduler, SchedulerPlugin
 from distributed.http.utils import get_handlers
 from distributed.scheduler import WorkerState
@@ -35,5 +37,16 @@ class KeepBusyWorkers(SchedulerPlugin):
 
 
 def dask_setup(scheduler: Scheduler) -> None:
-    scheduler.add_plugin(KeepBusyWorkers())
+    plugin = KeepBusyWorkers(dask.config.get("sf-dask.idle-seconds", _IDLE_SECONDS))
+    for_the_work = scheduler.adaptive_target
+
+    def adaptive_target(target_duration: Any = None) -> int:
+        workers = list(scheduler.workers.values())
+        if (wanted := for_the_work(target_duration)) > len(workers):
+            return wanted
+        # Dask's own figure never falls while workers that have no limit of memory hold any result.
+        return len(workers) - len(plugin.valid_workers_downscaling(scheduler, workers))
+
+    scheduler.adaptive_target = scheduler.handlers["adaptive_target"] = adaptive_target  # type: ignore[method-assign]
+    scheduler.add_plugin(plugin)
     scheduler.http_application.add_handlers(".*", get_handlers(scheduler, ["distributed.http.scheduler.api"]))

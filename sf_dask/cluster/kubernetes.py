@@ -19,6 +19,7 @@ from sf_dask.text import say
 
 _MOST_WORKERS = 10  # without --workers
 _ANSWER_SECONDS = 20
+_MADE_BY_A_RUN = "sf-dask/made-by-a-run"
 _DRY_RUN = {"dryRun": "All", "fieldValidation": "Strict"}
 _NOT_FOR_A_RUN = {"self", "kwargs", "loop", "asynchronous"}
 _WITHOUT_OPERATOR = "Install the Dask operator, or use deploy/kubernetes/base, which needs none."
@@ -70,8 +71,11 @@ def worker_budget(config: Config) -> Budget:
     return budget_of(_keywords(config)["custom_cluster_spec"])
 
 
-async def _rehearse(spec: Spec, namespace: str | None) -> str:
-    """Ask the API server whether it would accept the cluster, which creates nothing. Returns the namespace."""
+async def _rehearse(spec: Spec, namespace: str | None) -> tuple[str, bool]:
+    """Ask the API server whether it would accept the cluster, which creates nothing.
+
+    Gives the namespace, and whether a run may delete the cluster: not if someone else made one of its name.
+    """
     import httpx
     import kr8s
 
@@ -84,8 +88,10 @@ async def _rehearse(spec: Spec, namespace: str | None) -> str:
                 pass
     except kr8s.ServerError as error:
         status = error.response.status_code if error.response is not None else None
-        if status == 409 and namespace:  # a killed run left it, and KubeCluster will reuse it
-            return namespace
+        if status == 409 and namespace:  # KubeCluster will reuse it
+            url = f"daskclusters/{spec['metadata']['name']}"
+            async with api.call_api("GET", spec["apiVersion"], namespace=namespace, url=url) as found:
+                return namespace, _MADE_BY_A_RUN in found.json()["metadata"].get("labels", {})
         if status == 404 and "namespaces" not in str(error).split():
             raise InputError(f"This Kubernetes cluster does not know DaskClusters. {_WITHOUT_OPERATOR}") from None
         raise InputError(f"Kubernetes refuses the Dask cluster: {error}") from None
@@ -93,7 +99,7 @@ async def _rehearse(spec: Spec, namespace: str | None) -> str:
         raise InputError(f"The Kubernetes API server does not answer ({error!r}). Try `kubectl version`.") from None
     except (ValueError, LookupError, OSError, RuntimeError) as error:
         raise InputError(f"There is no usable kubeconfig ({error}). Set KUBECONFIG, or run inside a pod.") from None
-    return namespace
+    return namespace, True
 
 
 @contextmanager
@@ -102,8 +108,10 @@ def kubernetes_cluster(config: Config) -> Iterator[Any]:
     spec = keywords["custom_cluster_spec"]
     name, (least, most) = spec["metadata"]["name"], _worker_range(config, spec)
     spec["spec"]["worker"]["replicas"] = least
+    spec["metadata"].setdefault("labels", {})[_MADE_BY_A_RUN] = "true"
     with ThreadPoolExecutor(1) as pool:  # a notebook's own thread already has an event loop
-        keywords["namespace"] = pool.submit(asyncio.run, _rehearse(spec, keywords["namespace"])).result()
+        keywords["namespace"], is_ours = pool.submit(asyncio.run, _rehearse(spec, keywords["namespace"])).result()
+    keywords.setdefault("shutdown_on_close", is_ours)
     pods = f"kubectl -n {keywords['namespace']} get pods -l dask.org/cluster-name={name}"
     say(f"Starting the DaskCluster {name}, of {least} to {most} workers. To watch it: {pods}")
     try:

@@ -34,8 +34,9 @@ def require(*commands: str) -> None:
 
 
 def _call(*command: str, script: str = "") -> str:
-    # A user's defaults for squeue and scancel could hide our jobs from them.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
+    # A user's defaults could hide our jobs from squeue and scancel, or send their logs elsewhere.
+    hiding = "SQUEUE_", "SCANCEL_", "SBATCH_OUTPUT", "SBATCH_ERROR"
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(hiding)}
     try:
         done = subprocess.run(
             command,

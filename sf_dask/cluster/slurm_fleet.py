@@ -29,7 +29,12 @@ _DESERTED_SECONDS = 120.0
 _FALSE_STARTS = 3
 _REFUSALS = 8
 _SUBMISSIONS_A_STEP = 20
-_HOPELESS = re.compile(r"Partition(TimeLimit|NodeLimit|Config)|BadConstraints|Invalid(Account|QOS)|.*Max\w+PerJob.*")
+_REASON_SECONDS = 60.0  # SLURM 23.11 shows InvalidAccount for half of this, on sites without accounting
+# Reasons that waiting does not mend. PartitionNodeLimit is not one: it may only mean that nodes are drained.
+_LASTING = re.compile(
+    r"Partition(TimeLimit|Config)|BadConstraints|Invalid(Account|QOS)|DependencyNeverSatisfied|QOSMin\w+"
+    r"|\w*Max\w+Per(Job|Node)\w*|MaxMemPerLimit|(QOS|Account)NotAllowed|Job's (QOS|account) not permitted.*"
+)
 _UNFINISHED = "waiting", "queued", "no-worker", "processing"
 
 
@@ -37,6 +42,8 @@ _UNFINISHED = "waiting", "queued", "no-worker", "processing"
 class _Job:
     id: str
     running: bool = False
+    reason: str = ""  # for which it waits
+    reason_since: float = math.inf
     workers: set[str] = field(default_factory=set)
     last_worker: float | None = None  # when it last had one
     margin: float | None = None
@@ -50,6 +57,12 @@ def _survey(dask_scheduler: Scheduler) -> tuple[int, dict[str, str]]:
     return demand, {address: str(worker.name) for address, worker in dask_scheduler.workers.items()}
 
 
+async def _forget(addresses: list[str], dask_scheduler: Scheduler) -> None:
+    """The workers of a node that has gone silent would otherwise keep their tasks until a connection timed out."""
+    for address in addresses:
+        await dask_scheduler.remove_worker(address, stimulus_id="slurm-job-lost")
+
+
 class Fleet:
     """`script` gives the batch script for workers of a given name."""
 
@@ -60,7 +73,7 @@ class Fleet:
         self._numbers, self._wishes = count(), deque[tuple[float, int]]()
         self._false_starts = self._refusals = 0
         self._changed = self._polled = self._submit_after = time.monotonic()
-        self._blind = False
+        self._blind, self._named_reasons = False, set[str]()
 
     def submit(self) -> None:
         name = f"job{next(self._numbers)}"
@@ -119,22 +132,33 @@ class Fleet:
         for job in ended:
             if job.last_worker is not None and not job.told:
                 say(f"SLURM job {job.id} was lost. Other workers take over its tasks.")
+                self._client.run_on_scheduler(_forget, list(job.workers))
         if unborn := [job for job in ended if job.last_worker is None]:
             self._false_start(unborn[-1], now)
 
     def _update(self, job: _Job, listed: slurm.Listed, now: float) -> None:
         job.running = listed.state != "PENDING"
-        if not job.running and _HOPELESS.fullmatch(listed.reason) and not self._has_workers:
-            raise RunError(
-                f"SLURM will never start job {job.id}: {listed.reason}. "
-                "Check walltime, cores, memory, queue and account in [cluster.slurm] against the site's limits."
-            )
+        self._judge_reason(job, "" if job.running else listed.reason, now)
         if job.running and listed.limit and listed.left is not None and not job.told:
             job.margin = job.margin or margin_seconds(listed.limit, self._config.batch_seconds)
             job.retire_at = now + listed.left - job.margin
         if job.last_worker is not None and now - job.last_worker > _DESERTED_SECONDS:
             with suppress(slurm.SlurmError):
                 slurm.cancel([job.id])
+
+    def _judge_reason(self, job: _Job, reason: str, now: float) -> None:
+        if reason != job.reason:
+            job.reason, job.reason_since = reason, now
+        if not reason or now - job.reason_since < _REASON_SECONDS or any(each.running for each in self._jobs.values()):
+            return
+        if _LASTING.fullmatch(reason):
+            raise RunError(
+                f"SLURM will never start job {job.id}: {reason}, for {now - job.reason_since:.0f} s now. "
+                "Check walltime, cores, memory, queue and account in [cluster.slurm] against the site's limits."
+            )
+        if reason not in self._named_reasons:
+            self._named_reasons.add(reason)
+            say(f"SLURM job {job.id} is still waiting. Its reason is {reason}.")
 
     def _false_start(self, job: _Job, now: float) -> None:
         self._false_starts += 1

@@ -3,7 +3,10 @@
 import re
 import shlex
 import sys
+from functools import partial
 from pathlib import Path
+
+import dask
 
 from sf_dask.cluster.certificate import CERTIFICATE, KEY
 from sf_dask.cluster.jobqueue import jobqueue
@@ -68,7 +71,9 @@ def job_script(site: Site, scheduler: str, name: str, keys: Path | None) -> str:
         worker_process_memory = "0"  # a worker that Dask paused for its memory would never finish its task
 
     log = f"{str(site.logs).replace('%', '%%')}/{log_file(site, '%j').name}"
-    job = Job(
+    # The last -o and -e win, so that tracebacks reach the log that the run names.
+    make_job = partial(
+        Job,
         shlex.quote(scheduler),
         name=name,
         config_name=site.config_name,
@@ -81,7 +86,11 @@ def job_script(site: Site, scheduler: str, name: str, keys: Path | None) -> str:
         memory=site.job_memory,
         job_cpu=site.job_cpu,
         job_mem=site.job_mem and _for_sbatch(site.job_mem),
-        job_extra_directives=[f"-o {_for_sbatch(log)}", "--no-requeue", *site.job_extra_directives],
+        job_extra_directives=[
+            "--no-requeue",
+            *site.job_extra_directives,
+            *(f"-{each} {_for_sbatch(log)}" for each in "oe"),
+        ],
         job_directives_skip=site.job_directives_skip,
         job_script_prologue=[
             *site.job_script_prologue,
@@ -96,4 +105,5 @@ def job_script(site: Site, scheduler: str, name: str, keys: Path | None) -> str:
         interface=site.interface and shlex.quote(site.interface),
         local_directory=site.local_directory and _with_variables(site.local_directory),
     )
-    return job.job_script()
+    with dask.config.set({f"jobqueue.{site.config_name}.log-directory": None}):
+        return make_job().job_script()

@@ -15,14 +15,14 @@ import numpy as np
 from distributed import Client, Future
 
 from sf_dask.cluster import dashboard
-from sf_dask.execution.jobs import Job, Observer
+from sf_dask.execution.jobs import Ending, Job, Observer
 from sf_dask.execution.progress import Meter
 from sf_dask.execution.tally import RUNNING, WAITING, CellStates, Tally
 from sf_dask.store.snapshot import write_snapshot
 from sf_dask.store.storage import Storage
 
 _WRITE_SECONDS = 3.0
-_ANSWER_SECONDS = 2.0
+_ANSWER_SECONDS = 2.0 + dashboard.FAREWELL_SECONDS
 
 
 class _Reader:
@@ -65,7 +65,7 @@ class SurveyPage(_Reader):
     def __init__(self, tally: Tally, client: Client, storage: Storage) -> None:
         super().__init__(tally)
         self._client, self._served = client, False
-        self._asked = False
+        self._asked, self._ending = False, dict[str, str]()
         # Only the last part of a URL is shown: the rest may hold a password.
         key, name = hashlib.sha256(storage.url.encode(errors="replace")).hexdigest()[:12], storage.url.split("/")[-1]
         self._identity = {
@@ -73,6 +73,10 @@ class SurveyPage(_Reader):
             "store": name.split("?")[0].encode(errors="replace").decode(),
             "run": uuid.uuid4().hex,
         }
+
+    def end(self, ending: Ending) -> None:
+        self._ending = {"state": ending.state, "cause": ending.cause}
+        self.tick()
 
     def tick(self) -> None:
         if self._client.status != "running":
@@ -82,8 +86,8 @@ class SurveyPage(_Reader):
         if not self._served:
             return
         snapshot, cells = self._tally.snapshot(), self._tally.cells
-        view = snapshot.model_dump(exclude={"process"}) | self._identity
-        view["map"] = _packed(cells, bool(snapshot.threads)) if cells else None
+        view = snapshot.model_dump(exclude={"process"}) | self._identity | {"ending": self._ending or None}
+        view["map"] = _packed(cells, bool(snapshot.threads) and not self._ending) if cells else None
         # Not by run_on_scheduler, of which the scheduler logs every call.
         with suppress(OSError, CancelledError):  # the executor will report a lost scheduler
             self._client.sync(

@@ -24,6 +24,7 @@ from sf_dask.settings import Config
 from sf_dask.store.changes import science_settings
 from sf_dask.store.fingerprints import digest
 from sf_dask.store.storage import Storage, plain_storage_errors
+from sf_dask.text import say
 
 PASSWORD_VARIABLE = "SF_DASK_PASSWORD"
 
@@ -136,7 +137,11 @@ def fetch(
                 left=queries.first_cells(shape) if ids_are_places else [queries.ALL_IDS],
             )
             Storage.at(folder).write_json(JOURNAL, journal.model_dump())
-            download.finish(journal)
+            try:
+                download.finish(journal)
+            except KeyboardInterrupt:
+                say(f"The download was stopped. {folder} keeps what has come, and the same command resumes it.")
+                raise
     return folder
 
 

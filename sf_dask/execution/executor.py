@@ -88,7 +88,7 @@ class Executor:
         return Job(label, lambda: self.submit(name, partial(function, *arguments)))
 
     def tell(self, event: str, *arguments: Any) -> None:
-        for observer in self._observers[:]:
+        for observer in [each for each in self._observers if hasattr(each, event)]:
             try:
                 getattr(observer, event)(*arguments)
             except Exception as error:  # a survey matters more than the view of it

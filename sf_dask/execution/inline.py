@@ -20,7 +20,7 @@ class Inline(Executor):
     n_threads = 1
 
     def __init__(self) -> None:
-        pass
+        self._observers = []
 
     def submit(self, name: str, function: Callable[..., Any], *futures: Any) -> Any:
         return _Done(function(*(future.value for future in futures)))

@@ -1,5 +1,6 @@
 """A running account of a run's jobs, from which the dashboard and `status` are told. Each event costs O(1)."""
 
+import heapq
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -9,15 +10,15 @@ from typing import Any
 import numpy as np
 from distributed import Future
 
-from sf_dask.execution.jobs import Job
+from sf_dask.execution.jobs import BestStar, Ending, Job, Outlook
 from sf_dask.execution.progress import Meter
 from sf_dask.store.checkpoints import SKY
-from sf_dask.store.snapshot import Best, Snapshot, read_snapshot, this_process
+from sf_dask.store.snapshot import Best, Sighting, Snapshot, read_snapshot, this_process
 from sf_dask.store.storage import DamagedFileError, Storage
 
 SEARCH, NULL_SEARCH = "search", "null search"
 EMPTY, WAITING, RUNNING, DONE, FAILED = range(5)
-_MOST_LISTED = 10
+_MOST_LISTED, _MOST_STREAMS = 10, 100
 
 
 class CellStates:
@@ -60,8 +61,18 @@ class Tally:
         self._failures: list[str] = []
         self.jobs_left = 0
         self.cells: CellStates | None = None  # of the last stage that had any
+        self._outlook: Outlook | None = None
+        self._slowness = 1.0  # the seconds that a thread takes for one of the guessed
+        self._streams: list[Sighting] = []
         earlier = read_snapshot(storage)
         self._best = {(best.level, best.cell): best for best in earlier.best} if earlier else {}
+
+    def enter(self, outlook: Outlook) -> None:
+        threads, self._outlook, self._meter = self._meter.threads, outlook, Meter(outlook.title, 1)
+        self._meter.threads = threads
+
+    def end(self, ending: Ending) -> None:
+        self._streams = self._streams if ending.streams is None else ending.streams
 
     def begin(self, meter: Meter, jobs: Sequence[Job]) -> None:
         self._meter, self._failures, self.jobs_left = meter, [], len(jobs)
@@ -85,18 +96,31 @@ class Tally:
                 self._failures.append(job.label)
             return
         self._meter.stars += job.n_stars
-        if self._meter.stage == SEARCH and job.cell and math.isfinite(result):
-            self._rank(job.cell, float(result), job.label)
+        if self._meter.stage == SEARCH and job.cell and math.isfinite(result.score):
+            self._rank(job.cell, result, job.label)
+        if job.sightings:
+            self._streams += job.sightings(result)
 
     def tick(self) -> None:
         """Others read the tally when they need it."""
 
-    def _rank(self, window: tuple[int, int], score: float, label: str) -> None:
+    def _rank(self, window: tuple[int, int], star: BestStar, label: str) -> None:
         """One entry a window, or every SSP's view of one stream would fill the list."""
-        if window not in self._best or score > self._best[window].score:
-            self._best[window] = Best(score=score, level=window[0], cell=window[1], label=label)
+        if window not in self._best or star.score > self._best[window].score:
+            label = f"(l, b) = ({star.l:.2f}, {star.b:.2f}), {label.rpartition(', ')[2]}"
+            self._best[window] = Best(score=star.score, level=window[0], cell=window[1], label=label, place=star[1:])
         if len(self._best) > _MOST_LISTED:
             del self._best[min(self._best, key=lambda held: self._best[held].score)]
+
+    def _run_seconds_left(self) -> float | None:
+        """The search measures how good the guesses are, as its jobs' costs are guessed in the same way."""
+        meter, outlook = self._meter, self._outlook
+        if not meter.threads or not outlook or outlook.own_seconds is None or outlook.later_seconds is None:
+            return None
+        if (left := meter.seconds_left) and meter.stage == SEARCH and meter.done < meter.total:
+            self._slowness = left * meter.threads / (meter.total - meter.done)
+        guessed = outlook.later_seconds + (outlook.own_seconds if left is None or meter.stage != outlook.title else 0)
+        return (left or 0) + guessed * self._slowness / meter.threads
 
     def snapshot(self) -> Snapshot:
         meter = self._meter
@@ -111,4 +135,8 @@ class Tally:
             n_failed=meter.failed,
             failures=self._failures,
             best=sorted(self._best.values(), key=lambda best: -best.score),
+            place_in_run=self._outlook[:3] if self._outlook else None,
+            run_seconds_left=self._run_seconds_left(),
+            n_streams=len(self._streams),
+            streams=heapq.nlargest(_MOST_STREAMS, self._streams, key=lambda each: each.significance),
         )

@@ -5,12 +5,14 @@ from functools import partial
 from itertools import groupby, islice
 from typing import Any
 
+from sf_dask.pipeline.outlook import guess_seconds, outlook_of
 from sf_dask.pipeline.stage import Attributes, Driver, Stage
 from sf_dask.pipeline.stages import calibration, candidates, field, ingest, masks, models, stitch, streams
 from sf_dask.pipeline.stages.search import passes
 from sf_dask.pipeline.stages.search.window import compile_search
 from sf_dask.pipeline.stages.write import maps, records, stars
 from sf_dask.pipeline.stages.write import streams as stream_table
+from sf_dask.store.checkpoints import SKY
 from sf_dask.store.products import Kept, Product
 
 _MODULES = models, ingest, masks, field, passes, stitch, calibration, candidates, streams
@@ -77,7 +79,12 @@ def run_stages(driver: Driver, stages: Sequence[Stage] = STAGES) -> Attributes:
     compiling = (
         driver.executor.submit("compile", partial(compile_search, driver.run)) if passes.SEARCH in stages else None
     )
-    for title, together in groupby(stages, lambda stage: stage.title):
+    groups = [(title, list(together)) for title, together in groupby(stages, lambda stage: stage.title)]
+    seconds: dict[str, float] | None = None
+    for place, (title, together) in enumerate(groups):
+        if not seconds and any(SKY in stage.inputs for stage in together):
+            seconds = guess_seconds(driver.run)
+        driver.executor.tell("enter", outlook_of([title for title, _ in groups], place, seconds))
         jobs = {stage: stage.jobs(driver) for stage in together}
         results = iter(driver.executor.run(title, [job for own in jobs.values() for job in own]))
         for stage, own in jobs.items():

@@ -34,6 +34,7 @@ class Stopwatch(Inline):
     """Runs each job at once, and notes its stage, its cell and its seconds. Jobs of the cell `last` go last."""
 
     def __init__(self, last: tuple[int, int] | None = None) -> None:
+        super().__init__()
         self._last = last
         self.stages: dict[str, list[tuple[tuple[int, int] | None, float]]] = defaultdict(list)
 

@@ -108,13 +108,13 @@ def _track_points(streams: xarray.Dataset) -> xarray.Dataset:
     return xarray.Dataset(columns)
 
 
-def _export_map(layers: xarray.Dataset, path: str) -> None:
+def _export_map(layers: xarray.Dataset, path: str, unseen: bool) -> None:
     with _writing(path) as stream:
         if path.lower().endswith(".gz"):
             with gzip.GzipFile("", "wb", fileobj=stream) as packed:
-                healpix_file(layers).writeto(packed)
+                healpix_file(layers, unseen).writeto(packed)
         else:
-            healpix_file(layers).writeto(stream)
+            healpix_file(layers, unseen).writeto(stream)
 
 
 def _check_targets(wanted: dict[str, str], overwrite: bool) -> None:
@@ -138,6 +138,7 @@ def export_store(
     mh: float | None = None,
     age: float | None = None,
     min_membership: float | None = None,
+    unseen: bool = False,
 ) -> str:
     """`targets` gives a path, or None, for stars, streams, tracks, map and galstreams. Says what was written.
 
@@ -172,7 +173,7 @@ def export_store(
         if kind in wanted
     ]
     if "map" in wanted:
-        _export_map(layers, wanted["map"])
+        _export_map(layers, wanted["map"], unseen)
         said.append(f"{wanted['map']}: {', '.join(map(str, layers))} in {layers.sizes['cell']:,} cells")
     for path, table in files.items():
         with _writing(path) as file:

@@ -1,5 +1,6 @@
 """The store's maps as a HEALPix FITS file."""
 
+import healpy
 import numpy as np
 import xarray
 from astropy.io import fits
@@ -8,15 +9,17 @@ from astropy.table import Table
 from sf_dask.errors import InputError
 
 _BEST = "best_score", "best_significance", "best_mh", "best_age", "best_distance"
-_OF_ONE_SSP = "score", "n_stars"
+_OF_ONE_SSP = "score", "n_stars", "significance"
 _SAME_VALUE = 1e-4
 
 
 def choose_layers(maps: xarray.Dataset, mh: float | None, age: float | None) -> xarray.Dataset:
-    """The best over the grid, or else one SSP."""
+    """The best over the grid, or else one SSP. The last layer is the significance that the report's map shows."""
     if mh is None and age is None:
-        return maps[list(_BEST)]
-    return maps[list(_OF_ONE_SSP)].isel(mh=_place(maps, "mh", mh), age=_place(maps, "age", age))
+        return maps[list(_BEST)].assign(significance=maps["best_significance"])
+    return maps[[name for name in _OF_ONE_SSP if name in maps]].isel(
+        mh=_place(maps, "mh", mh), age=_place(maps, "age", age)
+    )
 
 
 def _place(maps: xarray.Dataset, axis: str, value: float | None) -> int:
@@ -34,10 +37,16 @@ def _place(maps: xarray.Dataset, axis: str, value: float | None) -> int:
     return place
 
 
-def healpix_file(layers: xarray.Dataset) -> fits.HDUList:
-    """One column a layer, in the store's own order of cells. Empty cells stay NaN, so they read back equal."""
+def healpix_file(layers: xarray.Dataset, all_unseen: bool = False) -> fits.HDUList:
+    """One column a layer, in the store's own order of cells.
+
+    Empty cells of `significance` are healpy's UNSEEN. In the other layers they are NaN, unless `all_unseen`.
+    """
     layers = layers.compute(scheduler="synchronous")
-    table = fits.BinTableHDU(Table({str(name): layer.values for name, layer in layers.items()}).as_array())
+    columns = {str(name): layer.values for name, layer in layers.items()}
+    for name in columns if all_unseen else columns.keys() & {"significance"}:
+        columns[name] = np.nan_to_num(columns[name], nan=healpy.UNSEEN)
+    table = fits.BinTableHDU(Table(columns).as_array())
     for number, (column, layer) in enumerate(zip(table.columns, layers.values(), strict=True), 1):
         if layer.attrs["units"] not in ("1", "dex"):  # FITS has no dex
             column.unit = layer.attrs["units"]
@@ -52,6 +61,7 @@ def healpix_file(layers: xarray.Dataset) -> fits.HDUList:
         LASTPIX=layers.sizes["cell"] - 1,
         INDXSCHM="IMPLICIT",
         OBJECT="FULLSKY",
+        BAD_DATA=healpy.UNSEEN,
     )
     if "score" in layers:
         table.header.update(MH=(float(layers["mh"]), "[M/H] of the SSP"), AGE=(float(layers["age"]), "Its age in Gyr"))

@@ -1,19 +1,16 @@
 """The report's text: the table of streams, and how the run was made."""
 
 import json
-import re
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
 
-from sf_dask.files import short_name
-from sf_dask.report.labels import SIGMA
+from sf_dask.files import short_name, without_places
+from sf_dask.report.labels import SIGMA, false_alarm_text
 from sf_dask.store.manifest import DERIVED
 from sf_dask.streams.rules import TOO_FEW
-
-_URL_OR_PATH = re.compile(r"\w+://\S+|(?<![^\s'\"(=])~?/[^\s/]+/\S+")
 
 
 class Column(NamedTuple):
@@ -103,6 +100,8 @@ def _rows(
 ) -> list[Row]:
     def cell(row: int, column: Column) -> Cell:
         value, error = (values[key][row] if key in values else np.nan for key in (column.name, f"{column.name}_error"))
+        if column.name == "false_alarm" and np.isfinite(value):
+            return Cell(repr(float(value)), text := false_alarm_text(value), text)
         return _cell(float(value), float(error), column.form)
 
     return [
@@ -147,15 +146,6 @@ def traces_table(traces: xarray.Dataset) -> Listed:
         _rows(_values(traces), places, _OF_TRACES, "name", "outcome"),
         traces.sizes.get("target", 0) - len(places),
     )
-
-
-def without_places(text: str) -> str:
-    """A report is passed around, and a path or a URL may hold a user's name or a token."""
-
-    def last_part(found: re.Match[str]) -> str:
-        return short_name(found[0].split("#")[0]).rsplit("@", 1)[-1]
-
-    return _URL_OR_PATH.sub(last_part, text)
 
 
 def _setting(value: Any) -> str:

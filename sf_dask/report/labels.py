@@ -19,11 +19,21 @@ PHI1, PHI2 = (f"\N{GREEK PHI SYMBOL}{number} (deg)" for number in "\N{SUBSCRIPT 
 SUN_KPC = 8.3  # near enough for a picture, whatever the potential
 USUAL_WIDTH_PC = 50.0
 
+_LEAST_CHANCE = 1e-300
+
 
 def significance_range(values: np.ndarray) -> tuple[float, float]:
-    """From the typical cell, so that noise is pale, to where a stream is beyond doubt."""
-    low = float(np.clip(np.floor(np.nanmedian(values)), 1, 3)) if np.isfinite(values).any() else 1.0
-    return low, 8.0
+    """From the typical cell, so that noise is pale, to the best, or at least to where a stream is beyond doubt.
+
+    Colours are even in the logarithm between these, so that weak streams still show beside strong ones.
+    """
+    known = values[np.isfinite(values)]
+    return float(np.clip(np.floor(np.median(known)), 1, 3)) if len(known) else 1.0, float(np.ceil(known.max(initial=8)))
+
+
+def false_alarm_text(chance: float) -> str:
+    """One too small for floating point is an upper limit."""
+    return f"< {_LEAST_CHANCE:.0e}" if chance < _LEAST_CHANCE else f"{chance:.1e}"
 
 
 def score_range(values: np.ndarray) -> tuple[float, float]:

@@ -49,21 +49,25 @@ def _packed(pieces: Iterable[tuple[np.ndarray, np.ndarray]], level: int, budget:
 
 
 def _scale(label: str, step: float, limits: tuple[float, float]) -> dict[str, Any]:
-    return {"label": label, "step": step, "low": limits[0], "high": limits[1]}
+    return {"label": label, "step": step, "low": limits[0], "high": limits[1], "isLog": label != labels.SCORE}
+
+
+def _sigma_scale(survey: Survey) -> dict[str, Any]:
+    limits = labels.significance_range(survey.maps["best_significance"].values)
+    return _scale(labels.SIGNIFICANCE, SIGMA_STEP * float(np.ceil(limits[1] / (254 * SIGMA_STEP))), limits)
 
 
 def _overall(survey: Survey, level: int) -> dict[str, Any]:
     values = survey.maps["best_significance"].values
     cells = np.flatnonzero(np.isfinite(values))
-    layer = _packed([(cells, _codes(values[None, cells], SIGMA_STEP))], level, _OVERALL_BYTES)
-    return layer | _scale(labels.SIGNIFICANCE, SIGMA_STEP, labels.significance_range(values))
+    scale = _sigma_scale(survey)
+    return _packed([(cells, _codes(values[None, cells], scale["step"]))], level, _OVERALL_BYTES) | scale
 
 
 def _by_ssp(survey: Survey, level: int) -> dict[str, Any]:
     maps = survey.maps
     if "significance" in maps:
-        name, limits = "significance", labels.significance_range(maps["best_significance"].values)
-        scale = _scale(labels.SIGNIFICANCE, SIGMA_STEP, limits)
+        name, scale = "significance", _sigma_scale(survey)
     else:
         name, limits = "score", labels.score_range(maps["best_score"].values)
         scale = _scale(labels.SCORE, float(np.ceil(limits[1] / 254)), limits)

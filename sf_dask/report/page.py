@@ -15,7 +15,7 @@ import matplotlib.style
 import numpy as np
 
 from sf_dask.errors import InputError
-from sf_dask.files import short_name
+from sf_dask.files import short_name, without_places
 from sf_dask.report import facts, labels, pictures, plots
 from sf_dask.report.layers import map_layers
 from sf_dask.report.members import members_of
@@ -34,7 +34,7 @@ _STYLE = {"font.size": 9, "axes.titlesize": 10, "legend.framealpha": 0.85, "axes
 
 def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str] | None, overwrite: bool) -> str:
     """Returns the file's name, which by default is the store's, in the current folder."""
-    name = facts.without_places(short_name(Storage.at(store).url))
+    name = without_places(short_name(Storage.at(store).url))
     path = f"{name.removesuffix('.zarr')}.html" if out is None else os.fspath(out)
     target = Storage.at(path)
     if not path.lower().endswith((".html", ".htm")) or target.filesystem.isdir(target.url):
@@ -80,7 +80,7 @@ def _text(survey: Survey, name: str) -> dict[str, Any]:
         "rows": facts.stream_rows(survey.streams),
         "cautions": facts.cautions(attrs),
         "settings": list(facts.settings(attrs["config"])),
-        "inputs": [facts.without_places(file["name"]) for file in inputs[:_MOST_FILES]],
+        "inputs": [without_places(file["name"]) for file in inputs[:_MOST_FILES]],
         "n_inputs": len(inputs),
         "versions": attrs["versions"],
         "version": __version__,
@@ -141,7 +141,7 @@ def _panels(survey: Survey, room: int) -> dict[int, pictures.Picture]:
 def _filled(content: dict[str, Any], panels: dict[int, pictures.Picture]) -> str:
     folder = files("sf_dask.report") / "template"
     page, style, *scripts = (
-        (folder / name).read_text("utf-8") for name in ("report.html", "report.css", "sky.js", "table.js")
+        (folder / name).read_text("utf-8") for name in ("report.html", "report.css", "views.js", "sky.js", "table.js")
     )
     script = "\n".join(scripts)
     style_hash, script_hash = (

@@ -5,7 +5,7 @@ import numpy as np
 import xarray
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import FuncNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from sf_dask.errors import InputError
@@ -67,8 +67,9 @@ def sky_map(
     values, significance, cells = values[best], significance[best], cells_in(view, nside, 2 * n_columns)
 
     if is_rank:
-        low, high = (labels.score_range if quantity == "score" else labels.significance_range)(values)
-        image = draw_cells(ax, view, cells, values, cmap=labels.HEAT, vmin=low, vmax=high)
+        # Every SSP has the scale of the best, so that their maps can be compared.
+        norm = Normalize(*labels.score_range(values)) if quantity == "score" else _sigma_norm(significance)
+        image = draw_cells(ax, view, cells, values, cmap=labels.HEAT, norm=norm)
         title = labels.ssp_label(float(layer["mh"]), float(layer["age"])) if of_ssp else "Best star of each cell"
     else:
         draw_cells(ax, view, cells, 0 * significance, cmap=ListedColormap([labels.SEARCHED_GREY]))
@@ -78,12 +79,17 @@ def sky_map(
     view.draw_frame(ax)
     ax.set_title(title)
     bar = colour_bar(ax, image, _MAPPED[quantity], extend="both" if is_rank else "neither")
-    if isinstance(image.norm, LogNorm):
+    if isinstance(image.norm, LogNorm | FuncNorm):
         bar.ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 3, 5, 7)), minor_formatter=NullFormatter())
         bar.ax.yaxis.set_major_formatter("{x:g}")
     elif quantity in ("mh", "age") and survey.maps.sizes[quantity] <= 8:
         bar.set_ticks(survey.maps[quantity].values)
     return ax
+
+
+def _sigma_norm(significance: np.ndarray) -> FuncNorm:
+    """Logarithmic, but with a colour for values of zero and below."""
+    return FuncNorm((lambda sigmas: np.log(np.maximum(sigmas, 0.1)), np.exp), *labels.significance_range(significance))
 
 
 def cuts(survey: Survey, *, ax: Axes | None = None) -> Axes:

@@ -62,12 +62,15 @@ def _pace(snapshot: Snapshot) -> Lines:
     if not snapshot.threads:
         return [("Time left", "unknown: waiting for workers")]
     left = "unknown" if snapshot.seconds_left is None else f"{clock(snapshot.seconds_left)} in this stage"
+    left += f", and about {clock(snapshot.run_seconds_left)} in all" if snapshot.run_seconds_left else ""
     rate = f"{snapshot.stars_per_second:,.0f} stars/s on " if snapshot.stars_per_second else ""
     return [("Time left", left), ("Pace", rate + _counted(snapshot.threads, "thread"))]
 
 
 def _findings(snapshot: Snapshot) -> Lines:
-    lines = [("Best score", f"{best.score:.1f} in {best.label}") for best in snapshot.best[:1]]
+    lines = [
+        ("Best score", f"{best.score:.1f} {'at' if best.place else 'in'} {best.label}") for best in snapshot.best[:1]
+    ]
     if snapshot.n_failed:
         lines += [("Failed", _counted(snapshot.n_failed, "job")), *(("", label) for label in snapshot.failures)]
     return lines

@@ -6,7 +6,7 @@ import numpy as np
 import xarray
 
 from sf_dask.catalogue.clean import ROWS_READ
-from sf_dask.report.labels import USUAL_WIDTH_PC
+from sf_dask.report.labels import USUAL_WIDTH_PC, false_alarm_text
 from sf_dask.survey import Survey
 
 _MOST_SHOWN = 20
@@ -47,7 +47,7 @@ def summarise(survey: Survey) -> str:
 
 def _as_lines(rows: xarray.Dataset, forms: dict[str, str], most: int | None = None) -> str:
     table = rows[[name for name in forms if name in rows]].reset_coords(drop=True).to_pandas()
-    formats = {name: forms[name].format for name in table}
+    formats = {name: false_alarm_text if name == "false_alarm" else forms[name].format for name in table}
     return table.head(most).reset_index().to_string(index=False, formatters=formats, na_rep="")
 
 

@@ -18,6 +18,17 @@ class Best(BaseModel):
     level: int = Field(ge=0, le=12)
     cell: int = Field(ge=0)
     label: str
+    place: tuple[float, float] | None = None  # l and b of its star
+
+
+class Sighting(BaseModel):
+    """A stream, or a piece of one that is yet to be joined to the rest."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
+    name: str = ""
+    place: tuple[float, float]
+    significance: float
+    n_members: int
 
 
 class Snapshot(BaseModel):
@@ -32,6 +43,10 @@ class Snapshot(BaseModel):
     n_failed: int
     failures: list[str]  # the first few labels
     best: list[Best]
+    place_in_run: tuple[int, int, str] | None = None  # the number of the run's stage, of how many, and its title
+    run_seconds_left: float | None = Field(default=None, ge=0, lt=1e13)
+    n_streams: int = 0
+    streams: list[Sighting] = []  # the most significant
 
 
 def this_process() -> tuple[str, int]:

@@ -2,7 +2,9 @@
 
 import json
 import os
+import re
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -14,16 +16,19 @@ from urllib.request import urlopen
 import gated
 import healpy
 import numpy as np
+import psutil
 import pytest
 from distributed import Client
+from fields import FLAGS, command, star_table
 from playwright.sync_api import expect, sync_playwright
 
+from sf_dask import open_survey
 from sf_dask.cluster import dashboard
 from sf_dask.cluster.watching import dashboard_link, observers
 from sf_dask.errors import RunError
 from sf_dask.execution import progress
 from sf_dask.execution.executor import Executor
-from sf_dask.execution.jobs import Job
+from sf_dask.execution.jobs import BestStar, Job
 from sf_dask.store.checkpoints import SKY, SkyMaps
 from sf_dask.store.snapshot import read_snapshot
 from sf_dask.store.storage import Storage
@@ -146,7 +151,7 @@ def test_the_page_follows_a_search(plain_client, root, page, tmp_path):
         page.goto(f"{root}survey")
         legend(page, 3, 2, 1, 0)
         expect(page.locator("#store")).to_have_text(store.name)
-        expect(page.locator("#figures dd")).to_have_text(["search", "0%", "–", "–", "1"])  # noqa: RUF001
+        expect(page.locator("#figures dd")).to_have_text(["search", "0%", "–", "–", "–", "1"])  # noqa: RUF001
         gates[0].touch()
         legend(page, 1, 2, 2, 1)
         expect(page.locator("#share")).to_have_text("57%")
@@ -163,7 +168,9 @@ def test_the_page_follows_a_search(plain_client, root, page, tmp_path):
         gates[1].touch()
         assert isinstance(run.exception(120), RunError)
     legend(page, 0, 0, 5, 1)
-    expect(page.locator("#best tr").first.locator("td")).to_have_text(["1", "47.3", f"window {windows[2][1]}"])
+    expect(page.locator("#best tr").first.locator("td")).to_have_text(
+        ["1", "47.3", f"(l, b) = (10.00, 85.00), window {windows[2][1]}"]
+    )
     assert not page.locator("#survey img").count()
     executor.run("null search", [job(executor, windows[0], 99.0)])
     expect(page.locator("#stage")).to_have_text("null search")
@@ -176,7 +183,7 @@ def test_the_map_agrees_with_healpy_everywhere(plain_client, root, page, tmp_pat
     jobs = [Job("", None, cell=(5, cell)) for cell in range(len(failed))]
     executor.tell("begin", meter, jobs)
     for each, fails in zip(jobs, failed, strict=True):
-        executor.tell("ended", each, -np.inf, fails)
+        executor.tell("ended", each, BestStar(-np.inf), fails)
     executor.tell("tick")
     page.goto(f"{root}survey")
     legend(page, 0, 0, (~failed).sum(), failed.sum())
@@ -206,11 +213,72 @@ def test_the_page_is_in_the_menu_once_and_many_runs_leave_little(plain_client, r
     assert "Warning" not in capsys.readouterr().err
 
 
+def test_a_reload_keeps_the_chosen_run(plain_client, root, page, tmp_path):
+    for name in "older", "newer":
+        executor = executor_for(plain_client, tmp_path / name)
+        executor.run("field", [job(executor, (3, 0), 0)])
+    page.goto(f"{root}survey")
+    page.select_option("#runs", label="older")
+    page.reload()
+    expect(page.locator("#store")).to_have_text("older")
+
+
+@pytest.mark.parametrize("ending", ["finished", "stopped", "failed"])
+def test_the_page_says_how_a_run_ended_though_its_scheduler_closes(page, small_field, tmp_path, ending):
+    scale = 1000 if ending == "failed" else 1
+    small_field.assign(pmra=small_field.pmra / scale, pmdec=small_field.pmdec / scale).to_parquet(
+        tmp_path / "a.parquet"
+    )
+    (tmp_path / "a.toml").write_text('workers = 1\n[cluster]\ndashboard_address = "127.0.0.1:0"')
+    env = os.environ | {
+        "GATES": str(tmp_path),
+        "DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(Path(__file__).with_name("gates.py"))]),
+    }
+    words = command("run", "a.parquet", "--out", "store", *FLAGS, "--config", "a.toml")
+    tab = page.context.browser.new_page(viewport={"width": 1366, "height": 768})
+    with subprocess.Popen(words, cwd=tmp_path, env=env, stderr=subprocess.PIPE, text=True) as run:
+        try:
+            link = next(line.split()[1] for line in run.stderr if line.startswith("Dashboard"))
+            workers = psutil.Process(run.pid).children()
+            for worker in workers:  # until the page is open
+                worker.suspend()
+            tab.goto(link)
+            expect(tab.locator("#stage")).to_contain_text(re.compile(r"\d of \d\d: "))
+            for worker in workers:
+                worker.resume()
+            if ending != "failed":
+                expect(tab.locator("#stage")).to_contain_text(re.compile(r"\d of \d\d: search$"))
+                expect(tab.locator("#run-left")).to_contain_text("about 0:0")
+                if ending == "stopped":
+                    run.send_signal(signal.SIGINT)
+                (tmp_path / "score").touch()
+            if ending == "finished":
+                expect(tab.locator("#n-streams")).to_contain_text("1 stream so far")
+                (tmp_path / "link").touch()
+            said = run.communicate(timeout=120)[1]
+        finally:
+            run.kill()
+    tab.wait_for_timeout(1500)
+    expect(tab.locator("#notice")).to_contain_text(f" {ending}.")
+    assert tab.locator("#figures dd").all_inner_texts()[1:] == ["100%" if ending == "finished" else "–", *"––––"]  # noqa: RUF001
+    assert "0 running" in tab.inner_text("#legend") and "Traceback" not in said
+    assert run.returncode == {"finished": 0, "stopped": 130, "failed": 2}[ending]
+    assert ("the same command resumes it" in said) == (ending == "stopped")
+    assert ("arcsec/yr" in tab.inner_text("#notice")) == (ending == "failed") and str(tmp_path) not in tab.content()
+    if ending == "finished":
+        best = star_table(open_survey(tmp_path / "store")).nlargest(1, "score").iloc[0]
+        expect(tab.locator("#best tr").first).to_contain_text(f"(l, b) = ({best.l:.2f}, {best.b:.2f})")
+        expect(tab.locator("#streams")).to_contain_text("SF G")
+    tab.screenshot(path=tmp_path / "page.png")
+    tab.close()
+
+
 def test_a_run_outlives_a_page_that_cannot_be_installed(plain_client, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(dashboard, "install", lambda dask_scheduler: dask_scheduler.renamed_internal)
     assert dashboard_link(plain_client) == plain_client.dashboard_link
     executor = executor_for(plain_client, tmp_path)
-    assert executor.run("search", [job(executor, (0, 1), 7.0), job(executor, (0, 2), 8.0)]) == [7.0, 8.0]
+    found = executor.run("search", [job(executor, (0, 1), 7.0), job(executor, (0, 2), 8.0)])
+    assert [star.score for star in found] == [7.0, 8.0]
     assert capsys.readouterr().err.count("Warning: the SurveyPage is no longer updated") == 1
     assert read_snapshot(Storage.at(tmp_path)).best[0].score == 8.0
 

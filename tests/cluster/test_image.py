@@ -5,7 +5,7 @@ import subprocess
 import tomllib
 
 import pytest
-from kubernetes_pods import BIN, ROOT, parse, pods_in, render
+from cluster.manifests import BIN, ROOT, parse, pods_in, render
 
 import sf_dask
 

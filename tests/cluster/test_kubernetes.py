@@ -1,20 +1,15 @@
-"""`--cluster kubernetes`, with the real KubeCluster and a stand-in for the API server and the operator."""
+"""The settings of `--cluster kubernetes`, and the resource that they give. test_control_plane.py runs it."""
 
 import json
 import re
-import socket
 import sys
 import tomllib
 
-import kr8s
 import pytest
+from cluster.manifests import ROOT, assert_confined, pods_in, validate
 from dask_kubernetes.operator import make_cluster_spec
-from fields import SETTINGS, assert_same
 from kr8s._auth import KubeAuth
-from kubernetes_api import kubeconfig, serving
-from kubernetes_pods import ROOT, Node, assert_confined, pods_in, validate
 
-import sf_dask
 from sf_dask import Config, InputError
 from sf_dask.cluster.kubernetes import kubernetes_cluster, most_threads
 from sf_dask.cluster.kubernetes_spec import cluster_spec
@@ -23,7 +18,7 @@ IMAGE = {"image": "sf-dask:test"}
 
 
 @pytest.fixture(autouse=True)
-def api(tmp_path, monkeypatch):
+def no_cluster(tmp_path, monkeypatch):
     """Nothing here may find a real cluster, even when the tests run in a pod."""
 
     async def no_service_account(self):
@@ -31,11 +26,6 @@ def api(tmp_path, monkeypatch):
 
     monkeypatch.setattr(KubeAuth, "_load_service_account", no_service_account)
     monkeypatch.setenv("KUBECONFIG", str(tmp_path / "kubeconfig"))
-    monkeypatch.setenv("no_proxy", "*")
-    kr8s.asyncio.Api._instances.clear()
-    with serving() as api:
-        (tmp_path / "kubeconfig").write_text(json.dumps(kubeconfig(api.port)))
-        yield api
 
 
 def config(workers=None, **keywords):
@@ -45,35 +35,6 @@ def config(workers=None, **keywords):
 def assert_refused(message, **keywords):
     with pytest.raises(InputError, match=message), kubernetes_cluster(config(**keywords)):
         pass
-
-
-def test_a_search_on_the_cluster_that_we_ask_for(api, tmp_path, small_field, small_survey):
-    with Node(tmp_path, service="survey-scheduler") as node:
-
-        def operator(resource):
-            if resource["kind"] == "DaskCluster":
-                scheduler, worker = (resource["spec"][role]["spec"] for role in ("scheduler", "worker"))
-                worker["containers"][0]["env"] += [
-                    {"name": "DASK_WORKER_NAME", "value": "worker-a"},
-                    {"name": "DASK_SCHEDULER_ADDRESS", "value": "tcp://survey-scheduler.astronomy.svc:8786"},
-                ]
-                process = node.start(scheduler)
-                node.start(worker)
-                started.append((process, scheduler))
-                api.publish_scheduler(resource, node.ports)
-            else:
-                node.probe(*started[0])
-
-        api.operator, started, data = operator, [], node.claim("shared")
-        keywords = IMAGE | {"name": "survey", "volume_claims": {str(data): "shared"}, "resource_timeout": 600}
-        where = {"workers": 3, "cluster": {"kind": "kubernetes", "kubernetes": keywords}}
-        survey = sf_dask.run(small_field, data / "survey.zarr", SETTINGS | {"mh": [-2.0, -1.5]} | where)
-    assert_same(survey, small_survey[1])
-    cluster, autoscaler = api.created
-    validate(cluster)
-    validate(autoscaler)
-    assert autoscaler["spec"] == {"cluster": "survey", "minimum": 1, "maximum": 3}
-    assert "daskclusters" not in api.objects
 
 
 def test_the_manual_s_settings_give_a_valid_confined_cluster():
@@ -126,39 +87,8 @@ def test_a_whole_spec_is_taken_with_its_commands_mended(tmp_path):
         ({"custom_cluster_spec": {"kind": "DaskJob"}}, "must be one named DaskCluster"),
     ],
 )
-def test_bad_settings_are_refused(api, keywords, message):
+def test_bad_settings_are_refused(keywords, message):
     assert_refused(message, **keywords)
-    assert not api.created
-
-
-@pytest.mark.parametrize(
-    "status, reason, message",
-    [
-        (404, "the server could not find the requested resource", "Install the Dask operator"),
-        (404, 'namespaces "astronomy" not found', 'refuses.*"astronomy" not found'),
-        (403, "daskclusters is forbidden", "refuses.*forbidden"),
-    ],
-)
-def test_the_api_server_s_refusal_is_explained(api, status, reason, message):
-    api.refusal = status, reason
-    assert_refused(message, **IMAGE)
-
-
-def test_an_operator_that_is_not_running(api):
-    assert_refused("No Dask operator took up", resource_timeout=1, **IMAGE)
-    assert api.created and not api.objects
-
-
-def test_no_kubeconfig(tmp_path):
-    (tmp_path / "kubeconfig").unlink()
-    assert_refused("no usable kubeconfig", **IMAGE)
-
-
-def test_no_api_server(tmp_path):
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        (tmp_path / "kubeconfig").write_text(json.dumps(kubeconfig(deaf.getsockname()[1])))
-        assert_refused("does not answer", **IMAGE)
 
 
 def test_no_extra(monkeypatch):

@@ -1,17 +1,22 @@
-"""deploy/kubernetes: valid, consistent, and able to finish a search."""
+"""deploy/kubernetes: valid and consistent. test_control_plane.py runs it."""
 
 import json
 import tomllib
 
 import pytest
+from cluster.manifests import assert_confined, pods_in, render, validate
+from dask.utils import parse_bytes
 from distributed import Client, Event, LocalCluster
-from fields import assert_same
 from jsonschema import ValidationError
-from kubernetes_pods import PATIENCE, SEARCH, Node, assert_confined, open_url, pods_in, render, validate
 
 import sf_dask
 from sf_dask.cluster.downscaling import KeepBusyWorkers
 from sf_dask.config import load_config
+from sf_dask.paging import Budget
+from sf_dask.pipeline.tiles import tile_task_bytes
+
+PATIENCE = 600
+FULLEST_TILE = 2_400_000  # stars, in the real job
 
 
 def pods_of(resources):
@@ -32,7 +37,9 @@ def test_resources_are_valid_and_confined(folder):
         }
         claims = [each["persistentVolumeClaim"] for each in pod["volumes"] if "persistentVolumeClaim" in each]
         assert all(("PersistentVolumeClaim", claim["claimName"]) in resources for claim in claims)
-    load_config(tomllib.loads(resources["ConfigMap", "sf-dask-settings"]["data"]["survey.toml"]))
+    config = load_config(tomllib.loads(resources["ConfigMap", "sf-dask-settings"]["data"]["survey.toml"]))
+    limit = parse_bytes(pods["worker"]["containers"][0]["resources"]["limits"]["memory"])
+    assert Budget().needed_bytes(tile_task_bytes(FULLEST_TILE, 3)) < config.worker_memory < limit
 
 
 @pytest.mark.parametrize("folder, key", [("base", ("Job", "sf-dask-run")), ("operator", ("DaskJob", "sf-dask"))])
@@ -75,51 +82,6 @@ def test_the_autoscaler_is_shown_work_for_its_maximum():
     autoscaler = resources["DaskAutoscaler", "sf-dask"]["spec"]
     assert ("DaskJob", autoscaler["cluster"]) in resources
     assert f"--workers={autoscaler['maximum']}" in pods_of(resources)["run"]["containers"][0]["command"]
-
-
-def start_cluster(node, pods):
-    """As Kubernetes would, all at once. It returns when the run may start."""
-    node.config_maps["sf-dask-settings"] = {"survey.toml": SEARCH}
-    waiting = node.start(pods["run"], *pods["run"]["initContainers"])
-    processes = {role: node.start(pods[role]) for role in ("scheduler", "worker")}
-    for role, process in processes.items():
-        node.probe(process, pods[role])
-    node.finish(waiting)
-
-
-def test_the_base_finishes_a_search(tmp_path, small_field, small_survey):
-    resources = render("base")
-    pods, rules = pods_of(resources), resources["Job", "sf-dask-run"]["spec"]["podFailurePolicy"]["rules"]
-    with Node(tmp_path, resources) as node:
-        too_early = node.start(pods["run"])  # there is no catalogue yet
-        start_cluster(node, pods)
-        (final,) = (rule["onExitCodes"] for rule in rules if rule["action"] == "FailJob")
-        assert final == {"containerName": "run", "operator": "In", "values": [too_early.wait(PATIENCE)]}
-        assert "catalogue.parquet" in node.log(too_early)
-        small_field.to_parquet(node.claim("sf-dask-data") / "catalogue.parquet")
-        node.finish(node.start(pods["run"]))
-    assert_same(sf_dask.open_survey(node.claim("sf-dask-data") / "survey.zarr"), small_survey[1])
-
-
-def test_the_dask_job_finishes_a_search_and_keeps_its_worker(tmp_path, small_field, small_survey):
-    resources = render("operator")
-    pods = pods_of(resources)
-    address = {"name": "DASK_SCHEDULER_ADDRESS", "value": "tcp://sf-dask-scheduler.default.svc.cluster.local:8786"}
-    pods["run"]["containers"][0]["env"] = [address]  # what the operator adds
-    pods["worker"]["containers"][0]["env"] = [address, {"name": "DASK_WORKER_NAME", "value": "worker-a"}]
-    with Node(tmp_path, resources) as node:
-
-        def ask(route, body=None):
-            with open_url(node.url(8787, f"/api/v1/{route}"), body, PATIENCE) as response:
-                return json.load(response)
-
-        start_cluster(node, pods)
-        small_field.to_parquet(node.claim("sf-dask-data") / "catalogue.parquet")
-        node.finish(node.start(pods["run"]))
-        assert ask("retire_workers", b'{"n": 1}') == {}
-        assert ask("adaptive_target") == {"workers": 1}
-        assert [worker["name"] for worker in ask("get_workers")["workers"]] == ["worker-a"]
-    assert_same(sf_dask.open_survey(node.claim("sf-dask-data") / "survey.zarr"), small_survey[1])
 
 
 def test_only_idle_workers_are_retired():

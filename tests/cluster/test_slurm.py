@@ -207,7 +207,8 @@ def test_a_job_of_several_processes_is_replaced_after_slurm_kills_it():
         ({"python": "/no/python"}, RunError, "3 times in a row.*/no/python: No such file"),
     ],
 )
-def test_jobs_that_cannot_start_end_the_run(keywords, kind, message):
+def test_jobs_that_cannot_start_end_the_run(keywords, kind, message, monkeypatch):
+    monkeypatch.setattr(slurm_fleet, "_REASON_SECONDS", 2)
     with pytest.raises(kind, match=message), executor_on_slurm(2, **keywords) as executor:
         executor.run("stage", [executor.job("task", "a task", abs, -1)])
     assert not jobs() and not keys()

@@ -4,17 +4,19 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import dask
 import pytest
 from fields import sf
 
-from sf_dask import InputError
-from sf_dask.cluster import jobqueue
+from sf_dask import InputError, RunError
+from sf_dask.cluster import jobqueue, slurm_commands
 from sf_dask.cluster.connect import connected, most_threads
 from sf_dask.cluster.retirement import margin_seconds
 from sf_dask.cluster.slurm import example_script
+from sf_dask.cluster.slurm_fleet import Fleet
 from sf_dask.cluster.slurm_site import load_site, scheduler_options, slurm_seconds
 from sf_dask.config import load_config
 
@@ -131,3 +133,37 @@ def test_jobqueue_is_imported_off_the_main_thread():
         "print(ThreadPoolExecutor().submit(jobqueue).result().SLURMCluster.__name__)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "SLURMCluster\n"
+
+
+@pytest.mark.parametrize(
+    ("reasons", "named"),
+    [
+        (
+            {0: "InvalidAccount", 35: "InvalidAccount", 40: "Priority", 70: "InvalidAccount", 120: "InvalidAccount"},
+            None,
+        ),
+        ({0: "PartitionNodeLimit", 9000: "PartitionNodeLimit"}, None),
+        *(
+            ({0: reason, 50: reason, 61: reason}, reason)
+            for reason in (
+                "InvalidAccount",
+                "QOSMinCpuNotSatisfied",
+                "QOSMinGRES",
+                "MaxMemPerLimit",
+                "QOSMaxCpuPerNode",
+                "QOSNotAllowed",
+                "AccountNotAllowed",
+                "QOSMaxWallDurationPerJobLimit",
+            )
+        ),
+    ],
+)
+def test_only_a_reason_that_lasts_ends_the_run(reasons, named, monkeypatch):
+    monkeypatch.setattr(slurm_commands, "submit", lambda script: "7")
+    fleet = Fleet(on_slurm(), load_site(on_slurm()), None, str)
+    fleet.submit()
+    for seconds, reason in reasons.items():
+        listed = slurm_commands.Listed("PENDING", 60, 60, reason)
+        monkeypatch.setattr(slurm_commands, "own_jobs", lambda listed=listed: {"7": listed})
+        with pytest.raises(RunError, match=f"job 7: {named}") if named and seconds > 60 else nullcontext():
+            fleet._poll(seconds)

@@ -135,7 +135,8 @@ def test_two_commands_take_a_cone_to_a_listed_stream(tap, tables, tmp_path):
     assert done.returncode == 0, done.stderr
     assert fetched(tmp_path / "stars") == set(needed(tables["gaia_source"], 4.8).source_id)
     queries = [request for request in tap.seen if request.startswith("POST /tap/async ")]
-    assert all("MAXREC=3000" in query and "SELECT *" not in query and "ruwe" not in query for query in queries)
+    for query in queries:
+        assert "MAXREC=3000" in query and "SELECT *" not in query and "ruwe" not in query, query
     sizes = {
         int(last) - int(first) for _, first, last in (path.stem.split("_") for path in (tmp_path / "stars").glob("G*"))
     }

@@ -121,9 +121,20 @@ def test_healpy_reads_the_best_map_back(store, released, name, tmp_path):
     assert np.nanargmax(ring) == healpy.ang2pix(header["NSIDE"], best.l, best.b, lonlat=True)
 
 
+def test_the_map_has_the_significance_with_healpy_s_mark(small_survey, tmp_path):
+    maps, path = small_survey[1].maps, str(tmp_path / "map.fits")
+    for mh, shown in (None, maps.best_significance), (-2, maps.significance.sel(mh=-2, age=10)):
+        export_store(small_survey[0], {"map": path}, True, mh=mh)
+        score, *_, significance = healpy.read_map(path, field=None, nest=True)
+        np.testing.assert_array_equal(healpy.ma(significance).filled(np.nan), shown)
+        assert np.isnan(score).any() and not np.isnan(significance).any()
+    export_store(small_survey[0], {"map": path}, True, unseen=True)
+    assert (healpy.ma(healpy.read_map(path, nest=True)).mask == np.isnan(maps.best_score)).all()
+
+
 def test_the_map_of_one_ssp(richer, exported):
     exported("--map map.fits --mh=-1.5")
-    (score, n_stars), header = healpy.read_map("map.fits", field=None, nest=True, h=True)
+    (score, n_stars, *_), header = healpy.read_map("map.fits", field=None, nest=True, h=True)
     np.testing.assert_array_equal(score, richer.maps["score"][1, 0])
     assert n_stars.sum() == richer.maps["n_stars"][1, 0].sum() > 0 and dict(header)["MH"] == -1.5
 

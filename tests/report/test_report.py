@@ -1,5 +1,7 @@
 """The report, in a real browser."""
 
+import base64
+import io
 import re
 import shutil
 import zipfile
@@ -10,6 +12,7 @@ from pathlib import Path
 import healpy
 import numpy as np
 import pytest
+from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 from typer.testing import CliRunner
 
@@ -85,7 +88,9 @@ def share_coloured_rightly(tab, points, sigmas):
         points.astype(int).tolist(),
     )
     scale = tab.evaluate("JSON.parse(document.getElementById('data').textContent).overall")
-    shares = (np.floor(4 * sigmas) / 4 + 1 / 8 - scale["low"]) / (scale["high"] - scale["low"])
+    shares = np.log(np.maximum(np.floor(4 * sigmas) / 4 + 1 / 8, 0.1) / scale["low"]) / np.log(
+        scale["high"] / scale["low"]
+    )
     wanted = np.where(np.isnan(sigmas)[:, None], 255, 255 * labels.HEAT(shares)[:, :3])
     return (np.abs(seen - wanted) < 1).all(axis=1).mean()
 
@@ -122,6 +127,7 @@ def test_each_ssp_of_a_real_search_shows_its_own_significance(small_survey, surv
             f"{labels.SIGNIFICANCE} {low:g} to {low + 0.25:g}"
         )
     tab.click("#whole")
+    assert tab.evaluate("JSON.parse(document.getElementById('data').textContent).bySsp.high") >= np.nanmax(best) > 10
     tab.click("#stream-0 button")
     centre = [float(angle) for angle in re.findall(r"= (\S+)°", reading_at(tab, (700, 350)))]
     middle = [survey.streams[name].values[0, 50] for name in ("track_l", "track_b")]
@@ -158,6 +164,65 @@ def test_a_whole_sky_over_its_budget_keeps_the_highest_of_merged_cells(
         np.flatnonzero(healpy.pix2vec(16, cells, True)[2] > 0.9),
     )
     assert b > 80 and share_coloured_rightly(tab, on_canvas(zoomed, near, 16), merged[near]) > 0.85
+
+
+def track_pixels(tab):
+    """Where the tracks' blue is."""
+    tab.locator("#sky").scroll_into_view_if_needed()
+    image = np.array(Image.open(io.BytesIO(base64.b64decode(tab.evaluate("sky.toDataURL()").split(",")[1]))))
+    return np.argwhere((abs(image[..., :3].astype(int) - [0x1E, 0x9B, 0xE9]) < 40).all(axis=-1))[:, ::-1]
+
+
+def test_tracks_can_be_zoomed_named_followed_and_dragged(survey, show, blank_pictures):
+    tab = show(page.render(survey, "one"))
+    tab.click("#stream-0 button")
+    tab.uncheck("#tracks")
+    tab.check("#tracks")
+    for _ in range(3):  # beside the track, which stays in view
+        on_track = min(track_pixels(tab).tolist(), key=lambda point: np.hypot(point[0] - 700, point[1] - 350))
+        beside = next(
+            point for point in np.add(on_track, [[0, 14], [14, 0]]).tolist() if "Stream" not in reading_at(tab, point)
+        )
+        tab.click("#sky", position=dict(zip("xy", beside, strict=True)))
+        assert len(track_pixels(tab)) > 400
+    assert tab.inner_text("#pointer") == reading_at(tab, beside), "the readout is stale"
+
+    box, before = tab.locator("#sky").bounding_box(), reading_at(tab, (600, 300))
+    tab.mouse.down()
+    tab.mouse.move(box["x"] + 700, box["y"] + 350, steps=3)
+    tab.mouse.up()
+    angles = [list(map(float, re.findall(r"= (\S+)°", text))) for text in (before, tab.inner_text("#pointer"))]
+    assert angles[0] == pytest.approx(angles[1], abs=0.011)
+
+    pixels = track_pixels(tab)
+    point = pixels[len(pixels) // 2].tolist()
+    assert reading_at(tab, point).startswith(f"Stream 0, {survey.streams['name'].item()}.")
+    tab.click("#sky", position=dict(zip("xy", point, strict=True)))
+    expect(tab.locator("#stream-0 h3")).to_be_in_viewport()
+
+
+def test_a_track_across_the_seam_near_a_pole_has_no_line_across_the_sky(survey, show, blank_pictures):
+    l, b = np.linspace(150, 210, survey.streams.sizes["point"]), np.full(survey.streams.sizes["point"], 84.0)
+    streams = survey.streams.assign(track_l=(("stream", "point"), l[None]), track_b=(("stream", "point"), b[None]))
+    tab = show(page.render(replace(survey, streams=streams), "polar"))
+    tab.click("#whole")
+    assert len(pixels := track_pixels(tab)) > 10 and abs(pixels[:, 0] - 700).min() > 100
+
+
+def test_the_map_comes_back_and_its_readout_fits_small_screens(survey, show, blank_pictures):
+    tab = show(page.render(four_streams(survey), "four"))
+    assert "< 1e-300" in tab.inner_text("#table") and "0.0e+00" not in tab.inner_text("body")
+    choose(tab, "[M/H] = -2, 10 Gyr")
+    tab.goto("data:text/html,elsewhere")
+    tab.go_back()
+    tab.wait_for_selector("#sky[data-ssp='0']")
+    assert len(track_pixels(tab)) > 100
+    for width, height in (1366, 650), (360, 640), (1500, 1100):
+        tab.set_viewport_size({"width": width, "height": height})
+        tab.locator("#bar").scroll_into_view_if_needed()
+        tab.hover("#sky")
+        expect(tab.locator("#pointer")).to_be_in_viewport(ratio=1)
+        assert tab.evaluate("pointer.scrollWidth <= innerWidth && document.body.scrollWidth <= innerWidth")
 
 
 def four_streams(survey):

@@ -12,7 +12,7 @@ configMapGenerator:
       - survey.toml
   - name: sf-dask-env
     literals:
-      - CATALOGUE=/data/catalogue.parquet
+      - CATALOGUE=/data/catalogue.parquet # or a folder, such as one that `fetch` wrote
       - STORE=/data/survey.zarr
       # A pod sees all of its node's cores, and BLAS would start a thread on each.
       - OMP_NUM_THREADS=1

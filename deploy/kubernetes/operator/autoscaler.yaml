@@ -6,4 +6,4 @@ metadata:
 spec:
   cluster: sf-dask
   minimum: 1
-  maximum: 100 # keep equal to --workers in job.yaml
+  maximum: 32 # keep equal to --workers in job.yaml

@@ -39,7 +39,7 @@ spec:
             - --out=$(STORE)
             - --config=/etc/sf-dask/survey.toml
             - --scheduler=$(DASK_SCHEDULER_ADDRESS)
-            - --workers=100 # the autoscaler's maximum: it grows only to the work that it sees
+            - --workers=32 # the autoscaler's maximum: it grows only to the work that it sees
           envFrom: &environment
             - configMapRef: {name: sf-dask-env}
             - secretRef: {name: sf-dask-s3, optional: true}

@@ -9,9 +9,10 @@ const STATES = [
   { name: "done", colour: [0, 114, 178] },
   { name: "failed", colour: [0, 0, 0] },
 ];
+const [WAITING, RUNNING] = [1, 2];
 const FINEST = 6; // the level of the smallest windows
 const OUTLINED = 4; // smaller cells would be all outline
-const SILENT_SECONDS = 15;
+const SILENT_SECONDS = 30;
 const DEG = Math.PI / 180;
 
 const byId = (id) => document.getElementById(id);
@@ -104,33 +105,18 @@ function drawGrid() {
   for (let b = -60; b <= 60; b += 30) write(`${b > 0 ? "+" : ""}${b}°`, pointOf(180, b)[0] - 24 - Math.abs(b) / 4, pointOf(0, b)[1]);
 }
 
-// The middle of a cell on the map: of its larger piece, where the seam cuts it.
-function middleOf(level, cell) {
-  const shift = 2 * (FINEST - level);
-  const sides = [0, 1].map(() => ({ n: 0, x: 0, y: 0 }));
-  for (let pixel = 0; pixel < finest.length; pixel++) {
-    if (finest[pixel] >> shift !== cell) continue;
-    const x = pixel % canvas.width;
-    const side = sides[Number(x >= X0)];
-    [side.n, side.x, side.y] = [side.n + 1, side.x + x, side.y + Math.floor(pixel / canvas.width)];
+const pointOfPlace = ([l, b]) => pointOf(((l + 180) % 360) - 180, b);
+
+function drawMarks(best, streams) {
+  for (const { place } of streams) {
+    for (const [strokeStyle, lineWidth] of [["white", 6], ["#c2185b", 3]]) {
+      Object.assign(pen, { strokeStyle, lineWidth }).beginPath();
+      pen.arc(...pointOfPlace(place), 15, 0, 2 * Math.PI);
+      pen.stroke();
+    }
   }
-  const [left, right] = sides;
-  const n = left.n + right.n;
-  const whole = [(left.x + right.x) / n, (left.y + right.y) / n];
-  if (finest[Math.round(whole[1]) * canvas.width + Math.round(whole[0])] >> shift === cell) return whole;
-  const larger = left.n >= right.n ? left : right;
-  return [larger.x / larger.n, larger.y / larger.n];
-}
-
-const middles = new Map();
-
-function drawRanks(best) {
   pen.font = "bold 18px sans-serif";
-  for (const [index, { level, cell }] of [...best.entries()].reverse()) {
-    const key = `${level} ${cell}`;
-    if (!middles.has(key)) middles.set(key, middleOf(level, cell));
-    write(index + 1, ...middles.get(key));
-  }
+  for (const [index, { place }] of [...best.entries()].reverse()) if (place) write(index + 1, ...pointOfPlace(place));
 }
 
 function element(tag, ...children) {
@@ -157,15 +143,16 @@ async function unpack(text) {
 let shown = { level: 0, states: new Uint8Array(12), kind: "cell" };
 let drawn = null;
 
-async function showMap(map, best) {
-  const wanted = JSON.stringify([map, best]);
+async function showMap(map, best, streams, isLive) {
+  const wanted = JSON.stringify([map, best, streams, isLive]);
   if (wanted === drawn) return;
   drawn = wanted;
   const kind = map?.stage.endsWith("search") ? "window" : "tile";
   shown = { level: map?.level ?? 0, states: map ? await unpack(map.states) : new Uint8Array(12), kind };
+  if (!isLive) shown.states = shown.states.map((state) => (state === RUNNING ? WAITING : state));
   drawCells(shown.level, shown.states);
   drawGrid();
-  drawRanks(best);
+  drawMarks(best, streams);
   byId("caption").textContent = map ? `The ${kind}s of the ${map.stage} stage` : "The sky";
   const entries = STATES.map(({ name, colour }, state) => {
     const swatch = element("i");
@@ -176,55 +163,81 @@ async function showMap(map, best) {
   byId("legend").replaceChildren(...entries.slice(1), entries[0]);
 }
 
-async function showRun(run) {
-  const silent = run.age > SILENT_SECONDS;
-  const live = (value, format) => (value === null || silent ? "–" : format(value));
-  const waiting = run.threads ? "" : "Waiting for workers.";
-  await showMap(run.map, run.best);
-  const texts = {
-    store: run.store,
-    notice: silent ? `No news for ${clock(run.age)}. The run has ended, or is between stages.` : waiting,
-    stage: run.stage,
-    share: `${Math.floor(100 * run.share + 1e-6)}%`,
-    left: live(run.seconds_left, clock),
-    rate: live(run.stars_per_second, whole),
-    threads: live(run.threads, whole),
-    "n-failed": `${whole(run.n_failed)} ${run.n_failed === 1 ? "job" : "jobs"} failed`,
-  };
-  for (const [id, text] of Object.entries(texts)) byId(id).textContent = text;
-  byId("trouble").hidden = !run.n_failed;
-  byId("failures").replaceChildren(...run.failures.map((label) => row(label)));
-  byId("best").replaceChildren(...run.best.map((best, index) => row(index + 1, best.score.toFixed(1), best.label)));
+const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
+
+function noticeOf({ ending, age, threads }, answers) {
+  if (ending) return `The run ${ending.state === "stopped" ? "was" : "has"} ${ending.state}. ${ending.cause}`.trim();
+  if (!answers) return "The scheduler does not answer, and the run has not said how it ended. See its log.";
+  if (age > SILENT_SECONDS) return `No news for ${clock(age)}. The run is between stages, or was killed.`;
+  return threads ? "" : "Waiting for workers.";
 }
 
-let chosen = null;
-let offered = "";
+async function showRun(run, answers) {
+  const [isLive, isFinished] = [answers && !run.ending && run.age <= SILENT_SECONDS, run.ending?.state === "finished"];
+  const live = (value, format) => (value === null || !isLive ? "–" : format(value));
+  const [number, count, title] = run.place_in_run ?? [];
+  const stage = title && title !== run.stage ? `${title} (${run.stage})` : run.stage;
+  await showMap(run.map, run.best, run.streams, isLive);
+  const texts = {
+    store: run.store,
+    notice: noticeOf(run, answers),
+    stage: number ? `${number} of ${count}: ${stage}` : stage,
+    share: isFinished ? "100%" : live(run.share, (share) => `${Math.floor(100 * share + 1e-6)}%`),
+    left: live(run.seconds_left, clock),
+    "run-left": live(run.run_seconds_left, (seconds) => `about ${clock(seconds)}`),
+    rate: live(run.stars_per_second, whole),
+    threads: live(run.threads, whole),
+    "n-failed": `${counted(run.n_failed, "job")} failed`,
+    "n-streams": `${counted(run.n_streams, "stream")}${isFinished ? "" : " so far, some perhaps in pieces"} (rings)`,
+  };
+  for (const [id, text] of Object.entries(texts)) if (byId(id).textContent !== text) byId(id).textContent = text;
+  if (run.ending) byId("notice").dataset.state = run.ending.state;
+  else delete byId("notice").dataset.state;
+  byId("trouble").hidden = !run.n_failed;
+  byId("found").hidden = !run.n_streams;
+  byId("failures").replaceChildren(...run.failures.map((label) => row(label)));
+  byId("best").replaceChildren(...run.best.map((best, index) => row(index + 1, best.score.toFixed(1), best.label)));
+  const where = ({ name, place: [l, b] }) => `${name && `${name}, `}(l, b) = (${l.toFixed(1)}, ${b.toFixed(1)})`;
+  byId("streams").replaceChildren(
+    ...run.streams.map((stream) => row(stream.significance.toFixed(1), whole(stream.n_members), where(stream))),
+  );
+}
 
-function choose(runs) {
-  const run = runs.find(({ key }) => key === chosen) ?? runs.at(-1);
+let [runs, answers, offered] = [[], true, ""];
+
+// The address holds the choice, so that a reload keeps it.
+async function show() {
+  const run = runs.find(({ key }) => `#${key}` === location.hash) ?? runs.at(-1);
   const keys = runs.map(({ key }) => key).join();
   if (keys !== offered) {
     offered = keys;
     byId("runs").replaceChildren(...runs.map(({ key, store }) => new Option(store, key, false, key === run.key)));
     byId("runs").hidden = runs.length < 2;
   }
-  return run;
+  if (run) await showRun(run, answers);
+  else byId("notice").textContent = answers ? "No run has reported yet." : "The scheduler does not answer.";
 }
 
-async function poll() {
-  setTimeout(poll, 1000);
-  let runs;
-  try {
-    ({ runs } = await (await fetch("survey.json", { signal: AbortSignal.timeout(10000) })).json());
-  } catch {
-    byId("notice").textContent = "The scheduler does not answer. Has the run ended?";
-    return;
+// The scheduler holds each request until it has news.
+async function follow() {
+  const page = Math.random().toString(36).slice(2);
+  for (let version = ""; ; ) {
+    try {
+      const answer = await fetch(`survey.json?page=${page}&had=${version}`, { signal: AbortSignal.timeout(15000) });
+      ({ runs, version } = await answer.json());
+      answers = true;
+    } catch {
+      [answers, version] = [false, ""];
+    }
+    await show();
+    if (!answers) await new Promise((resume) => setTimeout(resume, 1000));
   }
-  if (runs.length) await showRun(choose(runs));
-  else byId("notice").textContent = "No run has reported yet.";
 }
 
-byId("runs").addEventListener("change", (event) => (chosen = event.target.value));
+byId("runs").addEventListener("change", (event) => {
+  history.replaceState(null, "", `#${event.target.value}`);
+  show();
+});
 canvas.addEventListener("mousemove", (event) => {
   const scale = canvas.width / canvas.clientWidth;
   const direction = directionAt(event.offsetX * scale, event.offsetY * scale);
@@ -236,4 +249,4 @@ canvas.addEventListener("mousemove", (event) => {
   byId("pointer").textContent = `${place}: ${shown.kind} ${cell} of nside ${1 << shown.level}, ${state}`;
 });
 document.title = "Dask: Survey";
-showMap(null, []).then(poll);
+showMap(null, [], [], true).then(follow);

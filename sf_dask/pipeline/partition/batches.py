@@ -22,7 +22,7 @@ _SECONDS_PER_NEIGHBOUR = 2.5e-8
 _EXHAUSTIVE_FACTOR = 100
 _NO_PHOTOMETRY_FACTOR = 8
 _SCREENING_COST, _SCREENED_COST = 1.7, 0.1  # in searches of one SSP
-_FILTER_SECONDS = 1e-6  # for each star of a halo
+FILTER_SECONDS = 1e-6  # for each star of a halo
 _SEARCHES_A_FILTER = 5  # a batch that must filter for itself searches for so much longer
 _HALF_HOPELESS_DENSITY = 3500.0  # stars a square degree, where `trials.search_above` is -1
 _HOPELESS_SECONDS = 1e-6
@@ -118,7 +118,7 @@ def plan_batches(
         (level, window), n_halo = cell, halo_size(sky, config, cell)
         for search, finished in done.items():
             filters = stays_on_its_worker(n_halo, search.screens, budget)
-            filtering = filters * _FILTER_SECONDS * n_halo * (len(search.family) if search.screens else 1)
+            filtering = filters * FILTER_SECONDS * n_halo * (len(search.family) if search.screens else 1)
             edges, cost = costs[search.null][0], costs[search.null][1] * search.relative_cost
             for rows in gaps(sky.rows(level, window), finished):
                 first, last = np.interp([rows.start, rows.stop], edges, cost)

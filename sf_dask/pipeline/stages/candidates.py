@@ -22,6 +22,7 @@ from sf_dask.pipeline.stages.seeds import Seeds, first_model, is_followed, real_
 from sf_dask.store.checkpoints import NULL_SCORES
 from sf_dask.store.products import Kept, Product
 from sf_dask.store.schema import COMPLETENESS_GROUP
+from sf_dask.store.snapshot import Sighting
 from sf_dask.streams.fit.model import NO_ROWS, Sources
 from sf_dask.streams.fit.optimise import follow
 from sf_dask.streams.fit.track import Track
@@ -151,13 +152,23 @@ def _next_wave(run: Run, waiting: dict[int, Peak], claimed: np.ndarray) -> list[
     return wave
 
 
+def _sightings(fits: TileFits) -> list[Sighting]:
+    def sighting(found: Candidate) -> Sighting:
+        (l,), (b,) = healpy.vec2ang(found.piece.unit_vector[len(found.piece.unit_vector) // 2], lonlat=True)
+        return Sighting(
+            place=(l, b), significance=float(sigma_of(found.minus_log_p)), n_members=len(found.piece.members)
+        )
+
+    return list(map(sighting, fits.candidates))
+
+
 def _fit_in_waves(driver: Driver, _: list[Any]) -> Attributes:
     """A long stream is fitted by the tile of its best star, and the others that it crosses start without its stars."""
     waiting, pieces, crowded = promising_tiles(driver.run), list[Piece](), []
 
     def job(tile: int) -> Job:
         near = (piece for piece in pieces if _passes_near(piece.unit_vector, tile, LINKING.longest_gap_deg))
-        return driver.tile_job("streams", fit_tile, tile, _claimed_by(near))
+        return driver.tile_job("streams", fit_tile, tile, _claimed_by(near))._replace(sightings=_sightings)
 
     while waiting:
         wave = _next_wave(driver.run, waiting, _claimed_by(pieces))

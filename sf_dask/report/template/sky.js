@@ -1,76 +1,6 @@
-// Draws HEALPix maps on the canvas, in equal-area views with l growing to the left. Angles are in degrees.
-const element = (id) => document.getElementById(id);
+// Draws the maps of significance and the tracks, and follows the pointer.
 const data = JSON.parse(element("data").textContent);
-const canvas = element("sky");
-const { width, height } = canvas;
-const { PI, abs, asin, atan2, floor, hypot, max, min, sqrt } = Math;
-const DEG = PI / 180;
-const sin = (angle) => Math.sin(angle * DEG);
-const cos = (angle) => Math.cos(angle * DEG);
-const wrap = (l) => ((l % 360) + 360) % 360;
 const colours = data.colours.map((hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16)));
-
-// A view has `scale` in pixels a degree, `point` from (l, b) to the canvas, and `angles` back: null off the sky.
-const wholeSky = {
-  scale: (height - 4) / 180,
-  point(l, b) {
-    let theta = b * DEG;
-    for (let i = 0; i < 12 && abs(b) < 89.99; i++) {
-      theta -= (2 * theta + Math.sin(2 * theta) - PI * sin(b)) / (2 + 2 * Math.cos(2 * theta));
-    }
-    const x = (180 - wrap(l + 180)) * Math.cos(theta);
-    return [width / 2 + this.scale * x, height / 2 - this.scale * 90 * Math.sin(theta)];
-  },
-  angles(column, row) {
-    const [x, y] = [(column - width / 2) / this.scale, (height / 2 - row) / this.scale / 90];
-    if (hypot(x / 180, y) >= 1) return null;
-    const theta = asin(y);
-    return [wrap(-x / Math.cos(theta)), asin((2 * theta + Math.sin(2 * theta)) / PI) / DEG];
-  },
-};
-
-function fieldAt(l0, b0, scale) {
-  const [sin0, cos0] = [sin(b0), cos(b0)];
-  return {
-    scale,
-    centre: [l0, b0],
-    point(l, b) {
-      const stretch = (scale / DEG) * sqrt(2 / max(1 + sin0 * sin(b) + cos0 * cos(b) * cos(l - l0), 1e-9));
-      const north = cos0 * sin(b) - sin0 * cos(b) * cos(l - l0);
-      return [width / 2 - stretch * cos(b) * sin(l - l0), height / 2 - stretch * north];
-    },
-    angles(column, row) {
-      const [x, y] = [((width / 2 - column) * DEG) / scale, ((height / 2 - row) * DEG) / scale];
-      const squared = x * x + y * y;
-      if (squared >= 4) return null;
-      const [towards, shrink] = [1 - squared / 2, sqrt(1 - squared / 4)];
-      const [ahead, up] = [towards * cos0 - shrink * y * sin0, towards * sin0 + shrink * y * cos0];
-      return [wrap(l0 + atan2(shrink * x, ahead) / DEG), atan2(up, hypot(shrink * x, ahead)) / DEG];
-    },
-  };
-}
-
-const fitted = ([l, b, halfWidth, halfHeight]) => fieldAt(l, b, min(width / halfWidth, height / halfHeight) / 2.1);
-
-// The NESTED cell of a direction (Gorski et al. 2005, section 4.1).
-function cellOf(level, l, b) {
-  const n = 2 ** level;
-  const [z, t] = [sin(b), l / 90];
-  let face, x, y;
-  if (abs(z) <= 2 / 3) {
-    const [rising, falling] = [floor(n * (0.5 + t - 0.75 * z)), floor(n * (0.5 + t + 0.75 * z))];
-    const [p, m] = [rising >> level, falling >> level];
-    face = p === m ? p | 4 : p < m ? p : m + 8;
-    [x, y] = [falling & (n - 1), n - 1 - (rising & (n - 1))];
-  } else {
-    const [quarter, reach] = [floor(t), n * sqrt(3 * (1 - abs(z)))];
-    const [p, m] = [min(floor((t - quarter) * reach), n - 1), min(floor((1 - t + quarter) * reach), n - 1)];
-    [face, x, y] = z > 0 ? [quarter, n - 1 - m, n - 1 - p] : [quarter + 8, p, m];
-  }
-  let cell = face * n * n;
-  for (let bit = 0; bit < level; bit++) cell += (((x >> bit) & 1) + 2 * ((y >> bit) & 1)) << (2 * bit);
-  return cell;
-}
 
 async function inflate(text) {
   const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
@@ -91,6 +21,12 @@ let view = data.field ? fitted(data.field) : wholeSky;
 let chosen; // a layer, and the codes of one of its maps
 let shown; // those codes, at the level that is drawn
 let picked; // the track that was asked for from its panels
+let pointer; // where it is on the screen, while it is over the map
+let drag; // where that began, and in which view
+const tracks = data.tracks.map((track) => ({ ...track, places: alongGreatCircles(track.l, track.b) }));
+const names = new Map(
+  [...document.querySelectorAll("#table tbody tr")].map(({ cells }) => [+cells[0].textContent, cells[1].textContent]),
+);
 let underPixels = {}; // the cell under each pixel, kept while only the SSP changes
 
 // A cell smaller than a pixel could be skipped, peak and all. So merge cells, and keep the highest of each.
@@ -102,20 +38,30 @@ function resolved({ layer: { level }, codes }) {
   return { level, codes };
 }
 
-function colourOf(layer, code) {
-  const share = ((code - 0.5) * layer.step - layer.low) / (layer.high - layer.low);
+const shareOf = ({ low, high, isLog }, value) =>
+  isLog ? Math.log(max(value, low) / low) / Math.log(high / low) : (value - low) / (high - low);
+
+function colourAt(share) {
   return colours[min(max(floor(share * colours.length), 0), colours.length - 1)];
 }
 
 function drawCells(context) {
-  if (underPixels.view !== view || underPixels.level !== shown.level) {
-    const cells = new Int32Array(width * height).map((_, pixel) => {
-      const angles = view.angles((pixel % width) + 0.5, floor(pixel / width) + 0.5);
-      return angles ? cellOf(shown.level, angles[0], angles[1]) : -1;
-    });
-    underPixels = { view, level: shown.level, cells };
+  const grain = drag?.hasMoved ? 4 : 1; // coarser pixels keep up with the hand
+  if (underPixels.view !== view || underPixels.level !== shown.level || underPixels.grain !== grain) {
+    const cells = new Int32Array(width * height);
+    for (let row = 0; row < height; row += grain) {
+      for (let column = 0; column < width; column += grain) {
+        const angles = view.angles(column + grain / 2, row + grain / 2);
+        const cell = angles ? cellOf(shown.level, angles[0], angles[1]) : -1;
+        for (let at = 0; at < grain * grain; at++) cells[(row + floor(at / grain)) * width + column + (at % grain)] = cell;
+      }
+    }
+    underPixels = { view, level: shown.level, grain, cells };
   }
-  const palette = Array.from({ length: 256 }, (_, code) => (code ? colourOf(chosen.layer, code) : [255, 255, 255]));
+  const { layer } = chosen;
+  const palette = Array.from({ length: 256 }, (_, code) =>
+    code ? colourAt(shareOf(layer, (code - 0.5) * layer.step)) : [255, 255, 255],
+  );
   const words = new Uint32Array(Uint8Array.from(palette.flatMap((colour) => [...colour, 255])).buffer);
   const image = context.createImageData(width, height);
   const pixels = new Uint32Array(image.data.buffer);
@@ -125,14 +71,16 @@ function drawCells(context) {
 
 const inside = ([x, y]) => x > 30 && x < width - 30 && y > 10 && y < height - 10;
 
-function stroke(context, points, colour, lineWidth) {
-  Object.assign(context, { strokeStyle: colour, lineWidth });
-  context.beginPath();
-  points.forEach(([x, y], i) => {
-    const jumps = !i || hypot(x - points[i - 1][0], y - points[i - 1][1]) > width / 4; // over the edge of the sky
-    context[jumps ? "moveTo" : "lineTo"](x, y);
-  });
-  context.stroke();
+function pathOf(places) {
+  const path = new Path2D();
+  places.forEach((place, i) => path[!i || view.parts(places[i - 1], place) ? "moveTo" : "lineTo"](...view.point(...place)));
+  return path;
+}
+
+// Draws a line through places, and gives those of its points that have room for a label.
+function stroke(context, places, colour, lineWidth) {
+  Object.assign(context, { strokeStyle: colour, lineWidth }).stroke(pathOf(places));
+  return places.map((place) => view.point(...place)).filter(inside);
 }
 
 function write(context, text, [x, y], colour) {
@@ -144,7 +92,7 @@ function write(context, text, [x, y], colour) {
 }
 
 function drawGrid(context) {
-  const [l0, b0] = view.centre ?? [0, 0];
+  const [l0, b0] = view.centre;
   const reachB = min(hypot(width, height) / 2 / view.scale, 180);
   const reachL = abs(b0) + reachB < 90 ? asin(sin(reachB) / cos(b0)) / DEG : 179.99;
   const stepFor = (least) => [0.1, 0.2, 0.5, 1, 2, 5, 10, 15].find((step) => step >= least) ?? 30;
@@ -153,20 +101,17 @@ function drawGrid(context) {
   const [stepL, stepB] = [stepFor(reachL / 7), stepFor(reachB / 7)];
   const labels = [];
   for (let l = stepL * Math.ceil((l0 - reachL) / stepL); l <= l0 + reachL; l += stepL) {
-    const points = along(south, north, (b) => view.point(l, b));
-    stroke(context, points, "#0004", 0.7);
-    const seen = points.filter(inside);
-    const place = view === wholeSky ? view.point(l, 0) : b0 < 0 ? seen.at(-1) : seen[0]; // away from the pole
+    const seen = stroke(context, along(south, north, (b) => [l, b]), "#0004", 0.7);
+    const place = view.isWhole ? view.point(l, 0) : b0 < 0 ? seen.at(-1) : seen[0]; // away from the pole
     labels.push([`l = ${+wrap(+l.toFixed(1)).toFixed(1)}°`, place]);
   }
   for (let b = stepB * Math.ceil(south / stepB); b <= north; b += stepB) {
     if (abs(b) > 89.99) continue;
-    const points = along(l0 + reachL, l0 - reachL, (l) => view.point(l, b));
-    stroke(context, points, "#0004", 0.7);
-    labels.push([`b = ${+b.toFixed(1)}°`, points.filter(inside).sort((one, other) => one[0] - other[0])[0]]);
+    const seen = stroke(context, along(l0 + reachL, l0 - reachL, (l) => [l, b]), "#0004", 0.7);
+    labels.push([`b = ${+b.toFixed(1)}°`, seen.sort((one, other) => one[0] - other[0])[0]]);
   }
-  if (view === wholeSky) {
-    for (const l of [179.99, 180.01]) stroke(context, along(-90, 90, (b) => view.point(l, b)), "#333", 1);
+  if (view.isWhole) {
+    for (const l of [179.99, 180.01]) stroke(context, along(-90, 90, (b) => [l0 + l, b]), "#333", 1);
   }
   const taken = [];
   for (const [text, place] of labels) {
@@ -177,10 +122,9 @@ function drawGrid(context) {
 }
 
 function drawTracks(context, tracks, colour, lineWidth) {
-  for (const { stream, l, b } of tracks) {
-    const points = l.map((each, i) => view.point(each, b[i]));
-    stroke(context, points, colour, lineWidth);
-    write(context, stream, [points[0][0], points[0][1] - 12], "#0060a0");
+  for (const { stream, places } of tracks) {
+    const [first] = stroke(context, places, colour, lineWidth);
+    if (first) write(context, stream, [first[0], max(first[1] - 12, 8)], "#0060a0");
   }
 }
 
@@ -190,14 +134,13 @@ function drawScale() {
   context.reset();
   const [left, length] = [25, element("bar").width - 50];
   for (let x = 0; x < length; x++) {
-    const value = layer.low + ((layer.high - layer.low) * x) / length;
-    context.fillStyle = `rgb(${colourOf(layer, floor(value / layer.step) + 1)})`;
+    context.fillStyle = `rgb(${colourAt(x / length)})`;
     context.fillRect(left + x, 0, 1, 14);
   }
-  const span = layer.high - layer.low;
-  const step = Math.ceil(span / 8);
-  for (let value = layer.low; value <= layer.high; value += step) {
-    const x = left + (length * (value - layer.low)) / span;
+  const step = Math.ceil((layer.high - layer.low) / 8);
+  const ticks = layer.isLog ? [2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 100, 200] : [1, 2, 3, 4, 5, 6, 7].map((n) => layer.low + n * step);
+  for (const value of [layer.low, ...ticks.filter((tick) => abs(shareOf(layer, tick) - 0.5) < 0.43), layer.high]) {
+    const x = left + length * shareOf(layer, value);
     write(context, `${value === layer.low ? "≤ " : value === layer.high ? "≥ " : ""}${value}`, [x, 27], "#333");
     context.fillRect(x - 0.5, 14, 1, 4);
   }
@@ -210,19 +153,20 @@ function draw() {
   shown = resolved(chosen);
   drawCells(context);
   drawGrid(context);
-  if (element("tracks").checked) drawTracks(context, data.tracks, "#1e9be9", 1.5);
+  if (element("tracks").checked) drawTracks(context, tracks, "#1e9be9", 1.5);
   if (picked) drawTracks(context, [picked], "#00c853", 3);
   drawScale();
-  element("out").disabled = element("whole").disabled = view === wholeSky;
+  element("out").disabled = Boolean(view.isWhole);
+  element("whole").disabled = view === wholeSky;
+  readOut();
 }
 
 async function choose() {
   const ssp = element("ssp")?.value ?? "";
   const layer = ssp ? data.bySsp : data.overall;
   const codes = await inflate(layer.maps[Number(ssp)]);
-  if (ssp !== (element("ssp")?.value ?? "")) return; // a later choice has overtaken this one
+  if (ssp !== (element("ssp")?.value ?? "")) return choose(); // the user, or the browser, has chosen again
   chosen = { layer, codes };
-  element("pointer").textContent = "";
   draw();
   canvas.dataset.ssp = ssp;
 }
@@ -232,9 +176,16 @@ function look(at) {
   if (chosen) draw();
 }
 
-function anglesAt(event) {
+function onCanvas({ clientX, clientY }) {
   const box = canvas.getBoundingClientRect();
-  return view.angles(((event.clientX - box.x) * width) / box.width, ((event.clientY - box.y) * height) / box.height);
+  return [((clientX - box.x) * width) / box.width, ((clientY - box.y) * height) / box.height];
+}
+
+function trackAt(event) {
+  const context = canvas.getContext("2d");
+  context.lineWidth = (10 * width) / canvas.clientWidth;
+  const drawn = element("tracks").checked ? tracks : picked ? [picked] : [];
+  return drawn.find(({ places }) => context.isPointInStroke(pathOf(places), ...onCanvas(event)));
 }
 
 function reading(l, b) {
@@ -245,14 +196,54 @@ function reading(l, b) {
   return `l = ${l.toFixed(2)}°, b = ${b.toFixed(2)}°: ${code ? `${label} ${range}` : "nothing searched"}`;
 }
 
-canvas.addEventListener("mousemove", (event) => {
-  const angles = shown && anglesAt(event);
-  element("pointer").textContent = angles ? reading(...angles) : "";
+function readOut() {
+  const isOver = pointer && shown && document.elementFromPoint(pointer.clientX, pointer.clientY) === canvas;
+  const angles = isOver && view.angles(...onCanvas(pointer));
+  const track = angles && !drag?.hasMoved && trackAt(pointer);
+  const name = track ? `Stream ${track.stream}, ${names.get(track.stream)}. ` : "";
+  element("pointer").textContent = angles ? name + reading(...angles) : "";
+  canvas.dataset.is = drag?.hasMoved ? "dragged" : track ? "on-track" : "";
+}
+
+// The view in which what was grabbed lies under the pointer.
+function dragged({ view: from, start: [x0, y0] }, [x, y]) {
+  if (from.isWhole) return skyAround(wrap(from.centre[0] + (x - x0) / from.scale));
+  const centre = from.angles(width / 2 - (x - x0), height / 2 - (y - y0));
+  return centre ? fieldAt(...centre, from.scale) : view;
+}
+
+canvas.addEventListener("pointerdown", (event) => {
+  if (event.button || !event.isPrimary) return;
+  canvas.setPointerCapture(event.pointerId);
+  [pointer, drag] = [event, { view, start: onCanvas(event), x: event.clientX, y: event.clientY, hasMoved: false }];
 });
-canvas.addEventListener("click", (event) => {
-  const angles = anglesAt(event);
-  if (angles) look(fieldAt(...angles, min(2.5 * view.scale, 500)));
+canvas.addEventListener("pointermove", (event) => {
+  pointer = event;
+  if (drag) drag.hasMoved ||= hypot(event.clientX - drag.x, event.clientY - drag.y) > 5;
+  if (drag?.hasMoved) look(dragged(drag, onCanvas(event)));
+  else readOut();
 });
+canvas.addEventListener("pointerup", (event) => {
+  const [ended, track, angles] = [drag, trackAt(event), view.angles(...onCanvas(event))];
+  drag = undefined;
+  if (!ended) return;
+  if (ended.hasMoved) look(view);
+  else if (track) {
+    const target = element(`stream-${track.stream}`) ?? element("streams");
+    location.hash = target.id;
+    target.scrollIntoView();
+  } else if (angles) look(fieldAt(...angles, min(2.5 * view.scale, 500)));
+});
+canvas.addEventListener("pointercancel", () => {
+  drag = undefined;
+  look(view);
+});
+canvas.addEventListener("pointerleave", (event) => {
+  if (event.pointerType !== "touch") pointer = undefined; // a finger has no other way to leave a reading
+  readOut();
+});
+addEventListener("scroll", readOut);
+addEventListener("pageshow", choose); // after Back, the browser puts the chosen SSP back without an event
 element("out").addEventListener("click", () => {
   look(view.scale > 4 * wholeSky.scale ? fieldAt(...view.centre, view.scale / 2.5) : wholeSky);
 });
@@ -266,7 +257,7 @@ element("tracks").addEventListener("change", () => {
 element("ssp")?.addEventListener("change", choose);
 for (const button of document.querySelectorAll("button[data-stream]")) {
   button.addEventListener("click", () => {
-    picked = data.tracks.find(({ stream }) => stream === Number(button.dataset.stream));
+    picked = tracks.find(({ stream }) => stream === Number(button.dataset.stream));
     look(fitted(picked.view));
     element("significance").scrollIntoView();
   });

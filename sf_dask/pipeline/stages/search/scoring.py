@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sf_dask.execution.jobs import BestStar
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.partition.batches import Batch, Search
 from sf_dask.pipeline.partition.null_sample import in_null_sample
@@ -79,8 +80,8 @@ def search_batch(run: Run, batch: Batch, window: Window) -> Found:
     )
 
 
-def score_batch(run: Run, batch: Batch, window: Window, found: Found) -> float:
-    """Score a batch's orbits and save them. Returns the highest score."""
+def score_batch(run: Run, batch: Batch, window: Window, found: Found) -> BestStar:
+    """Score a batch's orbits and save them. Gives its best star."""
     orbits, results = found.orbits, found.screened.copy()
     rows = window.rows_of(orbits.seeds)
     columns = judge_orbits(scene_of(run, batch.search.ssp, window), orbits)
@@ -93,7 +94,10 @@ def score_batch(run: Run, batch: Batch, window: Window, found: Found) -> float:
         if not np.isfinite(results[name]).all():
             raise FloatingPointError(f"the search gave a {name} that is not a number")
     save_results(run, batch.search, batch.rows, results, reached)
-    return float(results["score"].max(initial=-np.inf))
+    if not len(results):
+        return BestStar(-np.inf)
+    best = np.flatnonzero(reached == len(SSP_CUTS))[results["score"].argmax()] + batch.rows.start - window.first_row
+    return BestStar(float(results["score"].max()), *window.positions[best].tolist())
 
 
 def save_results(run: Run, search: Search, rows: range, results: np.ndarray, reached: np.ndarray) -> None:
