@@ -54,6 +54,21 @@ def richest_frame(towards: np.ndarray) -> np.ndarray:
     return max(frames, key=lambda frame: in_strip(towards, frame).sum())
 
 
+def as_catalogue(rows: pd.DataFrame) -> pd.DataFrame:
+    """Members of the atlas, with the release's errors and no velocities."""
+    g = rows.g0.to_numpy()
+    return rows[["ra", "dec", "parallax", "pmra", "pmdec"]].assign(
+        source_id=2**62 + np.arange(len(rows)),
+        phot_g_mean_mag=g,
+        bp_rp=rows.bp_rp0,
+        parallax_error=error_model.parallax_error(g, "dr3"),
+        pmra_error=error_model.proper_motion_error(g, "dr3"),
+        pmdec_error=error_model.proper_motion_error(g, "dr3"),
+        phot_bp_mean_flux_over_error=MAG_PER_RELATIVE_FLUX / error_model.bp_error(g, "dr3"),
+        phot_rp_mean_flux_over_error=MAG_PER_RELATIVE_FLUX / error_model.rp_error(g, "dr3"),
+    )
+
+
 @cache
 def atlas() -> dict[str, tuple[pd.DataFrame, np.ndarray]]:
     """By name: the members in its strip, with the release's errors and no velocities, and the strip's frame."""
@@ -63,18 +78,7 @@ def atlas() -> dict[str, tuple[pd.DataFrame, np.ndarray]]:
         if len(rows) >= FEWEST_MEMBERS:
             frame = richest_frame(unit_vectors(rows))
             rows = rows[in_strip(unit_vectors(rows), frame)]
-            g = rows.g0.to_numpy()
-            members = rows[["ra", "dec", "parallax", "pmra", "pmdec"]].assign(
-                source_id=2**62 + np.arange(len(rows)),
-                phot_g_mean_mag=g,
-                bp_rp=rows.bp_rp0,
-                parallax_error=error_model.parallax_error(g, "dr3"),
-                pmra_error=error_model.proper_motion_error(g, "dr3"),
-                pmdec_error=error_model.proper_motion_error(g, "dr3"),
-                phot_bp_mean_flux_over_error=MAG_PER_RELATIVE_FLUX / error_model.bp_error(g, "dr3"),
-                phot_rp_mean_flux_over_error=MAG_PER_RELATIVE_FLUX / error_model.rp_error(g, "dr3"),
-            )
-            strips[names[number]] = members, frame
+            strips[names[number]] = as_catalogue(rows), frame
     return {name: strip for name, strip in strips.items() if len(strip[0]) >= FEWEST_MEMBERS}
 
 

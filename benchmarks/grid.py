@@ -1,4 +1,4 @@
-"""The paper's grid of 108 SSPs against one of them, on the Pal 5 mock: the cost, and what sharing orbits changes."""
+"""The paper's grid of 108 SSPs and the preset against one SSP, on the Pal 5 mock; and what sharing orbits changes."""
 
 import sys
 from pathlib import Path
@@ -20,6 +20,8 @@ from common import (
 from scipy.stats import norm
 
 import sf_dask
+
+SAME_STARS = "--dust=none", "--mag-limit=20", "--min-distance=1"
 
 
 def compare(one: sf_dask.Survey, grid: sf_dask.Survey) -> None:
@@ -44,6 +46,13 @@ def main(folder: Path) -> None:
     show("One SSP", one := measure("run", PAL5_FIELD, "--out", folder / "one.zarr", *PAL5_FLAGS))
     show("108 SSPs", grid := measure("run", PAL5_FIELD, "--out", folder / "grid.zarr", *PAL5_FLAGS, *GRID_FLAGS))
     print(f"The grid costs {grid.processor_seconds / one.processor_seconds:.1f} times as much.")
+    show(
+        "The preset",
+        preset := measure("run", PAL5_FIELD, "--out", folder / "atlas.zarr", "--preset=atlas", *SAME_STARS),
+    )
+    (folder / "one.toml").write_text("tube.narrower = []")
+    plain = measure("run", PAL5_FIELD, "--out", folder / "tube.zarr", "--config", folder / "one.toml", *SAME_STARS)
+    print(f"The preset costs {preset.processor_seconds / plain.processor_seconds:.1f} times one SSP and one tube.")
     compare(sf_dask.open_survey(folder / "one.zarr"), sf_dask.open_survey(folder / "grid.zarr"))
 
 

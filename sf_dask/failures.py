@@ -4,6 +4,7 @@ import errno
 import re
 import resource
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 from sf_dask.errors import InputError, RunError
@@ -12,6 +13,7 @@ from sf_dask.text import size_text
 _OUT_OF_MEMORY = re.compile(
     r"failed to map segment|can't start new thread|annot allocate memory|bad_alloc|malloc of size"
 )
+_OUTPUT_OPTIONS = "--out", "--stars", "--streams", "--tracks", "--galstreams", "--map"
 _REMEDIES = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Free some room, or write elsewhere."),
     **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "Check the permissions, or write elsewhere."),
@@ -29,8 +31,8 @@ def _users_path(arguments: Sequence[str]) -> str:
     words = [
         word for argument in arguments for word in (argument.split("=", 1) if argument[:2] == "--" else [argument])
     ]
-    if "--out" in words[:-1]:
-        return words[words.index("--out") + 1]
+    if targets := [path for option, path in pairwise(words) if option in _OUTPUT_OPTIONS]:
+        return ", ".join(targets)
     return next((word for word in words[1:] if not word.startswith("-") and Path(word).exists()), "sf-dask")
 
 

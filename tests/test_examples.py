@@ -3,6 +3,7 @@
 import pkgutil
 import re
 import shlex
+import shutil
 import sys
 import zipfile
 from contextlib import nullcontext
@@ -48,6 +49,10 @@ def folder(client, tmp_path_factory):
         patch.chdir(folder)
         patch.setattr(api, "connected", lambda *_: nullcontext(client))
         for words in commands(ROOT / "README.md"):
+            if words[0] == "fetch":  # it would call the archive; test_fetch.py takes a cone to a stream
+                (fetched := Path(words[words.index("--out") + 1])).mkdir()
+                shutil.copy("stars.csv", fetched)
+                continue
             patch.setattr(sys, "argv", ["sf-dask", *words])
             with pytest.raises(SystemExit) as stop:
                 cli.main()

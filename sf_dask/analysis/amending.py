@@ -56,7 +56,7 @@ def amend(run: Run, claimed: Storage, manifest: Manifest, stages: list[Stage], e
     clear_work(claimed)
 
 
-def _link_or_copy(source: str, target: str) -> None:
+def _link_or_copy(source: Path, target: Path) -> None:
     """No file of a store is ever changed in place, so two stores can share one."""
     try:
         os.link(source, target)
@@ -68,7 +68,9 @@ def _copy(source: Storage, target: Storage) -> None:
     for name in sorted(set(source.names()) - {ROOT, WORK, LOCKS}):
         if source.is_local and target.is_local:
             if Path(source.path(name)).is_dir():
-                shutil.copytree(source.path(name), target.path(name), copy_function=_link_or_copy)
+                for path in filter(Path.is_file, Path(source.path(name)).rglob("*")):
+                    (copy := Path(target.url, path.relative_to(source.url))).parent.mkdir(parents=True, exist_ok=True)
+                    _link_or_copy(path, copy)
             continue
         root = source.filesystem.info(source.path(name))["name"].rstrip("/")
         for path in source.filesystem.find(root):

@@ -54,7 +54,7 @@ class Proxy(BaseHTTPRequestHandler):
         answer = upstream.getresponse()
         content = answer.read()
         self.send_response(answer.status)
-        for name in {"Location", "Content-Type"} & set(answer.headers):
+        for name in {"Location", "Content-Type", "Content-Encoding"} & set(answer.headers):
             self.send_header(name, answer.headers[name])
         if fault != "cut unnoticed":
             self.send_header("Content-Length", str(len(content)))

@@ -43,7 +43,7 @@ def show(tmp_path_factory):
         tab.set_default_timeout(60_000)
         for event in "pageerror", "console", "dialog":
             tab.on(event, lambda fault: faults.append(fault))
-        tab.on("request", lambda sent: sent.url == file.as_uri() or sent.url.startswith("data:") or faults.append(sent))
+        tab.on("request", lambda sent: sent.url.startswith((file.as_uri(), "data:")) or faults.append(sent))
 
         def show(html):
             file.write_text(html, "utf-8")
@@ -213,7 +213,7 @@ def test_the_map_comes_back_and_its_readout_fits_small_screens(survey, show, bla
     tab = show(page.render(four_streams(survey), "four"))
     assert "< 1e-300" in tab.inner_text("#table") and "0.0e+00" not in tab.inner_text("body")
     choose(tab, "[M/H] = -2, 10 Gyr")
-    tab.goto("data:text/html,elsewhere")
+    tab.goto(f"{tab.url}?elsewhere")
     tab.go_back()
     tab.wait_for_selector("#sky[data-ssp='0']")
     assert len(track_pixels(tab)) > 100

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import fsspec
+import gated
 import numpy as np
 import pytest
 from fields import sf
@@ -13,7 +14,6 @@ from fields import sf
 from sf_dask.cluster.watching import observers
 from sf_dask.errors import InputError, RunError
 from sf_dask.execution.executor import Executor
-from sf_dask.execution.jobs import BestStar
 from sf_dask.report.status import describe_store
 from sf_dask.store.checkpoints import NULL_SCORES, SCORES, SKY, Scores, SkyMaps
 from sf_dask.store.lock import locked
@@ -99,9 +99,7 @@ def test_a_damaged_progress_file_is_no_error(storage, text):
 def test_a_run_that_is_going_and_then_has_failed(storage, client):
     executor = Executor(client, "status", observers=observers(client, storage))
     jobs = [
-        executor.job("score", f"window {cell}", lambda text: BestStar(float(text), 1, 2), score)._replace(
-            cell=(0, cell), n_stars=100
-        )
+        executor.job("score", f"window {cell}", gated.score_when, None, score)._replace(cell=(0, cell), n_stars=100)
         for cell, score in enumerate(["21.5", "no number", "4"])
     ]
     with locked(storage):
@@ -116,7 +114,7 @@ def test_a_run_that_is_going_and_then_has_failed(storage, client):
     assert going["Pace"].endswith("stars/s on 2 threads")
     stopped = fields_of(storage.url)
     assert "Time left" not in stopped
-    assert (stopped["Last stage"], stopped["Best score"]) == ("search", "21.5 at (l, b) = (1.00, 2.00), window 0")
+    assert (stopped["Last stage"], stopped["Best score"]) == ("search", "21.5 at (l, b) = (10.00, 85.00), window 0")
     assert (stopped["Failed"], stopped[""]) == ("1 job", "window 1")
 
 
