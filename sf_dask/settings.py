@@ -190,8 +190,9 @@ class FieldModel(Section):
     """Rounds of expectation-maximisation."""
     min_pm_width: float = Field(default=0.4, ge=0.01, le=10)
     """No Gaussian is narrower than this in mas/yr, so that the field cannot absorb a cold stream."""
-    local_depth: bool = False
-    """Raise the field's density wherever stars of a like magnitude are commoner than in the rest of their tile."""
+    local_depth: bool | None = None
+    """Raise the field's density wherever stars of a like magnitude are commoner than in the rest of their tile.
+    By default only at magnitudes that part of the tile lacks, as beside a deeper download."""
 
 
 class Streams(Section):

@@ -52,12 +52,12 @@ def test_the_first_search_recovers_its_stream(first):
 
 def test_the_orbit_from_a_download_agrees_with_gala(folder):
     text = NOTEBOOKS[1].read_text()
-    ra, dec, radius = map(float, re.search(r"CIRCLE\('ICRS', ([\d.]+), ([\d.]+), (\d+)\)", text).groups())
+    ra, dec, radius = map(float, re.search(r"cone:([\d.]+),([\d.]+),(\d+)", text).groups())
     place = icrs_to_galactic(ra, dec)
     motion = 7.8, *pm_icrs_to_galactic(ra, dec, -6.3, -11.5), -40.0
     stars = pd.concat([mock_field(*place, radius, density=0.03), stream_at(*place, motion, n_stars=80, length_deg=15)])
-    asked = re.findall(r"\w+", text[text.index("SELECT") + 6 : text.index("FROM gaia")].replace("\\n", ""))
-    Table.from_pandas(stars[asked]).write(folder / "gd1.fits")
+    (folder / "gd1").mkdir()
+    Table.from_pandas(stars).write(folder / "gd1/stars.fits")
 
     text, pictures = executed(2, folder)
     theirs, ours = (map(float, pair) for pair in re.findall(r"from ([\d.]+) to ([\d.]+) kpc", text))

@@ -26,6 +26,7 @@ _STILL_READ = "scores", "field", "objects", "progress.json", "growing.json"
 # Settings that are newer than format 1, with the values that stand for what its searches did.
 _FORMER_DEFAULTS: dict[tuple[str, str], Any] = {
     ("trials", "search_above"): NEVER_HOPELESS,
+    ("field", "local_depth"): False,
     ("corrections", "extinction_law"): "linear",
     ("corrections", "faint_bp_error"): 0.0,
 }

@@ -130,11 +130,12 @@ def test_a_rounded_copy_without_identifiers_counts_once(small_field, client, tmp
 
 
 def test_a_strip_of_deeper_data_is_no_stream(client, tmp_path):
-    deep = mock_field(60, 50, 4, mag_limit=20.5, density=0.4)
-    deep[abs(deep.dec - deep.dec.median()) < 0.25].to_parquet(tmp_path / "strip.parquet")
-    deep[deep.phot_g_mean_mag < 19].to_parquet(tmp_path / "wide.parquet")
-    survey = sf_dask.run(tmp_path / "*.parquet", tmp_path / "store", SETTINGS | {"mag_limit": 20.5}, client)
-    assert survey.streams.sizes["stream"] == 0
+    deep = mock_field(30, 55, 3, mag_limit=20.5, seed=7).query("phot_g_mean_mag > 19")
+    strip = deep[abs(deep.dec - deep.dec.median()) < 0.25]
+    strip.assign(source_id=strip.source_id + 10**7).to_parquet(tmp_path / "strip.parquet")
+    mock_field(30, 55, 3).to_parquet(tmp_path / "wide.parquet")
+    survey = sf_dask.run(tmp_path / "*.parquet", tmp_path / "store", {"dust": "none", "mag_limit": 20.5}, client)
+    assert survey.streams.sizes["stream"] == 0 and survey.stars.significance.max() < 5
 
 
 def test_of_an_export_only_the_measurements_are_read(small_survey, small_field, ingest, tmp_path):

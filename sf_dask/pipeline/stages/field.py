@@ -9,11 +9,12 @@ from sf_dask.pipeline.partition.sky import TILE_LEVEL, centre_of, enough_tiles, 
 from sf_dask.pipeline.stage import Stage
 from sf_dask.pipeline.tiles import CLEAN_STARS, tile_stars
 from sf_dask.search.field.density import log_field_density
-from sf_dask.search.field.depth import log_excess_depth
+from sf_dask.search.field.depth import even_depth, log_excess_depth
 from sf_dask.search.field.scramble import scrambled
 from sf_dask.store.checkpoints import SKY
 from sf_dask.store.products import Kept, Product
 
+_DEPTH_LEVEL = 7
 _SCRAMBLE_LEVEL = 4  # wide enough to smear a stream, and narrow enough to keep the Galaxy's gradients
 
 # A tile learns from its own stars if it has this many; otherwise from ever wider surroundings.
@@ -33,7 +34,7 @@ class Depth(NamedTuple):
 
 FIELD = Product("field", FieldDensity, Kept.AS_FILES)
 DEPTH = Product("depth", Depth, Kept.AS_FILES, compressed=True)
-"""Only with `field.local_depth`."""
+"""Unless `field.local_depth` is false."""
 
 
 def teaching_rows(run: Run, tile: int) -> dict[int, np.ndarray]:
@@ -65,16 +66,20 @@ def model_field(run: Run, tile: int) -> None:
         return FieldDensity(log_field_density_of(run, tile, np.zeros(0, int)), log_place)
 
     def depth() -> Depth:
-        return Depth(log_excess_depth(tile_stars(run, tile), FIELD.part(run.storage, "log_place", tile).ravel()))
+        stars = tile_stars(run, tile)
+        beyond = (
+            -np.inf if run.config.field.local_depth else even_depth(stars["magnitude"], pixels_of(stars, _DEPTH_LEVEL))
+        )
+        return Depth(log_excess_depth(stars, FIELD.part(run.storage, "log_place", tile).ravel(), beyond))
 
     FIELD.ensure(run.storage, model, tile)
-    if run.config.field.local_depth:
+    if run.config.field.local_depth is not False:
         DEPTH.ensure(run.storage, depth, tile)
 
 
 def log_depth(run: Run, tile: int, local: np.ndarray | slice = slice(None)) -> np.ndarray | float:
     """What the survey's local depth adds to the logarithm of the field's density."""
-    return shared_array(run, DEPTH, "log_excess", tile)[local] if run.config.field.local_depth else 0.0
+    return shared_array(run, DEPTH, "log_excess", tile)[local] if run.config.field.local_depth is not False else 0.0
 
 
 class TileStars(NamedTuple):

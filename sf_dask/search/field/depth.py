@@ -9,19 +9,29 @@ _BIN_MAG = 0.4
 _NEIGHBOURS = 48  # they measure the density to 14%
 _SURE_SIGMA = 3.0  # a smaller excess is taken for noise
 _STARS_AT_ONCE = 20_000
+_FEWEST_A_PIXEL, _SHALLOW_SHARE = 20, 0.2
 _WIDEST_DEG = 1.0  # sparser stars say nothing of small scales
 
 
-def log_excess_depth(stars: np.ndarray, log_place: np.ndarray) -> np.ndarray:
+def even_depth(magnitudes: np.ndarray, pixels: np.ndarray) -> float:
+    """The magnitude that most well-filled of the sorted `pixels` reach, with a margin; infinite if there are none."""
+    _, starts, counts = np.unique(pixels, return_index=True, return_counts=True)
+    faintest = np.fmax.reduceat(magnitudes, starts)[counts >= _FEWEST_A_PIXEL]
+    faintest = faintest[np.isfinite(faintest)]
+    return float(np.quantile(faintest, _SHALLOW_SHARE)) + _BIN_MAG / 2 if len(faintest) else np.inf
+
+
+def log_excess_depth(stars: np.ndarray, log_place: np.ndarray, beyond_mag: float = -np.inf) -> np.ndarray:
     """ln of each star's local density of stars about as bright, over the model's; 0 unless that is surely higher.
 
     `log_place` is the model's density of all stars a square degree. A stream is a tiny share of the stars of any
     magnitude, so it adds nothing here. A deficit is left alone: it cannot make a false stream.
+    Only bins of magnitude that reach `beyond_mag` are looked at.
     """
     towards, excess = sky_basis(stars["l"], stars["b"])[0], np.zeros(len(stars), np.float32)
     bins = np.nan_to_num(stars["magnitude"] // _BIN_MAG)
     for rows in (np.flatnonzero(bins == each) for each in np.unique(bins)):
-        if len(rows) <= 2 * _NEIGHBOURS:
+        if len(rows) <= 2 * _NEIGHBOURS or stars["magnitude"][rows].max() <= beyond_mag:
             continue
         tree, batches = KDTree(towards[rows]), np.array_split(rows, 1 + len(rows) // _STARS_AT_ONCE)
         found = (tree.query(towards[batch], _NEIGHBOURS + 1) for batch in batches)

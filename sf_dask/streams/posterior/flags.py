@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from sf_dask.populations.continuum import Continuum
+from sf_dask.search.filter import modulus
 from sf_dask.streams.fit.evaluation import Evaluation
 from sf_dask.streams.posterior.draws import Columns
 from sf_dask.streams.posterior.modes import Orbits
@@ -64,6 +65,8 @@ def flags_of(posterior: Posterior, values: Columns, continuum: Continuum | None,
             not _NEAR_BOUND * MODEL.least_profile[axis] < value < MODEL.most_profile[axis] / _NEAR_BOUND
         )
     if continuum:
+        faintest = posterior.fit.sources.config.mag_limit - np.median(modulus(values["distance"]))
+        flags["giants_only"] = bool(faintest < DESCRIBING.giants_mag)
         at_bound = np.isin(values["node_mh"], continuum.limits[0]).mean() > DESCRIBING.bound_share
         flags |= {"fixed_isochrone": continuum.is_fixed, "mh_at_bound": at_bound and not continuum.is_fixed}
     return " ".join(name for name, is_raised in flags.items() if is_raised)

@@ -111,6 +111,8 @@ class DescribingRules:
     """Velocities contradict a fit if more of its likely members than this are outliers."""
     tension: float = 4.5
     """In ln p, as three sigmas are: two ways to the distance then disagree."""
+    giants_mag: float = 3.0
+    """Where the limit is brighter than this absolute magnitude, no subgiant parts distance from metallicity."""
     mass_error: float = 0.25
     """The share of a mass that the mass function leaves uncertain. Most of it is in stars too faint to see."""
 
