@@ -4,6 +4,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from fields import sf, star_table
 from gala.coordinates import GD1Koposov10
+from scipy.optimize import least_squares
 
 import sf_dask
 from sf_dask.streams.known.naming import match_name
@@ -60,13 +61,31 @@ def test_gd1_is_one_long_row_that_holds_the_published_members(survey, listed, sh
     assert match_name(*track, float(stream.width_deg), known) == "GD-1"
 
 
-def test_half_of_the_velocities_predict_the_others(store, shared, tmp_path):
+def robust_cubic(stars):
+    start = np.polynomial.Polynomial.fit(stars.ra, stars.radial_velocity, 3)
+
+    def curve(terms):
+        return np.polynomial.Polynomial(terms, start.domain)
+
+    def misses(terms):
+        return (curve(terms)(stars.ra) - stars.radial_velocity) / np.hypot(stars.radial_velocity_error, 2)
+
+    return curve(least_squares(misses, start.coef, loss="soft_l1").x)
+
+
+def test_each_half_of_the_velocities_predicts_the_other_better_than_a_curve_through_it(store, shared, tmp_path):
+    """The measurements scatter by over 5 km/s about any smooth curve, so the yardstick is made of the same stars."""
     measured = pd.read_csv(shared / "atlas/members.csv.gz").dropna(subset="radial_velocity").set_index("source_id")
     before = star_table(sf_dask.open_survey(store)).stream_radial_velocity.dropna()
     measured = measured[measured.index.isin(before.index)]
-    after = star_table(sf_dask.refit(store, tmp_path, velocities=measured[::2])).stream_radial_velocity
-    misses = (after - measured.radial_velocity[1::2]).dropna()
-    assert len(misses) > 25 and misses.abs().median() < 6.5
+    predicted = pd.DataFrame({"before": before.reindex(measured.index), "refit": np.nan, "cubic": np.nan})
+    for half in 0, 1:
+        given, held = measured[half::2], measured[1 - half :: 2]
+        after = star_table(sf_dask.refit(store, tmp_path / str(half), velocities=given))
+        predicted.loc[held.index, "refit"] = after.stream_radial_velocity.reindex(held.index)
+        predicted.loc[held.index, "cubic"] = robust_cubic(given)(held.ra.values)
+    misses = predicted.sub(measured.radial_velocity, axis=0).dropna().abs()
+    assert len(misses) > 50 and misses.median().idxmin() == "refit"
 
 
 def test_the_spur_is_marked_as_off_the_track(survey):
