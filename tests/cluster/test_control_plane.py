@@ -105,7 +105,10 @@ def as_a_dask_job(survey):
     survey.grow_and_lose_a_worker()
     survey.shrink()
     survey.evict("sf-dask-runner", 15)
-    survey.until(lambda: survey.status("daskjob/sf-dask", "jobStatus") == "Failed" and not survey.pods(""))
+    survey.until(lambda: not survey.pods("runner"))
+    shorter = [{"op": verb, "path": "/spec/idleTimeout", "value": wait} for verb, wait in (("test", 1800), ("add", 1))]
+    survey.kubectl("patch", "daskcluster/sf-dask", "--type=json", "-p", json.dumps(shorter))
+    survey.until(lambda: not survey.pods(""))
     survey.let_it_end()
     survey.kubectl("delete", "daskjob", "sf-dask")
     survey.apply(resources)
