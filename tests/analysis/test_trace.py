@@ -56,9 +56,8 @@ def test_tracks_give_a_stream_or_a_limit(store, client, tmp_path):
 
 def test_a_clusters_distance_and_velocity_enter_its_tails(store, tmp_path):
     clusters = [cluster_at("With tails", PLACE, MOTION), cluster_at("Without", PLACE, ELSEWHERE)]
-    pd.DataFrame([*clusters, clusters[0] | {"name": "Unknown", "pmra": np.nan}]).assign(distance_error=0.2).to_csv(
-        tmp_path / "c.csv"
-    )
+    unknown = clusters[0] | {"name": "Unknown", "pmra": np.nan, "pmdec": np.nan}
+    pd.DataFrame([*clusters, unknown]).assign(distance_error=0.2).to_csv(tmp_path / "c.csv")
     survey = sf_dask.trace(store[0], tmp_path / "out", progenitors=[tmp_path / "c.csv"])
     traces, row = survey.traces.to_pandas(), survey.streams.sel(stream=0)
     assert traces.outcome.tolist() == ["found", "not found", "no distance or motion is given"]
