@@ -94,7 +94,7 @@ def control_plane(folder):
         until(plane.is_ready, explain=(folder / "apiserver.log").read_text)
         of_pods = {
             "DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(HERE / "gates.py")]),
-            "DASK_SF_DASK__IDLE_SECONDS": "5",
+            "DASK_SF_DASK__IDLE_SECONDS": "25",  # the autoscaler may look away for 20
         }
         kubelet = plane.start("kubelet", sys.executable, HERE / "kubelet.py", folder, **of_pods)
         try:

@@ -106,11 +106,9 @@ def as_a_dask_job(survey):
     survey.shrink()
     survey.evict("sf-dask-runner", 15)
     survey.until(lambda: not survey.pods("runner"))
-    shorter = [{"op": verb, "path": "/spec/idleTimeout", "value": wait} for verb, wait in (("test", 1800), ("add", 1))]
-    survey.kubectl("patch", "daskcluster/sf-dask", "--type=json", "-p", json.dumps(shorter))
+    survey.kubectl("delete", "daskjob,daskautoscaler", "sf-dask", "--ignore-not-found")
     survey.until(lambda: not survey.pods(""))
     survey.let_it_end()
-    survey.kubectl("delete", "daskjob", "sf-dask")
     survey.apply(resources)
     survey.until(lambda: survey.status("daskjob/sf-dask", "jobStatus") == "Successful" and not survey.pods("worker"))
 

@@ -57,7 +57,6 @@ spec:
         - {name: settings, configMap: {name: sf-dask-settings}}
   cluster:
     spec:
-      idleTimeout: 1800 # the operator does not notice an evicted run, and would keep its cluster for ever
       scheduler:
         spec:
           automountServiceAccountToken: false
