@@ -84,6 +84,7 @@ def test_tasks_touch_only_what_their_stage_declares(detection, unused, tmp_path,
             settings[stage].add(f"{type(section).__name__.lower()}.{name}")
         return Section.__getattribute__(section, name)
 
+    monkeypatch.setattr("sf_dask.pipeline.order.guess_seconds", lambda run: None)  # only the Survey page uses it
     spy("load", read)
     spy("saving", written)
     for section in Streams, Maps:
