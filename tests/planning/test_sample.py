@@ -13,7 +13,7 @@ from sf_dask.planning.census import Census
 from sf_dask.planning.sample import Limits, take_sample
 from sf_dask.settings import Config
 
-CONFIG = Config(dust="none", photometry="none")
+CONFIG = Config(dust="none", photometry="none", sky_check="warn")  # the stars below are no likely ones
 N_ROWS = 60_000
 
 
