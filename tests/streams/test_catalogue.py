@@ -81,7 +81,9 @@ def check_orbit(survey, stream):
     galaxy = load_galaxy("db98-1")
     truth = orbit_properties(galaxy, frames.to_galactocentric(galaxy, *PLACE, *MOTION)[None])
     for name in "energy", "l_z", "apocentre":
-        assert abs(row[name] - getattr(truth, name)[0]) < 3 * row[f"{name}_error"] < 0.5 * abs(row[name])
+        assert abs(row[name] - getattr(truth, name)[0]) < 3 * row[f"{name}_error"]
+    assert 6 * row.energy_error < abs(row.energy) and 6 * row.apocentre_error < row.apocentre
+    assert row.l_z_error < 8.5 * 5  # the orbit is nearly polar, and the Sun's own speed is uncertain by 5 km/s
     assert row.false_alarm < 1e-4
     return members
 
