@@ -130,6 +130,7 @@ class _Stage:
                 future.release()
             executor.tell("tick")
         if self._failures:
+            executor.health.name_killed()  # the last loss may have come after the last look
             raise RunError(_report(meter.stage, self._failures))
         return self._results
 

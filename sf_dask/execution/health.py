@@ -31,8 +31,8 @@ class Health:
         if (now := time.monotonic()) - self._looked < _LOOK_SECONDS:
             return
         self._looked = now
+        self.name_killed()
         with suppress(OSError, CancelledError):  # the executor will report a lost scheduler
-            self._name_killed()
             self._watch_paused(self._client.sync(self._client.scheduler.identity, n_workers=-1)["workers"], now)
 
     def _warn(self, text: str, key: str) -> None:
@@ -40,8 +40,12 @@ class Health:
             self._named.add(key)
             say(f"Warning: {text} {_REMEDY}")
 
-    def _name_killed(self) -> None:
-        for when, event in self._client.get_events(_KILLS):
+    def name_killed(self) -> None:
+        """Warn of the workers that were killed since the last look."""
+        events: Any = ()
+        with suppress(OSError, CancelledError):
+            events = self._client.get_events(_KILLS)
+        for when, event in events:
             if when >= self._started:
                 text = f"Dask killed the worker {event['worker']} for its memory, at {size_text(event['rss'])}."
                 self._warn(text, f"killed {event['worker']}")
