@@ -166,8 +166,9 @@ def test_the_diagram_has_the_streams_isochrone_unjoined_at_the_giant_tip(survey,
     (line,) = curves(ax)
     is_known = np.isfinite(line[:, 0])
     on_giants = (model.stage == Stage.GIANT) & (model.absolute_mag > 0)
-    tip = np.flatnonzero(~is_known)[0] - 1
-    ours = line[: tip + 1][::-1]
+    ends = np.flatnonzero(~is_known) - 1  # of each stage
+    tip = ends[line[ends, 1] < 0][0]
+    ours = line[: tip + 1][is_known[: tip + 1]][::-1]
     colours = np.interp(model.absolute_mag[on_giants], ours[:, 1], ours[:, 0])
     np.testing.assert_allclose(colours, model.colour[on_giants], atol=0.03)
     assert line[tip, 1] < -2.5 and is_known[tip + 2 :].any() and ax.yaxis_inverted()
