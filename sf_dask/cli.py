@@ -21,6 +21,13 @@ def _option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
+_Release = Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")]
+_MagLimit = Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")]
+_MinDistance = Annotated[float | None, _option("KPC", "The least distance from the Sun. [default: 3]")]
+_Dust = Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")]
+_Quality = Annotated[list[str] | None, _option("CUT", "A cut such as 'ruwe<1.4'. Repeatable.")]
+
+
 _REGION = "cone:RA,DEC,RADIUS, latitude:20 (beyond it), track:FILE,NAME,HALF_WIDTH or a MOC file."
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="A store that `run` wrote.")]
@@ -63,11 +70,11 @@ def fetch(
     region: Annotated[str | None, _option("R", _REGION)] = None,
     preset: Annotated[str | None, _option("atlas", "The stars that a run with this preset needs.")] = None,
     config: Annotated[Path | None, _option("F.toml", "Or that a run with these settings needs; flags win.")] = None,
-    release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
-    mag_limit: Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")] = None,
-    min_distance: Annotated[float | None, _option("KPC", "The least distance from the Sun. [default: 3]")] = None,
-    dust: Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")] = None,
-    quality: Annotated[list[str] | None, _option("CUT", "A cut such as 'ruwe<1.4'. Repeatable.")] = None,
+    release: _Release = None,
+    mag_limit: _MagLimit = None,
+    min_distance: _MinDistance = None,
+    dust: _Dust = None,
+    quality: _Quality = None,
     service: Annotated[str | None, _option("URL", "A TAP service. [default: ESA's Gaia archive]")] = None,
     table: Annotated[str | None, _option("NAME", "Its table of stars. [default: the release's gaia_source]")] = None,
     user: Annotated[str | None, _option("NAME", "Log in. The password is asked for, and never stored.")] = None,
@@ -105,12 +112,12 @@ def run(
         str | None, _option("F", "PARSEC, MIST, BaSTI or Dartmouth files. [default: built-in PARSEC]")
     ] = None,
     photometry: Annotated[str | None, _option("gaia|ps1|none", "The catalogue's bands. [default: gaia]")] = None,
-    release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
-    mag_limit: Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")] = None,
-    min_distance: Annotated[float | None, _option("KPC", "The least distance from the Sun. [default: 3]")] = None,
-    dust: Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")] = None,
+    release: _Release = None,
+    mag_limit: _MagLimit = None,
+    min_distance: _MinDistance = None,
+    dust: _Dust = None,
     dust_column: Annotated[str | None, _option("NAME", "The catalogue's own E(B-V), in place of a map.")] = None,
-    quality: Annotated[list[str] | None, _option("CUT", "A cut such as 'ruwe<1.4'. Repeatable.")] = None,
+    quality: _Quality = None,
     sky_check: Annotated[
         str | None, _option("refuse|warn", "For values that cannot be Gaia's. [default: refuse]")
     ] = None,
@@ -306,9 +313,9 @@ def mock(
         list[str] | None, _option("KIND,KEY=VALUE,...", "Add a smeared or nbody stream, as in nbody,distance=15.")
     ] = None,
     random_streams: Annotated[int | None, _option("N", "Add streams on random halo orbits. [default: 0]")] = None,
-    release: Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")] = None,
+    release: _Release = None,
     mag_limit: Annotated[float | None, _option("MAG", "The faintest G, before dust. [default: 19]")] = None,
-    dust: Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")] = None,
+    dust: _Dust = None,
     potential: Annotated[str | None, _option("NAME|F.Tpot", "Where streams orbit. [default: db98-1]")] = None,
     seed: Annotated[int | None, _option("N", "The same seed gives the same mock. [default: 0]")] = None,
     overwrite: Overwrite = False,
