@@ -146,6 +146,8 @@ class Trials(Section):
     search_above: float = Field(default=-1.0, ge=NEVER_HOPELESS, le=10)
     """`ratio`: a star whose term cannot exceed this in any tube is hopeless: it is not searched, and scores at most 0.
     With -1000 every star is searched."""
+    refine_votes_above: float = -1000.0
+    """`fast` with `ratio`: a trial with fewer votes than this is left as the coarse grid has it."""
     refine_above: float = 6.0
     """`fast`: a star that scores more than this gets further rounds of refinement."""
     polish_above: float = 20.0

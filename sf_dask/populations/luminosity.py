@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sf_dask.errors import InputError
+from sf_dask.jit import hot_inline
 from sf_dask.populations.isochrone import Isochrone, select, subdivide
 
 STEP_MAG = 0.01
@@ -18,6 +19,10 @@ class LuminosityFunction(NamedTuple):
     step_mag: float
     brighter: np.ndarray
     """Stars brighter than first_mag + index * step_mag, for each solar mass formed. From none to all."""
+
+
+NO_LUMINOSITY = LuminosityFunction(0.0, 1.0, np.ones(2))
+"""What kernels are given where there is no photometry."""
 
 
 def luminosity_function(isochrone: Isochrone) -> LuminosityFunction:
@@ -33,6 +38,14 @@ def count_brighter(lf: LuminosityFunction, absolute_mag: ArrayLike) -> np.ndarra
     """Zero above the brightest star, and the whole population below the faintest."""
     mags = lf.first_mag + lf.step_mag * np.arange(len(lf.brighter))
     return np.interp(np.asarray(absolute_mag, float), mags, lf.brighter)
+
+
+@hot_inline
+def brighter_than(lf: LuminosityFunction, absolute_mag: float) -> float:
+    """`count_brighter` for kernels."""
+    place = min(max((absolute_mag - lf.first_mag) / lf.step_mag, 0), len(lf.brighter) - 1.001)
+    below = int(place)
+    return lf.brighter[below] + (place - below) * (lf.brighter[below + 1] - lf.brighter[below])
 
 
 def count_depleted(lf: LuminosityFunction, faintest_mag: np.ndarray, share_per_mag: float) -> np.ndarray:

@@ -1,17 +1,21 @@
 """From stars to entries: the cuts and distance solutions of the paper's section 3.1.1."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sf_dask.dynamics.frames import K, sky_basis
-from sf_dask.populations.distances import Solutions, SolutionTable, solve
-from sf_dask.populations.luminosity import LuminosityFunction, count_brighter
+from sf_dask.jit import hot_inline, kernel
+from sf_dask.populations.distances import SolutionTable, solve
+from sf_dask.populations.luminosity import NO_LUMINOSITY, LuminosityFunction, brighter_than
 from sf_dask.search import layout as row
 from sf_dask.search.layout import DEGREES, DM_PER_LN, NO_DM_VARIANCE, NO_RV_VARIANCE, Setup
+from sf_dask.search.simd.operations import dot, shifted
+from sf_dask.search.tracks import vector_at
+from sf_dask.search.trials import has_velocity, sun_velocity
 from sf_dask.settings import Config, Cuts
 
-STARS_AT_ONCE = 8192  # so that their many temporary arrays stay in the cache
 _NOMINAL_DM = 17.0  # any value will do, beside NO_DM_VARIANCE
 
 
@@ -68,114 +72,175 @@ def astrometry(stars: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _taken(rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Stored column by column, as all that follows works on columns."""
-    return rows.T.take(chosen, axis=1).T
+class _Tried(NamedTuple):
+    """The distances that stars may have, sorted by star."""
+
+    star: np.ndarray
+    dm: np.ndarray
+    sigma: np.ndarray
+    log_density: np.ndarray  # of the SSP's stars there, in colour and magnitude
 
 
-def _photometric(rows: np.ndarray, found: Solutions, config: Config) -> np.ndarray:
-    """A row for each solution."""
-    rows = _taken(rows, found.star)
-    dm = rows[:, row.MAGNITUDE] - found.absolute_mag
-    rows[:, row.DM], rows[:, row.VAR_DM] = dm, found.error**2
-    rows[:, row.SEED_DM], rows[:, row.SEED_SIGMA] = dm, found.error
-    rows[:, row.SEED_LOW], rows[:, row.SEED_HIGH] = (
-        dm + way * config.trials.span_sigma * found.error for way in (-1, 1)
-    )
-    return rows
+class _Rules(NamedTuple):
+    has_photometry: bool
+    span: float  # of trial distances each way, in `_Tried.sigma`
+    min_dm: float
+    max_dm: float
+    min_radius: float
+    max_radius: float
+    mag_limit: float
+    floor: float
 
 
-def _log_peak(dm: np.ndarray, found: Solutions, ssp: Ssp, config: Config) -> np.ndarray:
-    """Each solution's peak density in colour and magnitude, among the SSP's visible stars."""
-    # A solution's own spread bounds how few stars can be visible, where the limit cuts the top of the giants.
-    visible = count_brighter(ssp.luminosity, np.maximum(config.mag_limit - dm, found.absolute_mag + found.error))
-    return found.log_density - np.log(np.maximum(visible, 1e-30))
+def _photometric(stars: np.ndarray, ssp: Ssp) -> _Tried:
+    found = solve(ssp.solutions, stars["colour"], stars["colour_error"])
+    return _Tried(found.star, stars["magnitude"][found.star] - found.absolute_mag, found.error, found.log_density)
 
 
-def _sampled(rows: np.ndarray, config: Config) -> np.ndarray:
-    """A row for each star at each of a set of distances, which together cover the limits."""
-    near, far = modulus(config.cuts.min_distance_kpc), modulus(config.cuts.max_distance_kpc)
-    edges = np.linspace(near, far, int(np.ceil((far - near) / config.trials.distance_step_mag)) + 1)
-    step, middles = edges[1] - edges[0], np.tile((edges[1:] + edges[:-1]) / 2, len(rows))
-    rows = _taken(rows, np.repeat(np.arange(len(rows)), len(edges) - 1))
-    rows[:, row.DM], rows[:, row.VAR_DM] = _NOMINAL_DM, NO_DM_VARIANCE
-    rows[:, row.SEED_DM], rows[:, row.SEED_SIGMA] = middles, step / 4
-    rows[:, row.SEED_LOW], rows[:, row.SEED_HIGH] = middles - step, middles + step
-    return rows
+def _sampled(n_stars: int, rules: _Rules, step_mag: float) -> _Tried:
+    """Each star at each of a set of distances, which together cover the limits."""
+    edges = np.linspace(rules.min_dm, rules.max_dm, int(np.ceil((rules.max_dm - rules.min_dm) / step_mag)) + 1)
+    middles = np.tile((edges[1:] + edges[:-1]) / 2, n_stars).astype(np.float32)
+    star = np.repeat(np.arange(n_stars, dtype=np.int32), len(edges) - 1)
+    return _Tried(star, middles, np.full_like(middles, (edges[1] - edges[0]) / rules.span), np.zeros_like(middles))
 
 
-def _apply_distance_limits(rows: np.ndarray, config: Config, setup: Setup) -> np.ndarray:
-    """Narrow each row's trial distances by its parallax. Returns which rows keep some within table 1."""
-    cuts, dm, weight = config.cuts, rows[:, row.SEED_DM].astype(float), rows[:, row.PARALLAX_WEIGHT]
-    allowed = (dm >= modulus(cuts.min_distance_kpc)) & (dm <= modulus(cuts.max_distance_kpc))
-    slack = setup.span / np.sqrt(np.maximum(weight, 1e-12))
-    nearest, furthest = (modulus(1 / np.clip(rows[:, row.PARALLAX] + way * slack, 1e-4, 1e4)) for way in (1, -1))
-    low = np.maximum(np.maximum(rows[:, row.SEED_LOW], nearest), modulus(cuts.min_distance_kpc))
-    high = np.minimum(np.minimum(rows[:, row.SEED_HIGH], furthest), modulus(cuts.max_distance_kpc))
-    best, prior = dm, rows[:, row.SEED_SIGMA].astype(float) ** -2
+@hot_inline
+def _inverse_distance_kpc(dm: float) -> float:
+    return math.exp((10 - dm) * (1 / DM_PER_LN))
+
+
+@hot_inline
+def _narrow_by_parallax(seed: np.ndarray, dm: float, sigma: float, rules: _Rules, setup: Setup) -> bool:
+    """Set a seed's trial distances. Returns whether its parallax and table 1 leave any."""
+    parallax, weight = seed[row.PARALLAX], seed[row.PARALLAX_WEIGHT]
+    slack = setup.span / math.sqrt(max(weight, 1e-12))
+    nearest = 10 - DM_PER_LN * math.log(min(max(parallax + slack, 1e-4), 1e4))
+    furthest = 10 - DM_PER_LN * math.log(min(max(parallax - slack, 1e-4), 1e4))
+    low = max(dm - rules.span * sigma, nearest, rules.min_dm)
+    high = min(dm + rules.span * sigma, furthest, rules.max_dm)
+    if not (rules.min_dm <= dm <= rules.max_dm and low < high):
+        return False
+    best, prior = dm, 1 / (sigma * sigma)
+    precision = prior
     for _ in range(3):  # Gauss-Newton for the distance that suits the photometry and the parallax together
-        inverse_distance_kpc = 1 / distance_of(best)
-        precision = prior + weight * (inverse_distance_kpc / DM_PER_LN) ** 2
-        pull = (
-            prior * (dm - best)
-            - weight * (rows[:, row.PARALLAX] - inverse_distance_kpc) * inverse_distance_kpc / DM_PER_LN
-        )
-        best = np.minimum(np.maximum(best + pull / precision, low), high)
-    rows[:, row.SEED_DM], rows[:, row.SEED_SIGMA] = best, precision**-0.5
-    rows[:, row.SEED_LOW], rows[:, row.SEED_HIGH] = low, high
-    radius = np.linalg.norm(setup.sun_position + distance_of(best)[:, None] * rows[:, row.X : row.X + 3], axis=1)
-    return allowed & (low < high) & (radius >= cuts.min_galactocentric_kpc) & (radius <= cuts.max_galactocentric_kpc)
+        predicted = _inverse_distance_kpc(best)
+        slope = predicted * (1 / DM_PER_LN)
+        precision = prior + weight * slope * slope
+        best = min(max(best + (prior * (dm - best) - weight * (parallax - predicted) * slope) / precision, low), high)
+    seed[row.SEED_DM], seed[row.SEED_SIGMA] = best, 1 / math.sqrt(precision)
+    seed[row.SEED_LOW], seed[row.SEED_HIGH] = low, high
+    return True
 
 
-def _is_bound(rows: np.ndarray, setup: Setup) -> np.ndarray:
+@hot_inline
+def _is_in_galaxy(seed: np.ndarray, distance: float, rules: _Rules, setup: Setup) -> bool:
+    position = shifted(setup.sun_position, vector_at(seed, row.X), distance)
+    return rules.min_radius**2 <= dot(position, position) <= rules.max_radius**2
+
+
+@hot_inline
+def _is_bound(seed: np.ndarray, distance: float, setup: Setup) -> bool:
     """Eq. 1, with the radial velocity where it is measured."""
-    seen, axis_a = rows[:, row.X : row.X + 3], rows[:, row.AXIS_X : row.AXIS_X + 3]
-    sun_a, sun_b, sun_radial = (
-        (axis * setup.sun_velocity).sum(axis=1) for axis in (axis_a, np.cross(seen, axis_a), seen)
-    )
-    speed_per_pm = K * distance_of(rows[:, row.SEED_DM])
-    radial = np.where(rows[:, row.VAR_RV] < NO_RV_VARIANCE / 2, rows[:, row.RV] + sun_radial, 0)
-    speed2 = (rows[:, row.PM_A] * speed_per_pm + sun_a) ** 2 + (rows[:, row.PM_B] * speed_per_pm + sun_b) ** 2
-    return speed2 + radial**2 < setup.escape_speed**2
+    sun = sun_velocity(seed, setup)
+    radial = seed[row.RV] + sun[2] if has_velocity(seed) else 0.0
+    velocity = seed[row.PM_A] * K * distance + sun[0], seed[row.PM_B] * K * distance + sun[1], radial
+    return dot(velocity, velocity) < setup.escape_speed**2
 
 
-def _amplitude(
-    rows: np.ndarray, log_peak: np.ndarray | None, log_field: np.ndarray, config: Config, setup: Setup
-) -> np.ndarray:
-    """The constant of each entry's term. It takes back the normalisation of what the tube does not test."""
-    log_dm_error, log_rv_error = (
-        0.5 * np.log(rows[:, row.VAR_DM]),
-        0.5 * np.log(rows[:, row.VAR_RV] + setup.dispersion**2),
-    )
+@hot_inline
+def _log_visible(seed: np.ndarray, luminosity: LuminosityFunction, sigma: float, rules: _Rules) -> float:
+    """ln of the SSP's stars within the magnitude limit, at a solution's distance."""
+    # A solution's own spread bounds how few stars can be visible, where the limit cuts the top of the giants.
+    faintest = max(rules.mag_limit, seed[row.MAGNITUDE] + sigma) - seed[row.DM]
+    return math.log(max(brighter_than(luminosity, faintest), 1e-30))
+
+
+@hot_inline
+def _amplitude(seed: np.ndarray, log_odds: float, rules: _Rules, setup: Setup) -> float:
+    """The constant of an entry's term. It takes back the normalisation of what the tube does not test.
+
+    `log_odds` is the solution's peak density in colour and magnitude among the SSP's visible stars, over the field's.
+    """
+    var_dm, var_rv = np.float64(seed[row.VAR_DM]), seed[row.VAR_RV] + setup.dispersion**2
     if not setup.ratio:
-        return log_rv_error + (log_dm_error if log_peak is None else 0) - config.score.floor
-    unmeasured = np.where(rows[:, row.VAR_RV] < NO_RV_VARIANCE / 2, 0, log_rv_error)
-    return unmeasured + log_dm_error + (0 if log_peak is None else log_peak) - 1.5 * np.log(2 * np.pi) - log_field
+        return 0.5 * math.log(var_rv * (1.0 if rules.has_photometry else var_dm)) - rules.floor
+    return 0.5 * math.log(var_dm * (1.0 if has_velocity(seed) else var_rv)) + log_odds - 1.5 * math.log(2 * math.pi)
 
 
-def _ceiling(rows: np.ndarray, setup: Setup) -> np.ndarray:
-    """A bound on each entry's term. A tube further away looks denser, but misfits the entry's distance."""
+@hot_inline
+def _tube_volume(seed: np.ndarray, inverse_distance_kpc: float, setup: Setup) -> float:
+    """The product of the variances of an entry about an orbit at this distance."""
+    tube_pm = (setup.dispersion * inverse_distance_kpc * (1 / K)) ** 2
+    motion = (seed[row.VAR_A] + tube_pm) * (seed[row.VAR_B] + tube_pm) * (seed[row.VAR_RV] + setup.dispersion**2)
+    return (setup.width * DEGREES * inverse_distance_kpc) ** 2 * motion * seed[row.VAR_DM]
 
-    def peak(dm: np.ndarray | float) -> np.ndarray:
-        inverse_distance_kpc = 1 / distance_of(dm)
-        tube_pm = (setup.dispersion * inverse_distance_kpc / K) ** 2
-        volume = (
-            (setup.width * DEGREES * inverse_distance_kpc) ** 2
-            * (rows[:, row.VAR_A] + tube_pm)
-            * (rows[:, row.VAR_B] + tube_pm)
-        )
-        return rows[:, row.AMPLITUDE] - 0.5 * np.log(
-            volume * rows[:, row.VAR_DM] * (rows[:, row.VAR_RV] + setup.dispersion**2)
-        )
 
+@hot_inline
+def _ceiling(seed: np.ndarray, setup: Setup) -> float:
+    """A bound on an entry's term. A tube further away looks denser, but misfits the entry's distance."""
+    own = _inverse_distance_kpc(seed[row.DM])
     # Three widths shrink with distance. The ceiling spends a share of the distance's chi-squared on that.
-    var_dm = rows[:, row.VAR_DM] + (DM_PER_LN * setup.width / distance_of(rows[:, row.DM])) ** 2
-    gain = (3 / DM_PER_LN) ** 2 * var_dm / (2 * row.CEILING_SHARE)
+    var_dm = seed[row.VAR_DM] + (DM_PER_LN * setup.width * own) ** 2
+    gain = (3 / DM_PER_LN) ** 2 / (2 * row.CEILING_SHARE) * var_dm
+    furthest = _tube_volume(seed, 1 / (1.5 * setup.max_distance), setup)
+    peak = min(gain - 0.5 * math.log(_tube_volume(seed, own, setup)), -0.5 * math.log(furthest))
     # A parallax that suits no distance within reach costs every orbit something.
-    reach = np.minimum(np.sqrt(setup.max_chi2 * 1.5 * var_dm), 30)
-    least, most = (1 / distance_of(rows[:, row.DM] + way * reach) for way in (1, -1))
-    misfit = (rows[:, row.PARALLAX] - np.clip(rows[:, row.PARALLAX], least, most)) ** 2 * rows[:, row.PARALLAX_WEIGHT]
-    return np.minimum(peak(rows[:, row.DM]) + gain, peak(modulus(1.5 * setup.max_distance))) - misfit / 2 + 1e-3
+    reach = math.exp(min(math.sqrt(setup.max_chi2 * 1.5 * var_dm), 30.0) * (1 / DM_PER_LN))
+    miss = seed[row.PARALLAX] - min(max(seed[row.PARALLAX], own / reach), own * reach)
+    return seed[row.AMPLITUDE] + peak - miss * miss * seed[row.PARALLAX_WEIGHT] / 2 + 1e-3
+
+
+@kernel
+def _cut(
+    rows: np.ndarray,
+    tried: _Tried,
+    log_field: np.ndarray,
+    absent: np.ndarray,
+    luminosity: LuminosityFunction,
+    rules: _Rules,
+    setup: Setup,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The seeds that pass every cut, and how many of SSP_CUTS each star passed."""
+    seeds, reached = np.empty((len(tried.star), row.SEED_ROWS), np.float32), np.zeros(len(rows), np.int8)
+    return seeds[: _fill_seeds(rows, tried, log_field, absent, luminosity, rules, setup, seeds, reached)], reached
+
+
+@hot_inline
+def _fill_seeds(
+    rows: np.ndarray,
+    tried: _Tried,
+    log_field: np.ndarray,
+    absent: np.ndarray,
+    luminosity: LuminosityFunction,
+    rules: _Rules,
+    setup: Setup,
+    seeds: np.ndarray,
+    reached: np.ndarray,
+) -> int:
+    n_seeds = 0
+    for place in range(len(tried.star)):
+        star, seed, dm, sigma = tried.star[place], seeds[n_seeds], tried.dm[place], tried.sigma[place]
+        for column in range(row.ENTRY_ROWS):
+            seed[column] = rows[star, column]
+        reached[star] = max(reached[star], 1)
+        if not _narrow_by_parallax(seed, np.float64(dm), np.float64(sigma), rules, setup):
+            continue
+        distance = 1 / _inverse_distance_kpc(seed[row.SEED_DM])
+        if not _is_in_galaxy(seed, distance, rules, setup):
+            continue
+        reached[star] = max(reached[star], 2)
+        if absent[star] or not _is_bound(seed, distance, setup):
+            continue
+        reached[star], log_odds = 3, -np.float64(log_field[star])
+        seed[row.DM], seed[row.VAR_DM] = _NOMINAL_DM, NO_DM_VARIANCE
+        if rules.has_photometry:
+            seed[row.DM], seed[row.VAR_DM] = dm, sigma * sigma
+            log_odds += tried.log_density[place] - _log_visible(seed, luminosity, sigma, rules)
+        seed[row.AMPLITUDE] = _amplitude(seed, log_odds, rules, setup)
+        seed[row.CEILING] = _ceiling(seed, setup)
+        n_seeds += 1
+    return n_seeds
 
 
 def filter_stars(stars: np.ndarray, log_field: np.ndarray, ssp: Ssp | None, config: Config, setup: Setup) -> Filtered:
@@ -193,23 +258,21 @@ def filter_rows(
     absent: np.ndarray | None = None,
 ) -> Filtered:
     """From the stars' `astrometry`, which SSPs can share. Stars that are `absent` fail the last cut."""
-    pieces, reached = [], np.zeros(len(stars), np.int8)
-    for start in range(0, max(len(stars), 1), STARS_AT_ONCE):
-        part = slice(start, start + STARS_AT_ONCE)
-        found = solve(ssp.solutions, stars["colour"][part], stars["colour_error"][part]) if ssp else None
-        tried = _photometric(rows[part], found, config) if found else _sampled(rows[part], config)
-        star = tried[:, row.STAR].astype(np.intp)
-        in_range = np.flatnonzero(_apply_distance_limits(tried, config, setup))
-        kept = in_range[_is_bound(_taken(tried, in_range), setup)]
-        kept = kept if absent is None else kept[~absent[star[kept]]]
-        for passed, chosen in enumerate([star, star[in_range], star[kept]], start=1):
-            reached[chosen] = passed
-        seeds, log_peak = _taken(tried, kept), None
-        if ssp and found:
-            log_peak = _log_peak(seeds[:, row.DM], Solutions(*(values[kept] for values in found)), ssp, config)
-        seeds[:, row.AMPLITUDE] = _amplitude(seeds, log_peak, log_field[star[kept]], config, setup)
-        seeds[:, row.CEILING] = _ceiling(seeds, setup)
-        pieces.append(np.ascontiguousarray(seeds))
-    seeds = np.concatenate(pieces)
-    entries = seeds[np.unique(seeds[:, row.STAR], return_index=True)[1]] if ssp is None else seeds
-    return Filtered(np.ascontiguousarray(entries[:, : row.ENTRY_ROWS]), seeds, reached)
+    cuts = config.cuts
+    rules = _Rules(
+        ssp is not None,
+        setup.span if ssp else 4.0,
+        *modulus(np.array([cuts.min_distance_kpc, cuts.max_distance_kpc])).tolist(),
+        *map(float, (cuts.min_galactocentric_kpc, cuts.max_galactocentric_kpc, config.mag_limit, config.score.floor)),
+    )
+    seeds, reached = _cut(
+        np.require(rows, requirements="CW"),
+        _photometric(stars, ssp) if ssp else _sampled(len(stars), rules, config.trials.distance_step_mag),
+        np.array(log_field, np.float64),
+        np.zeros(len(stars), bool) if absent is None else np.array(absent),
+        ssp.luminosity if ssp else NO_LUMINOSITY,
+        rules,
+        setup,
+    )
+    entries = seeds if ssp else seeds[np.diff(seeds[:, row.STAR], prepend=-1) > 0]
+    return Filtered(entries[:, : row.ENTRY_ROWS], seeds, reached)

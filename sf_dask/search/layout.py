@@ -65,6 +65,7 @@ class Setup(NamedTuple):
     span: float
     lowest_term: float
     search_above: float
+    refine_votes_above: float
     refine_above: float
     polish_above: float
     log_search_density: float
@@ -104,6 +105,7 @@ def make_setup(config: Config, galaxy: Galaxy) -> Setup:
         span=trials.span_sigma,
         lowest_term=config.score.lowest_term if ratio else 0.0,
         search_above=trials.search_above if ratio and trials.skips_hopeless else -np.inf,
+        refine_votes_above=trials.refine_votes_above if ratio else -np.inf,
         refine_above=trials.refine_above,
         polish_above=trials.polish_above,
         log_search_density=float(np.log(config.score.search_density_per_deg)) if ratio else 0.0,

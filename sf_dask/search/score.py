@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sf_dask.jit import hot, hot_inline, kernel
+from sf_dask.populations.luminosity import brighter_than
 from sf_dask.search.field.footprint import covered_length, covered_share
 from sf_dask.search.index.legs import list_near_tracks
 from sf_dask.search.index.neighbours import Query, copy_out
@@ -116,17 +117,10 @@ def _likelihood_ratio(matches: np.ndarray, row: int, n: int, length: float) -> A
 
 
 @hot_inline
-def _count_brighter(luminosity: Any, absolute_mag: float) -> float:
-    place = min(max((absolute_mag - luminosity.first_mag) / luminosity.step_mag, 0), len(luminosity.brighter) - 1.001)
-    below = int(place)
-    return luminosity.brighter[below] + (place - below) * (luminosity.brighter[below + 1] - luminosity.brighter[below])
-
-
-@hot_inline
 def _luminosity_rank(luminosity: Any, mag_limit: float, magnitude: float, dm: float) -> float:
     """The share of the stars visible at this distance that are brighter."""
-    visible = _count_brighter(luminosity, mag_limit - dm)
-    return _count_brighter(luminosity, magnitude - dm) / max(visible, 1e-30)
+    visible = brighter_than(luminosity, mag_limit - dm)
+    return brighter_than(luminosity, magnitude - dm) / max(visible, 1e-30)
 
 
 @hot

@@ -5,7 +5,7 @@ import numpy as np
 from sf_dask.jit import kernel
 from sf_dask.search import ks, score, tracks, tube
 from sf_dask.search.field import footprint
-from sf_dask.search.simd.operations import store, where
+from sf_dask.search.simd.operations import bits, spread, store, where
 
 
 @kernel
@@ -39,5 +39,6 @@ def log_p_uniform(values):
 def is_covered(ring_map, points):
     result = np.zeros(len(points), np.bool_)
     for row in range(len(points)):
-        result[row] = footprint.is_covered(ring_map, (points[row, 0], points[row, 1], points[row, 2]))
+        point = spread(points[row, 0]), spread(points[row, 1]), spread(points[row, 2])
+        result[row] = bits(footprint.is_covered(ring_map, point)) != 0
     return result

@@ -10,11 +10,12 @@ import numpy as np
 
 from sf_dask.populations.luminosity import LuminosityFunction
 from sf_dask.search import layout as row
-from sf_dask.search.filter import STARS_AT_ONCE, Filtered, Ssp, astrometry, filter_rows
+from sf_dask.search.filter import Filtered, Ssp, astrometry, filter_rows
 from sf_dask.search.layout import Setup
 from sf_dask.search.simd.lanes import WIDTH, Allocator, aligned_zeros, realigned
 from sf_dask.settings import Config
 
+STARS_AT_ONCE = 8192  # so that the SSPs' solutions stay in the cache
 _ABSENT_VARIANCE = 1.0
 
 
@@ -102,7 +103,7 @@ def filter_together(
     leads, slots = [], []
     for start in range(0, len(stars), STARS_AT_ONCE):
         part = slice(start, start + STARS_AT_ONCE)
-        given = astrometry(stars[part]), stars[part], log_field[part]
+        given = np.ascontiguousarray(astrometry(stars[part])), stars[part], log_field[part]
         members = [filter_rows(*given, ssp, config, setup, out[part]) for ssp, out in zip(ssps, absent, strict=True)]
         leads.append(lead := _leading(members))
         slots.append(_slots_of(members, lead))

@@ -120,13 +120,13 @@ def _resample(bundle: Bundle, frame: np.ndarray, spacing: float, knots: np.ndarr
 
 @hot_inline
 def _covered_lengths(footprint: np.ndarray, frame: np.ndarray, spacing: float, knots: np.ndarray) -> Any:
+    towards, along = vector_at(frame, TOWARDS), vector_at(frame, ALONG)
+    early = bits(is_covered(footprint, shifted(towards, along, counting_from(0.25 - KNOTS) * spacing)))
+    late = bits(is_covered(footprint, shifted(towards, along, counting_from(0.75 - KNOTS) * spacing)))
     length = spread(0.0)
     for interval in range(2 * KNOTS):
         reached = maximum(load(knots, (interval, OFFSET, 0)), load(knots, (interval + 1, OFFSET, 0))) < 1.0
-        for share in (0.25, 0.75):
-            ahead = (interval - KNOTS + share) * spacing
-            if is_covered(footprint, shifted(vector_at(frame, TOWARDS), vector_at(frame, ALONG), ahead)):
-                length += where(reached, 0.5 * spacing * DEGREES, 0.0)
+        length += where(reached, ((early >> interval & 1) + (late >> interval & 1)) * 0.5 * spacing * DEGREES, 0.0)
     return maximum(length, MIN_LENGTH_DEG)
 
 

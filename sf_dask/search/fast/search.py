@@ -23,6 +23,8 @@ from sf_dask.search.simd.lanes import WIDTH
 from sf_dask.search.tracks import shoot
 from sf_dask.search.trials import confine, trial_limits
 
+UNREFINED_PENALTY = 100.0  # so that a star takes a trial that was refined, if it has any
+
 _RUNNER_UP_GAP = 2.5  # a peak this far below the best vote is not refined
 _MAX_ROUNDS = 4
 _POLISH_RADII = (2.0, 1.4, 1.0, 0.7, 0.5)  # in errors of the fitted orbit
@@ -66,6 +68,9 @@ def _first_guess(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, 
         if n_peaks and vote < max(0.85 * best_vote - _RUNNER_UP_GAP, 1.0):
             break
         confine(candidate, seed, tools.fitter.limits, setup)
+        if best_vote < setup.refine_votes_above:
+            _copy(candidate, best)
+            return vote - UNREFINED_PENALTY
         set_nudged(work.bundle.trials, n_peaks, candidate)
         tools.peaks[n_peaks, 0], tools.peaks[n_peaks, 1] = direction, lane
         n_peaks += 1

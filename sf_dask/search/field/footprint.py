@@ -1,6 +1,5 @@
 """Where on the sky the catalogue has stars, and how much of an orbit lies there."""
 
-import math
 from typing import Any
 
 import healpy
@@ -8,8 +7,23 @@ import numpy as np
 
 from sf_dask.jit import hot, hot_inline
 from sf_dask.search.layout import DEGREES, Setup
-from sf_dask.search.simd.operations import cross, dot, scaled, shifted
-from sf_dask.search.tracks import ARC, DIRECTION, INVERSE_DISTANCE, vector_at
+from sf_dask.search.simd.lanes import WIDTH, Lanes, Mask
+from sf_dask.search.simd.operations import (
+    bits,
+    clip,
+    counting_from,
+    cross,
+    dot,
+    floor,
+    maximum,
+    minimum,
+    scaled,
+    shifted,
+    sqrt,
+    where,
+)
+from sf_dask.search.simd.shuffles import gather
+from sf_dask.search.tracks import ARC, DIRECTION, INVERSE_DISTANCE, PATH_ROWS
 
 LEVEL = 8
 NSIDE = 2**LEVEL
@@ -80,31 +94,55 @@ def ring_ordered(covered: np.ndarray) -> np.ndarray:
 
 
 @hot_inline
-def _longitude_in_quarters(x: float, y: float) -> float:
+def _longitude_in_quarters(x: Lanes, y: Lanes) -> Lanes:
     """atan2 as a share of a right angle, from 0 to 4, good to 1e-5 radians."""
-    small, large = min(abs(x), abs(y)), max(abs(x), abs(y), 1e-30)
-    t = small / large
+    t = minimum(abs(x), abs(y)) / maximum(maximum(abs(x), abs(y)), 1e-30)
     t2 = t * t
-    angle = t * (0.9998660 + t2 * (-0.3302995 + t2 * (0.1801410 + t2 * (-0.0851330 + t2 * 0.0208351)))) / (math.pi / 2)
-    angle = 1 - angle if abs(y) > abs(x) else angle
-    angle = 2 - angle if x < 0 else angle
-    return min(4 - angle if y < 0 else angle, 3.9999999)
+    angle = t * (0.9998660 + t2 * (-0.3302995 + t2 * (0.1801410 + t2 * (-0.0851330 + t2 * 0.0208351)))) * (2 / np.pi)
+    angle = where(abs(y) > abs(x), 1.0 - angle, angle)
+    angle = where(x < 0.0, 2.0 - angle, angle)
+    return minimum(where(y < 0.0, 4.0 - angle, angle), 3.9999995)
 
 
 @hot
-def is_covered(footprint: np.ndarray, point: Any) -> bool:
-    """Look a direction up in a RING map (Gorski et al. 2005, section 4.1)."""
-    z = point[2] / math.sqrt(dot(point, point))
-    turn = _longitude_in_quarters(point[0], point[1])
-    if abs(z) <= 2 / 3:
-        rising, falling = int(NSIDE * (0.5 + turn - 0.75 * z)), int(NSIDE * (0.5 + turn + 0.75 * z))
-        ring = NSIDE + 1 + rising - falling
-        place = (rising + falling - NSIDE + 2 - (ring & 1) + 8 * NSIDE) // 2 % (4 * NSIDE)
-        return footprint[2 * NSIDE * (NSIDE - 1) + (ring - 1) * 4 * NSIDE + place] != 0
-    depth, within_quarter = NSIDE * math.sqrt(3 * max(1 - abs(z), 0.0)), turn - int(turn)
-    ring = int(within_quarter * depth) + int((1 - within_quarter) * depth) + 1
-    place = int(turn * ring)
-    return footprint[2 * ring * (ring - 1) + place if z > 0 else 12 * NSIDE**2 - 2 * ring * (ring + 1) + place] != 0
+def is_covered(footprint: np.ndarray, points: Any) -> Mask:
+    """Look sixteen directions up in a RING map (Gorski et al. 2005, section 4.1). Float32 holds its pixels' numbers."""
+    off_axis2 = points[0] * points[0] + points[1] * points[1]
+    norm2 = off_axis2 + points[2] * points[2]
+    z, turn = points[2] / sqrt(norm2), _longitude_in_quarters(points[0], points[1])
+
+    rising, falling = floor((0.5 + turn - 0.75 * z) * NSIDE), floor((0.5 + turn + 0.75 * z) * NSIDE)
+    ring = rising - falling + (NSIDE + 1)
+    place = floor((rising + falling - (ring - 2.0 * floor(0.5 * ring)) + (2 - NSIDE)) * 0.5)
+    place -= floor(place * (0.25 / NSIDE)) * (4 * NSIDE)
+    in_belt = (ring - 1.0) * (4 * NSIDE) + place + 2 * NSIDE * (NSIDE - 1)
+
+    depth, within_quarter = sqrt(3.0 * off_axis2 / (norm2 * (1.0 + abs(z)))) * NSIDE, turn - floor(turn)
+    ring = floor(within_quarter * depth) + floor((1.0 - within_quarter) * depth) + 1.0
+    in_cap = floor(turn * ring) + where(z > 0.0, 2.0 * ring * (ring - 1.0), 12 * NSIDE**2 - 2.0 * ring * (ring + 1.0))
+    return gather(footprint, clip(where(abs(z) <= 2 / 3, in_belt, in_cap), 0.0, 12 * NSIDE**2 - 1)) > 0.0
+
+
+@hot_inline
+def _directions(path: np.ndarray, at: Lanes) -> Any:
+    return gather(path, at + DIRECTION), gather(path, at + (DIRECTION + 1)), gather(path, at + (DIRECTION + 2))
+
+
+@hot_inline
+def _covered_samples(footprint: np.ndarray, path: np.ndarray, first: int, n_nodes: int, setup: Setup) -> Any:
+    """A bit for each sample of the four segments from `first`: those in the footprint, and those with a flank there."""
+    place = counting_from(0.5) * (1 / SAMPLES_PER_SEGMENT)
+    share, at = place - floor(place), minimum(floor(place) + first, n_nodes - 2) * PATH_ROWS
+    start, end = _directions(path, at), _directions(path, at + PATH_ROWS)
+    points = shifted(scaled(start, 1.0 - share), end, share)
+    inside = bits(is_covered(footprint, points))
+    if inside == (1 << WIDTH) - 1:
+        return inside, inside
+    pole = cross(start, end)
+    flank = minimum(gather(path, at + INVERSE_DISTANCE) * (0.5 * setup.reach_widths * setup.width), setup.max_reach)
+    flank /= sqrt(dot(pole, pole)) + 1e-12
+    beside = is_covered(footprint, shifted(points, pole, flank)) | is_covered(footprint, shifted(points, pole, -flank))
+    return inside, inside | bits(beside)
 
 
 @hot
@@ -113,25 +151,15 @@ def covered_length(footprint: np.ndarray, path: np.ndarray, n_nodes: int, setup:
 
     Where only the tube's flank is covered it counts half: stars there can still match.
     """
-    length = 0.0
+    length, inside, touched = 0.0, 0, 0
     running[0, 0], running[0, 1] = path[0, ARC], 0.0
     for node in range(n_nodes - 1):
-        start, end = vector_at(path[node], DIRECTION), vector_at(path[node + 1], DIRECTION)
+        if node % (WIDTH // SAMPLES_PER_SEGMENT) == 0:
+            inside, touched = _covered_samples(footprint, path, node, n_nodes, setup)
         piece = (path[node + 1, ARC] - path[node, ARC]) / SAMPLES_PER_SEGMENT
         for sample in range(SAMPLES_PER_SEGMENT):
-            share = (sample + 0.5) / SAMPLES_PER_SEGMENT
-            point = shifted(scaled(start, 1 - share), end, share)
-            if is_covered(footprint, point):
-                length += piece * DEGREES
-            else:
-                pole = cross(start, end)
-                flank = min(0.5 * setup.reach_widths * setup.width * path[node, INVERSE_DISTANCE], setup.max_reach)
-                flank /= math.sqrt(dot(pole, pole)) + 1e-12
-                if is_covered(footprint, shifted(point, pole, flank)) or is_covered(
-                    footprint, shifted(point, pole, -flank)
-                ):
-                    length += 0.5 * piece * DEGREES
-            row = node * SAMPLES_PER_SEGMENT + sample + 1
+            length += ((inside & 1) + (touched & 1)) * (0.5 * DEGREES * piece)
+            inside, touched, row = inside >> 1, touched >> 1, node * SAMPLES_PER_SEGMENT + sample + 1
             running[row, 0], running[row, 1] = path[node, ARC] + (sample + 1) * piece, length
     return length
 

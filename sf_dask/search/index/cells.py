@@ -10,9 +10,12 @@ from typing import Any, NamedTuple
 import healpy
 import numpy as np
 
-from sf_dask.jit import kernel
+from sf_dask.jit import hot, hot_inline, kernel
+from sf_dask.search.index.tree import tree_order
 from sf_dask.search.layout import AXIS_X, CEILING, DM, ENTRY_ROWS, PM_A, PM_B, SEED_DM, STAR, VAR_A, VAR_B, VAR_DM, X
 from sf_dask.search.simd.lanes import WIDTH, Allocator, aligned_zeros, realigned
+from sf_dask.search.simd.operations import cross, dot, scaled, shifted
+from sf_dask.search.tracks import vector_at
 
 COARSEST_LEVEL, FINEST_LEVEL = 4, 7
 _MOST_IN_CELL = 65536  # a fuller cell is split in four
@@ -95,23 +98,8 @@ def build_index(pieces: list[tuple[np.ndarray, np.ndarray]], zeros: Allocator = 
     )
     index.blocks[:, MOST_CEILING] = index.groups[MOST_CEILING] = EMPTY
     for cell, entries in enumerate(_taken_cells(pieces)):
-        blocks = slice(*first_group[cell : cell + 2] * WIDTH)
-        padded = index.entries[blocks.start * WIDTH : blocks.stop * WIDTH]
-        padded[:, CEILING] = EMPTY
-        _fill_cell(index, entries, first_group[cell], _AXIS_WEIGHTS)
-        index.probes[blocks] = _probes(padded, index.centres[cell])
+        _fill_cell(index, np.ascontiguousarray(entries), cell, _AXIS_WEIGHTS)
     return index
-
-
-def _probes(entries: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    probes, ceiling = np.empty((len(entries), PROBE_ROWS), np.float16), entries[:, CEILING]
-    probes[:, PROBE_X : PROBE_X + 3] = entries[:, X : X + 3] - centre
-    probes[:, PROBE_PM_X : PROBE_PM_X + 3] = _coordinates(entries)[:, :3]
-    probes[:, PROBE_DM] = entries[:, DM] - PROBE_DM_ZERO
-    probes[:, PROBE_CEILING] = np.clip(ceiling + 1e-3 * abs(ceiling), EMPTY, -EMPTY)
-    probes[:, PROBE_PM_ERROR] = 1.002 * np.sqrt(np.maximum(entries[:, VAR_A], entries[:, VAR_B])) + 1e-4
-    probes[:, PROBE_DM_ERROR] = 1.001 * np.sqrt(entries[:, VAR_DM]) + 1e-4
-    return probes.view(np.uint16).reshape(-1, WIDTH, PROBE_ROWS).swapaxes(1, 2)
 
 
 def without_stars(index: Index, stars: np.ndarray) -> None:
@@ -126,68 +114,43 @@ def similar_together(seeds: np.ndarray) -> np.ndarray:
     """An order in which each seed asks for much the same blocks as the last, while they are in cache."""
     points = _coordinates(np.ascontiguousarray(seeds[:, :ENTRY_ROWS]))[:, :4]
     sky = seeds[:, X : X + 3] * np.float32(20)
-    return _tree_order(np.column_stack([points[:, :3], 3 * seeds[:, SEED_DM], sky]))
+    return tree_order(np.column_stack([points[:, :3], 3 * seeds[:, SEED_DM], sky]))
 
 
 @kernel
 def _coordinates(entries: np.ndarray) -> np.ndarray:
     """What the tree splits on: the proper-motion vector, distance modulus, ceiling and error in distance."""
     points = np.empty((len(entries), 6), np.float32)
-    for row, entry in enumerate(entries):
-        for i in range(3):
-            j, k = (i + 1) % 3, (i + 2) % 3
-            second_axis = entry[X + j] * entry[AXIS_X + k] - entry[X + k] * entry[AXIS_X + j]
-            points[row, i] = entry[PM_A] * entry[AXIS_X + i] + entry[PM_B] * second_axis
-        points[row, 3] = entry[DM]
-        points[row, 4] = min(max(entry[CEILING], -1.0), 3.0)
-        points[row, 5] = min(np.sqrt(entry[VAR_DM]), 1.0)
+    for row in range(len(entries)):
+        seen, axis_a = vector_at(entries[row], X), vector_at(entries[row], AXIS_X)
+        motion = shifted(scaled(axis_a, entries[row, PM_A]), cross(seen, axis_a), entries[row, PM_B])
+        points[row, 0], points[row, 1], points[row, 2] = motion
+        points[row, 3] = entries[row, DM]
+        points[row, 4] = min(max(entries[row, CEILING], -1.0), 3.0)
+        points[row, 5] = min(np.sqrt(entries[row, VAR_DM]), 1.0)
     return points
 
 
-@kernel
-def _tree_order(points: np.ndarray) -> np.ndarray:
-    """Halve along the axis of greatest spread, at multiples of the group and then of the block."""
-    order = np.arange(len(points))
-    pending = [(0, len(points))]
-    while pending:
-        start, stop = pending.pop()
-        if stop - start <= WIDTH:
-            continue
-        rows = order[start:stop].copy()
-        sample = rows[:: 1 + len(rows) // 64]
-        widest, axis = -1.0, 0
-        for candidate in range(points.shape[1]):
-            variance = points[sample, candidate].var()
-            if variance > widest:
-                widest, axis = variance, candidate
-        unit = WIDTH**2 if len(rows) > WIDTH**2 else WIDTH
-        half = unit * (-(-len(rows) // unit) // 2)
-        order[start:stop] = rows[_lowest_first(points[rows, axis], half)]
-        pending.append((start, start + half))
-        pending.append((start + half, stop))
-    return order
+@hot_inline
+def _half_bits(value: float) -> int:
+    """The bits of the nearest float16, which numba lacks."""
+    word = np.int64(np.float32(min(abs(value), 65504.0)).view(np.uint32))
+    normal = (word - (112 << 23) + 0xFFF + (word >> 13 & 1)) >> 13
+    return (normal if word >= 113 << 23 else int(abs(value) * 2.0**24 + 0.5)) | (value < 0) << 15
 
 
-@kernel
-def _lowest_first(keys: np.ndarray, n_lowest: int) -> np.ndarray:
-    """Quickselect. Numba's own argpartition takes far longer to compile."""
-    order = np.arange(len(keys))
-    low, high = 0, len(keys) - 1
-    while low < high:
-        pivot, i, j = keys[order[n_lowest]], low, high
-        while i <= j:
-            while keys[order[i]] < pivot:
-                i += 1
-            while keys[order[j]] > pivot:
-                j -= 1
-            if i <= j:
-                order[i], order[j] = order[j], order[i]
-                i, j = i + 1, j - 1
-        low, high = i if j < n_lowest else low, j if n_lowest < i else high
-    return order
+@hot_inline
+def _set_probe(probes: np.ndarray, lane: int, entry: np.ndarray, point: np.ndarray, centre: np.ndarray) -> None:
+    for axis in range(3):
+        probes[PROBE_X + axis, lane] = _half_bits(entry[X + axis] - centre[axis])
+        probes[PROBE_PM_X + axis, lane] = _half_bits(point[axis])
+    probes[PROBE_DM, lane] = _half_bits(entry[DM] - PROBE_DM_ZERO)
+    probes[PROBE_CEILING, lane] = _half_bits(min(max(entry[CEILING] + 1e-3 * abs(entry[CEILING]), EMPTY), -EMPTY))
+    probes[PROBE_PM_ERROR, lane] = _half_bits(1.002 * np.sqrt(max(entry[VAR_A], entry[VAR_B])) + 1e-4)
+    probes[PROBE_DM_ERROR, lane] = _half_bits(1.001 * np.sqrt(entry[VAR_DM]) + 1e-4)
 
 
-@kernel
+@hot
 def _bound(entries: np.ndarray, points: np.ndarray, rows: np.ndarray, bound: np.ndarray) -> None:
     for axis in range(4):
         low = high = points[rows[0], axis]
@@ -197,25 +160,35 @@ def _bound(entries: np.ndarray, points: np.ndarray, rows: np.ndarray, bound: np.
             bound[BALL_X + axis] = (low + high) / 2
         else:
             bound[DM_LOW], bound[DM_HIGH] = low, high
+    centre, radius2, var_pm, var_dm, ceiling = vector_at(bound, BALL_X), 0.0, 0.0, 0.0, EMPTY
     for row in rows:
-        distance2 = 0.0
-        for axis in range(3):
-            distance2 += (points[row, axis] - bound[BALL_X + axis]) ** 2
-        bound[BALL_RADIUS] = max(bound[BALL_RADIUS], np.sqrt(distance2) + 1e-4)
-        bound[MOST_VAR_PM] = max(bound[MOST_VAR_PM], entries[row, VAR_A], entries[row, VAR_B])
-        bound[MOST_VAR_DM] = max(bound[MOST_VAR_DM], entries[row, VAR_DM])
-        bound[MOST_CEILING] = max(bound[MOST_CEILING], entries[row, CEILING])
+        offset = shifted(vector_at(points[row], 0), centre, -1.0)
+        radius2, var_pm = max(radius2, dot(offset, offset)), max(var_pm, entries[row, VAR_A], entries[row, VAR_B])
+        var_dm, ceiling = max(var_dm, entries[row, VAR_DM]), max(ceiling, entries[row, CEILING])
+    bound[BALL_RADIUS], bound[MOST_VAR_PM] = np.sqrt(radius2) + 1e-4, var_pm
+    bound[MOST_VAR_DM], bound[MOST_CEILING] = var_dm, ceiling
+
+
+@hot
+def _fill_in_order(index: Index, entries: np.ndarray, points: np.ndarray, order: np.ndarray, cell: int) -> None:
+    first = index.first_group[cell] * WIDTH**2
+    for place in range(index.first_group[cell + 1] * WIDTH**2 - first):
+        block, lane = divmod(first + place, WIDTH)
+        if place >= len(order):
+            index.entries[first + place, CEILING] = EMPTY
+            index.probes[block, PROBE_CEILING, lane] = _half_bits(EMPTY)
+            continue
+        if place % WIDTH**2 == 0:
+            _bound(entries, points, order[place : place + WIDTH**2], index.groups[:, block // WIDTH])
+        if lane == 0:
+            _bound(entries, points, order[place : place + WIDTH], index.blocks[block // WIDTH, :, block % WIDTH])
+        source = order[place]
+        for row in range(ENTRY_ROWS):
+            index.entries[first + place, row] = entries[source, row]
+        _set_probe(index.probes[block], lane, entries[source], points[source], index.centres[cell])
 
 
 @kernel
-def _fill_cell(index: Index, entries: np.ndarray, first_group: int, weights: np.ndarray) -> None:
+def _fill_cell(index: Index, entries: np.ndarray, cell: int, weights: np.ndarray) -> None:
     points = _coordinates(entries)
-    order = _tree_order(points * weights)
-    for place, source in enumerate(order):
-        block = first_group * WIDTH + place // WIDTH
-        for row in range(ENTRY_ROWS):
-            index.entries[first_group * WIDTH**2 + place, row] = entries[source, row]
-        if place % WIDTH == 0:
-            _bound(entries, points, order[place : place + WIDTH], index.blocks[block // WIDTH, :, block % WIDTH])
-        if place % WIDTH**2 == 0:
-            _bound(entries, points, order[place : place + WIDTH**2], index.groups[:, block // WIDTH])
+    _fill_in_order(index, entries, points, tree_order(points * weights), cell)

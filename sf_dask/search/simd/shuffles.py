@@ -68,7 +68,12 @@ def gather(_: Any, array: Any, position: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, values[0]).data
-        return _build_lanes(builder, values[1], lambda index: builder.load(builder.gep(data, [index])))
+
+        def fetch(index: Any) -> Any:
+            value = builder.load(builder.gep(data, [index]))
+            return context.cast(builder, value, signature.args[0].dtype, types.float32)
+
+        return _build_lanes(builder, values[1], fetch)
 
     return lanes_type(array, position), generate
 

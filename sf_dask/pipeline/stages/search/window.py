@@ -13,7 +13,7 @@ from sf_dask.pipeline.partition.sky import TILE_LEVEL, halo_cells, pixels_of, sk
 from sf_dask.pipeline.stages.field import TileStars, field_stars
 from sf_dask.pipeline.stages.search.outliers import left_out_of_null
 from sf_dask.populations.isochrone import SspKey
-from sf_dask.populations.luminosity import LuminosityFunction
+from sf_dask.populations.luminosity import NO_LUMINOSITY
 from sf_dask.search.filter import Filtered, astrometry, filter_rows
 from sf_dask.search.index.cells import COARSEST_LEVEL, FINEST_LEVEL, Index, build_index
 from sf_dask.search.layout import CEILING, ENTRY_ROWS, STAR, Setup, halo_radius
@@ -25,7 +25,6 @@ Piece = tuple[TileStars, Filtered]
 MOST_STARS = 2**24  # kernels number the stars in float32
 TOO_MANY = "a window and its halo hold over 16 million stars. Raise --window-nside, or lower --mag-limit"
 _STARS_A_PIECE = 200_000
-_NO_LUMINOSITY = LuminosityFunction(0.0, 1.0, np.ones(2))
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,7 @@ def assemble(pieces: Iterable[Piece], own: range, setup: Setup, numbers_all: boo
 
 def scene_of(run: Run, ssp: SspKey, window: Window) -> Scene:
     population = population_of(run, ssp)
-    luminosity = population.luminosity if population else _NO_LUMINOSITY
+    luminosity = population.luminosity if population else NO_LUMINOSITY
     footprint, forces = sky_of(run).footprint, galaxy_of(run).forces
     return Scene(window.index, len(window.rows), forces, footprint, luminosity, run.config.mag_limit, setup_of(run))
 
@@ -119,6 +118,6 @@ def compile_search(run: Run) -> None:
     """Have numba compile the kernels, or load them, by searching an empty sky."""
     index = build_index([(np.zeros((0, ENTRY_ROWS), np.float32), np.zeros(0, np.int64))])
     scene = Scene(
-        index, 0, galaxy_of(run).forces, np.zeros(0, np.uint8), _NO_LUMINOSITY, run.config.mag_limit, setup_of(run)
+        index, 0, galaxy_of(run).forces, np.zeros(0, np.uint8), NO_LUMINOSITY, run.config.mag_limit, setup_of(run)
     )
     compile_kernels(scene, run.config.search == "exhaustive")
