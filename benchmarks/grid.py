@@ -1,4 +1,7 @@
-"""The paper's grid of 108 SSPs and the preset against one SSP, on the Pal 5 mock; and what sharing orbits changes."""
+"""The paper's grid of 108 SSPs and the preset against one SSP, on the Pal 5 mock; and what sharing orbits changes.
+
+Each run is also set beside its plan.
+"""
 
 import sys
 from pathlib import Path
@@ -17,6 +20,7 @@ from common import (
     show_streams,
     star_table,
 )
+from plan import plan_and_run
 from scipy.stats import norm
 
 import sf_dask
@@ -37,19 +41,16 @@ def compare(one: sf_dask.Survey, grid: sf_dask.Survey) -> None:
         listed = stars.stream.values >= 0
         print(f"{survey}: {(listed & is_member).sum()} of the {listed.sum()} listed members are true.")
         show_streams(survey)
-        shares = (f"{np.mean(stars.significance[~is_member] > k) / norm.sf(k):.2f}" for k in (1, 2, 3))
-        print(f"Field stars over 1, 2 and 3 sigma, against a Gaussian: {', '.join(shares)}")
+        shares = (f"{np.mean(stars.significance[~is_member] > k) / norm.sf(k):.2f}" for k in (1, 2, 3, 3.5, 4))
+        print(f"Field stars over 1, 2, 3, 3.5 and 4 sigma, against a Gaussian: {', '.join(shares)}")
 
 
 def main(folder: Path) -> None:
     compile_kernels()
-    show("One SSP", one := measure("run", PAL5_FIELD, "--out", folder / "one.zarr", *PAL5_FLAGS))
-    show("108 SSPs", grid := measure("run", PAL5_FIELD, "--out", folder / "grid.zarr", *PAL5_FLAGS, *GRID_FLAGS))
+    show("One SSP", one := plan_and_run([PAL5_FIELD, *PAL5_FLAGS], folder / "one.zarr"))
+    show("108 SSPs", grid := plan_and_run([PAL5_FIELD, *PAL5_FLAGS, *GRID_FLAGS], folder / "grid.zarr"))
     print(f"The grid costs {grid.processor_seconds / one.processor_seconds:.1f} times as much.")
-    show(
-        "The preset",
-        preset := measure("run", PAL5_FIELD, "--out", folder / "atlas.zarr", "--preset=atlas", *SAME_STARS),
-    )
+    show("The preset", preset := plan_and_run([PAL5_FIELD, "--preset=atlas", *SAME_STARS], folder / "atlas.zarr"))
     (folder / "one.toml").write_text("tube.narrower = []")
     plain = measure("run", PAL5_FIELD, "--out", folder / "tube.zarr", "--config", folder / "one.toml", *SAME_STARS)
     print(f"The preset costs {preset.processor_seconds / plain.processor_seconds:.1f} times one SSP and one tube.")

@@ -7,12 +7,12 @@ import re
 import subprocess
 import sys
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import psutil
-from common import PAL5_FIELD, PAL5_FLAGS, measure
+from common import PAL5_FIELD, PAL5_FLAGS, Usage, measure
 
 FACTOR = 1.3
 MEGABYTES = {"MB": 1, "GB": 1e3, "TB": 1e6}
@@ -34,35 +34,33 @@ def planned(text: str) -> list[float]:
     return [3600 * hours, wall, *sizes[:4]]
 
 
-def measured(arguments: list[str]) -> list[float]:
-    with TemporaryDirectory() as folder:
-        store, sizes, ended = Path(folder, "store.zarr"), [0.0], threading.Event()
+def measured(arguments: Sequence[object], store: Path) -> tuple[Usage, list[float]]:
+    sizes, ended = [0.0], threading.Event()
 
-        def watch() -> None:
-            while not ended.wait(0.3):
-                sizes.append(megabytes_in(store))
+    def watch() -> None:
+        while not ended.wait(1):
+            sizes.append(megabytes_in(store))
 
-        threading.Thread(target=watch, daemon=True).start()
-        usage = measure("run", *arguments, "--out", store)
-        ended.set()
-        memory = 1e3 * usage.worker_gb, 1e3 * usage.client_gb
-        return [usage.processor_seconds, usage.wall_seconds, *memory, max(sizes), megabytes_in(store)]
+    threading.Thread(target=watch, daemon=True).start()
+    usage = measure("run", *arguments, "--out", store)
+    ended.set()
+    memory = 1e3 * usage.worker_gb, 1e3 * usage.client_gb
+    return usage, [usage.processor_seconds, usage.wall_seconds, *memory, max(sizes), megabytes_in(store)]
 
 
-def main() -> None:
-    arguments = sys.argv[1:] or [str(PAL5_FIELD), *PAL5_FLAGS, "--release", "dr4"]
-    command = [sys.executable, "-m", "sf_dask", "plan", *arguments]
-    text = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    own_seconds = sum(psutil.Process().cpu_times()[2:4])
-    print(text, flush=True)
+def plan_and_run(arguments: Sequence[object], store: Path) -> Usage:
+    """Print the plan, and its figures beside the run's."""
+    command = [sys.executable, "-m", "sf_dask", "plan", *map(str, arguments)]
+    print(text := subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout, flush=True)
     names = "Core-seconds", "Wall seconds", "Worker, MB", "Client, MB", "Peak disk, MB", "Store, MB"
-    real = measured(arguments)
+    usage, real = measured(arguments, store)
     print("| Figure | Plan | Run | Ratio |\n|---|---|---|---|")
     for name, ours, theirs in zip(names, planned(text), real, strict=True):
         miss = "" if 1 / FACTOR <= ours / theirs <= FACTOR else " (missed)"
         print(f"| {name} | {ours:,.1f} | {theirs:,.1f} | {ours / theirs:.2f}{miss} |")
-    print(f"\nThe plan took {own_seconds:.0f} core-seconds, {own_seconds / real[0]:.0%} of the run.")
+    return usage
 
 
 if __name__ == "__main__":
-    main()
+    with TemporaryDirectory() as scratch:
+        plan_and_run(sys.argv[1:] or [PAL5_FIELD, *PAL5_FLAGS, "--release", "dr4"], Path(scratch, "store.zarr"))

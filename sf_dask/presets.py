@@ -11,7 +11,7 @@ _ATLAS: dict[str, Any] = {
     "cuts": {"min_distance_kpc": 1.0},
     "population": {"colour_scatter_mag": 0.025, "magnitude_scatter_mag": 0.1, "blue_horizontal_branch": True},
     "tube": {"width_pc": 120.0, "dispersion_kms": 6.0, "narrower": (0.5, 0.2), "max_reach_deg": 3.0},
-    "trials": {"search_above": 1.0},
+    "trials": {"search_above": 1.0, "refine_votes_above": -1000.0},
     # Real streams are shorter than the track, lumpy, and poor in faint stars.
     "score": {"luminosity_test": False, "continuity_test": False},
     "field": {"local_depth": True, "components": 128, "iterations": 80},

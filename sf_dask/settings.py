@@ -7,7 +7,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from sf_dask.presets import with_preset
 from sf_dask.setting_types import Grid, Nside, Paths, QualityCuts, Size, named_column
 
-NEVER_HOPELESS = -1000.0
+NEVER_HOPELESS = ALWAYS_REFINED = -1000.0
+NEVER_RECRUITED = 1000.0
 
 
 class Section(BaseModel):
@@ -146,8 +147,9 @@ class Trials(Section):
     search_above: float = Field(default=-1.0, ge=NEVER_HOPELESS, le=10)
     """`ratio`: a star whose term cannot exceed this in any tube is hopeless: it is not searched, and scores at most 0.
     With -1000 every star is searched."""
-    refine_votes_above: float = -1000.0
-    """`fast` with `ratio`: a trial with fewer votes than this is left as the coarse grid has it."""
+    refine_votes_above: float = 0.0
+    """`fast` with `ratio`: a star whose best trial wins fewer votes keeps the orbit of its own measurements.
+    With -1000 every star's orbit is fitted."""
     refine_above: float = 6.0
     """`fast`: a star that scores more than this gets further rounds of refinement."""
     polish_above: float = 20.0
@@ -155,7 +157,14 @@ class Trials(Section):
     share_orbits: bool = True
     """`fast` with `ratio`: in a grid of over 16 SSPs, neighbouring ones try each star's orbits together."""
     search_each_above: float = 8.0
-    """A star whose shared orbit has a higher likelihood ratio in any of them is searched again in each."""
+    """A star whose shared orbit has a higher likelihood ratio in one of them is searched again in that."""
+    recruit_above: float = 14.0
+    """Above this it is searched again in all of them, and so are the orbit's other members.
+    With 1000 none is; then every star tries shared orbits, and `search_each_above` in any SSP holds for all."""
+
+    @property
+    def recruits(self) -> bool:
+        return self.recruit_above < NEVER_RECRUITED
 
     @property
     def skips_hopeless(self) -> bool:

@@ -18,12 +18,12 @@ from sf_dask.errors import InputError
 from sf_dask.paging import Budget
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import population_of, setup_of
-from sf_dask.pipeline.partition.batches import cumulative_cost, plan_batches
+from sf_dask.pipeline.partition.batches import Search, cumulative_cost, plan_batches
 from sf_dask.pipeline.partition.families import families_of, searches_of
 from sf_dask.pipeline.partition.null_sample import is_scrambled, null_ranges, null_strides
 from sf_dask.pipeline.partition.overview import describe_field
 from sf_dask.pipeline.partition.sky import PIXEL_LEVEL, TILE_LEVEL, sky_of
-from sf_dask.pipeline.partition.windows import FAMILY_WINDOW, WINDOW_COPIES, WINDOWS_SHARE, windows_of
+from sf_dask.pipeline.partition.windows import WINDOW_COPIES, WINDOWS_SHARE, is_filtered_whole, windows_of
 from sf_dask.pipeline.request import make_request
 from sf_dask.pipeline.stage import nothing_left
 from sf_dask.pipeline.stages.ingest import DROPPED
@@ -45,7 +45,7 @@ from sf_dask.store.schema import NULL_GROUP, STARS
 from sf_dask.streams.rules import DETECTION
 
 _TRIED_STARS = 5000
-_FAMILY_FILTER = 0.6  # of the cost of filtering an SSP alone
+_SECONDS_A_SCORE = 1e-6  # to load, stitch and write a star's score in one more SSP than the miniature had
 _NIGHT_SECONDS = 10 * 3600
 # Dask's own costs cannot be measured without a cluster. These are round figures.
 _DASK_SECONDS_A_TASK = 0.01
@@ -99,12 +99,21 @@ def _searched_stars(run: Run, stars: np.ndarray, names: str, counts: dict[str, i
     raise nothing_left(names, counts | dict(zip(SSP_CUTS, np.bincount(found.reached).tolist(), strict=False)))
 
 
+def _pass_seconds(search: Search, timings: Timings, guessed_seconds: float, n_halo_stars: int) -> float:
+    """One pass over the sky, with its filters."""
+    if search.screens:
+        filtering = np.mean(timings.family_filter_seconds) * len(search.family)
+        return float(filtering * n_halo_stars + np.mean(timings.screen) * guessed_seconds)
+    searching = np.mean(timings.search) * search.relative_cost
+    return float(np.mean(timings.filter_seconds) * n_halo_stars + searching * guessed_seconds)
+
+
 def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
     sky, config, stages = sky_of(run), run.config, {}
     halos = halo_stars(run)
     for null in (False, True) if is_scrambled(config) else (False,):
-        searching, each = np.mean(timings.search) * cumulative_cost(sky, config, null)[1][-1], searches_of(run, null)
-        filtering = (np.mean(timings.filter_seconds) + null * np.mean(timings.scramble_seconds)) * halos.sum()
+        guessed, each = cumulative_cost(sky, config, null)[1][-1], searches_of(run, null)
+        scrambling = null * np.mean(timings.scramble_seconds) * halos.sum()
         screenings = list({search.screening for search in each if search.family})
         for name, searches in ("screen", screenings), ("search", each):
             if searches:
@@ -113,8 +122,8 @@ def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
                     1 if batch.filters else 2 for batch in batches
                 )  # checkpoints; orbit and score
                 tasks += 0 if all(batch.filters for batch in batches) else len(searches) * len(halos)
-                filters = sum(_FAMILY_FILTER * len(search.family) if search.screens else 1 for search in searches)
-                seconds = filtering * filters + searching * sum(search.relative_cost for search in searches)
+                seconds = sum(_pass_seconds(search, timings, guessed, halos.sum()) for search in searches)
+                seconds += scrambling * (1 if is_filtered_whole(sky, config) else len(searches))
                 stages[f"null {name}" if null else name] = Stage(tasks, seconds)
     return stages
 
@@ -145,6 +154,8 @@ def _other_stages(run: Run, small: Miniature, timings: Timings) -> dict[str, Sta
         stages[name] = Stage(len(tiles), line.total(sky.sizes(TILE_LEVEL)[tiles]))
     for name, (_, load) in TILE_TASKS.items():
         stages[name] = Stage(len(tiles), timings.line_of(name).total(np.array([load(run, tile) for tile in tiles])))
+    more_scores = _SECONDS_A_SCORE * sky.n_stars * (len(run.ssps) - small.n_ssps)
+    stages["stitch"] = Stage(len(tiles), stages["stitch"].seconds + more_scores)
     # The miniature had one job for each stage that writes. Those that write `stars` have one a chunk.
     n_writers = len(small.others["write"]) - 1 + len(STAR_WRITERS) * (math.ceil(sky.n_stars / chunk_stars(run)) - 1)
     n_writers += len(sky.occupied(map_chunk_level(run)))
@@ -176,8 +187,7 @@ def _task_bytes(run: Run, timings: Timings) -> float:
     """What the hungriest task adds to a worker: the largest window, the fullest tile, or a chunk of the store."""
     sky = sky_of(run)
     own = np.array([len(sky.rows(*window)) for window in windows_of(sky, run.config)])
-    windows = halo_stars(run) * np.mean(timings.halo_bytes)
-    windows *= FAMILY_WINDOW if families_of(run) else 1
+    windows = halo_stars(run) * np.mean(timings.family_bytes or timings.halo_bytes)
     windows += (own if len(own) == len(windows) else own.sum()) * np.mean(timings.own_bytes)
     row_bytes = max(sum(np.dtype(variable.dtype).itemsize for variable in STARS.values()), 4 * len(run.ssps))
     held = min(WINDOW_COPIES * windows.max(), WINDOWS_SHARE * run.budget.spare_bytes)  # the rest lies in files

@@ -2,7 +2,9 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import population_of
 from sf_dask.pipeline.order import run_stages, up_to
 from sf_dask.pipeline.partition.batches import Batch, Search, cumulative_cost
+from sf_dask.pipeline.partition.families import families_of
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.stage import Driver
@@ -18,7 +21,8 @@ from sf_dask.pipeline.stages.corridors import sources_of
 from sf_dask.pipeline.stages.field import model_field
 from sf_dask.pipeline.stages.masks import FOUND_OBJECTS, find_objects
 from sf_dask.pipeline.stages.search.scoring import RESULT, score_batch, search_batch
-from sf_dask.pipeline.stages.search.window import Window, stars_in, window_of_cells
+from sf_dask.pipeline.stages.search.screening import FamilyWindow, family_window_of_cells, score_family, search_family
+from sf_dask.pipeline.stages.search.window import Window, prepared_in, stars_in, window_of_cells
 from sf_dask.pipeline.stages.seeds import first_model
 from sf_dask.planning.census import Census
 from sf_dask.planning.loads import cluster_load, field_load, halo_of
@@ -28,7 +32,7 @@ from sf_dask.planning.scratch import Stopwatch, planted, scratch_run, seconds_of
 from sf_dask.populations.isochrone import SspKey
 from sf_dask.search.filter import SSP_CUTS
 from sf_dask.search.index.cells import COARSEST_LEVEL
-from sf_dask.store.checkpoints import key_of
+from sf_dask.store.checkpoints import SCORES, key_of
 from sf_dask.streams.fit.model import NO_ROWS
 from sf_dask.streams.fit.optimise import follow
 from sf_dask.streams.vetting import vet
@@ -45,15 +49,19 @@ class _Site(NamedTuple):
     cells: np.ndarray  # of the index, with the halo
     spots: list[int]  # the rows around which stars are searched
     ssps: tuple[SspKey, ...]
+    families: list[tuple[SspKey, ...]]
     spot_seconds: float
 
 
 @dataclass
 class Timings:
     search: list[float] = field(default_factory=list)  # at each spot, over what `cumulative_cost` guesses
+    screen: list[float] = field(default_factory=list)  # likewise, for a family
     population_seconds: list[float] = field(default_factory=list)  # each worker prepares each SSP once
     filter_seconds: list[float] = field(default_factory=list)  # for each star of a halo
     scramble_seconds: list[float] = field(default_factory=list)  # likewise, and more for the null search
+    family_filter_seconds: list[float] = field(default_factory=list)  # likewise, for each SSP of a family
+    family_bytes: list[float] = field(default_factory=list)  # for each star of a halo
     halo_bytes: list[float] = field(default_factory=list)  # likewise
     own_bytes: list[float] = field(default_factory=list)  # for each star of the window itself
     tiles: dict[str, list[tuple[float, float]]] = field(default_factory=lambda: defaultdict(list))  # load, seconds
@@ -70,6 +78,7 @@ class Timings:
 def _sites(run: Run, limits: Limits) -> list[_Site]:
     """Spots are drawn in proportion to their guessed cost, so a poor guess adds noise but no bias."""
     sky, ssps = sky_of(run), tried_ssps(run.ssps)
+    families = [family for family in families_of(run) if set(family) & set(ssps)] or families_of(run)[:1]
     edges, cost = cumulative_cost(sky, run.config)
     sizes, costs = np.diff(edges), np.diff(cost)
     order = np.flatnonzero(sizes)
@@ -80,12 +89,13 @@ def _sites(run: Run, limits: Limits) -> list[_Site]:
     chosen = order[places]
     spots = (edges[chosen] + sizes[chosen] * (1 - (ends[places] - marks) / costs[chosen])).astype(int).tolist()
     if sky.n_stars <= limits.stars:
-        return [_Site(np.array(sky.occupied(COARSEST_LEVEL)), spots, ssps, limits.spot_seconds)]
+        return [_Site(np.array(sky.occupied(COARSEST_LEVEL)), spots, ssps, families[:2], limits.spot_seconds)]
     return [
         _Site(
             halo_of(run, COARSEST_LEVEL, _cell_of(run, spot)),
             [spot],
             (ssps[number % len(ssps)],),
+            families and [families[number % len(families)]],
             limits.spot_seconds,
         )
         for number, spot in enumerate(spots)
@@ -96,13 +106,12 @@ def _cell_of(run: Run, row: int) -> int:
     return int(np.searchsorted(sky_of(run).edges(COARSEST_LEVEL), row, side="right")) - 1
 
 
-def _seconds_a_star(run: Run, ssp: SspKey, window: Window, own: range, middle: int, enough: float) -> float:
+def _seconds_a_star(run: Run, work: Callable[[range], object], own: range, middle: int, enough: float) -> float:
     """In one batch of neighbours, as large as time allows: like a run's, they share what is in the cache."""
 
     def timed(n: int) -> float:
         start = int(np.clip(middle - n // 2, own.start, own.stop - n))
-        batch = Batch(Search(ssp), 0, 0, range(start, start + n), 0.0)
-        return seconds_of(lambda: score_batch(run, batch, window, search_batch(run, batch, window)))
+        return seconds_of(work, range(start, start + n))
 
     enough *= _EXHAUSTIVE_PATIENCE if run.config.search == "exhaustive" else 1
     n, overhead = min(4, len(own)), min(timed(0), timed(0))
@@ -111,12 +120,37 @@ def _seconds_a_star(run: Run, ssp: SspKey, window: Window, own: range, middle: i
     return seconds / n
 
 
+def _search(run: Run, ssp: SspKey, window: Window, rows: range) -> None:
+    batch = Batch(Search(ssp), 0, 0, rows, 0.0)
+    score_batch(run, batch, window, search_batch(run, batch, window))
+
+
+def _time_screening(run: Run, site: _Site, own: range, middles: list[int], timings: Timings) -> np.ndarray:
+    """Returns the seconds for one star at each spot, among which the families take turns."""
+    seconds, n_stars = np.zeros(len(middles)), sky_of(run).n_stars
+    for number, family in enumerate(site.families):
+        search = Search(family[0], family=family, screens=True)
+        for ssp in family:
+            population_of(run, ssp)
+        started = time.process_time()
+        window = family_window_of_cells(run, search, site.cells, own)
+        timings.family_filter_seconds.append((time.process_time() - started) / n_stars / len(family))
+        timings.family_bytes.append((window.__sizeof__() - window.lead.seeds.nbytes) / n_stars)
+
+        def screen(rows: range, search: Search = search, window: FamilyWindow = window) -> None:
+            batch = Batch(search, 0, 0, rows, 0.0)
+            score_family(run, batch, window, search_family(run, batch, window))
+
+        for place in range(number, len(middles), len(site.families)):
+            seconds[place] = _seconds_a_star(run, screen, own, middles[place], site.spot_seconds)
+    return seconds
+
+
 def _time_fits(run: Run, number: int, window: Window, own: range, middle: int, timings: Timings) -> None:
     """Follow up the best of some stars, as a run does with its chance seeds."""
     rows = range(max(middle - _FITTED_AMONG // 2, own.start), min(middle + _FITTED_AMONG // 2, own.stop))
-    batch = Batch(Search(run.ssps[number]), 0, 0, rows, 0.0)
-    score_batch(run, batch, window, search_batch(run, batch, window))
-    results = batch.search.product.load(run.storage, key_of(batch.search.name, rows))
+    _search(run, run.ssps[number], window, rows)
+    results = SCORES.load(run.storage, key_of(Search(run.ssps[number]).name, rows))
     searched = np.flatnonzero(results.reached == len(SSP_CUTS)) + rows.start - window.first_row
     timings.searched_share.append(len(searched) / len(rows))
     sources = sources_of(run, is_whole=True)
@@ -136,7 +170,7 @@ def _time_tiles(run: Run, tile: int, timings: Timings) -> None:
 
 
 def _time_site(request: Request, whole: Run, census: Census, site: _Site, share: float, timings: Timings) -> np.ndarray:
-    """Returns the seconds for one star at each spot, among which the SSPs take turns."""
+    """Returns the seconds for one star at each spot: in an SSP, which take turns; and in a family, or 0."""
     cells = [_cell_of(whole, spot) for spot in site.spots]
     with scratch_run(request) as run:
         request = planted(run, request, census.stars_of(site.cells, COARSEST_LEVEL, share))
@@ -155,6 +189,7 @@ def _time_site(request: Request, whole: Run, census: Census, site: _Site, share:
         seconds = np.zeros(len(middles))
         plain, scrambled = (seconds_of(list, stars_in(run, site.cells, null)) for null in (False, True))
         timings.scramble_seconds.append(max(scrambled - plain, 0) / sky.n_stars)
+        prepared_in(run, site.cells)  # a small window's stars are read once for all SSPs
         for number, ssp in enumerate(site.ssps):
             timings.population_seconds.append(seconds_of(population_of, run, ssp))
             started = time.process_time()
@@ -163,10 +198,11 @@ def _time_site(request: Request, whole: Run, census: Census, site: _Site, share:
             timings.halo_bytes.append(sum(array.nbytes for array in (*window.index, window.rows)) / sky.n_stars)
             timings.own_bytes.append((window.seeds.nbytes + window.positions.nbytes) / len(own))
             for place in range(number, len(middles), len(site.ssps)):
-                seconds[place] = _seconds_a_star(run, ssp, window, own, middles[place], site.spot_seconds)
+                work = partial(_search, run, ssp, window)
+                seconds[place] = _seconds_a_star(run, work, own, middles[place], site.spot_seconds)
                 if run.config.streams.detection == "stream":
                     _time_fits(run, run.ssps.index(ssp), window, own, middles[place], timings)
-    return seconds
+        return np.array([seconds, _time_screening(run, site, own, middles, timings)])
 
 
 def time_replicas(request: Request, whole: Run, census: Census, limits: Limits) -> Timings:
@@ -178,8 +214,11 @@ def time_replicas(request: Request, whole: Run, census: Census, limits: Limits) 
         seconds = _time_site(request, whole, census, site, share, timings)
         if share < 1:
             thinner = _time_site(request, whole, census, site, share / _THINNER, Timings())
-            seconds[0] = sum(Line.through((1, thinner[0]), (_THINNER, seconds[0])) * np.array([1, _THINNER / share]))
+            for dense, thin in zip(seconds, thinner, strict=True):
+                dense[0] = sum(Line.through((1, thin[0]), (_THINNER, dense[0])) * np.array([1, _THINNER / share]))
         spots = np.array(site.spots)
-        timings.search += (seconds / (np.interp(spots + 1, edges, cost) - np.interp(spots, edges, cost))).tolist()
+        search, screen = seconds / (np.interp(spots + 1, edges, cost) - np.interp(spots, edges, cost))
+        timings.search += search.tolist()
+        timings.screen += screen.tolist()
         timings.least_share = min(timings.least_share, share)
     return timings

@@ -8,7 +8,7 @@ import numpy as np
 from sf_dask.dynamics.frames import sky_basis
 from sf_dask.search import layout as row
 from sf_dask.search.exhaustive import try_every_orbit
-from sf_dask.search.family.score import make_scratch, score_in_family
+from sf_dask.search.family.score import find_companions, make_scratch, score_in_family
 from sf_dask.search.family.slots import Family
 from sf_dask.search.fast.search import guess_orbits, improve_orbits, make_tools
 from sf_dask.search.filter import distance_of
@@ -17,12 +17,15 @@ from sf_dask.search.scene import Scene, make_workspace
 from sf_dask.search.score import Verdict, score_orbits
 
 _SEEDS_PER_CALL = 1024  # Python gets control back this often
-_UNSEARCHED_PENALTY = 1e4  # so that a star takes a distance that was searched, if it has any
+_PLAIN_PENALTY = 1e4  # so that a star takes an orbit that was fitted, if it has any
 
 
 class BestOrbits(NamedTuple):
     seeds: np.ndarray  # one for each star
     trials: np.ndarray
+
+    def where(self, chosen: np.ndarray) -> "BestOrbits":
+        return BestOrbits(self.seeds[chosen], self.trials[chosen])
 
 
 def _for_each(kernel: Callable[..., None], fixed: tuple[Any, ...], seeds: np.ndarray, *arrays: np.ndarray) -> None:
@@ -53,8 +56,9 @@ def find_orbits(scene: Scene, seeds: np.ndarray, exhaustive: bool) -> BestOrbits
     kernel, fixed = (try_every_orbit, (scene, work)) if exhaustive else (guess_orbits, (scene, work, tools))
     _for_each(kernel, fixed, seeds[is_hopeful], guesses, expected)
     trials[is_hopeful], values[is_hopeful] = guesses, expected
-    trials[~is_hopeful] = _plain_trials(seeds[~is_hopeful], scene.setup)
-    values[~is_hopeful] = seeds[~is_hopeful, row.CEILING] - _UNSEARCHED_PENALTY
+    is_plain = ~is_hopeful | (values == -np.inf)
+    trials[is_plain] = _plain_trials(seeds[is_plain], scene.setup)
+    values[is_plain] = seeds[is_plain, row.CEILING] - _PLAIN_PENALTY
     ranked = np.lexsort((-values, seeds[:, row.STAR]))
     best = ranked[np.diff(seeds[ranked, row.STAR], prepend=-1) > 0]
     if not exhaustive:
@@ -78,6 +82,14 @@ def judge_in_family(scene: Scene, family: Family, orbits: BestOrbits) -> dict[st
     fixed = scene, make_workspace(scene), family, make_scratch(scene)
     _for_each(score_in_family, fixed, orbits.seeds, orbits.trials, verdicts)
     return dict(zip(Verdict._fields, np.moveaxis(verdicts, -1, 0), strict=True))
+
+
+def companions_in_family(scene: Scene, family: Family, orbits: BestOrbits, least_term: float) -> np.ndarray:
+    """The numbers of the stars whose term on any of these orbits is above `least_term`, in any SSP."""
+    is_companion = np.zeros(scene.n_stars, bool)
+    fixed = scene, make_workspace(scene), family, make_scratch(scene), float(least_term), is_companion
+    _for_each(find_companions, fixed, orbits.seeds, orbits.trials)
+    return np.flatnonzero(is_companion)
 
 
 def compile_kernels(scene: Scene, exhaustive: bool) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from sf_dask.errors import InputError
 from sf_dask.populations.isochrone import Isochrone, SspKey, ssp_name
-from sf_dask.settings import NEVER_HOPELESS, Config
+from sf_dask.settings import ALWAYS_REFINED, NEVER_HOPELESS, NEVER_RECRUITED, Config
 from sf_dask.store.manifest import Manifest
 from sf_dask.store.schema import FORMAT_VERSION
 from sf_dask.store.storage import REFRESH_ADVICE, WORK, Storage
@@ -26,6 +26,8 @@ _STILL_READ = "scores", "field", "objects", "progress.json", "growing.json"
 # Settings that are newer than format 1, with the values that stand for what its searches did.
 _FORMER_DEFAULTS: dict[tuple[str, str], Any] = {
     ("trials", "search_above"): NEVER_HOPELESS,
+    ("trials", "refine_votes_above"): ALWAYS_REFINED,
+    ("trials", "recruit_above"): NEVER_RECRUITED,
     ("field", "local_depth"): False,
     ("corrections", "extinction_law"): "linear",
     ("corrections", "faint_bp_error"): 0.0,

@@ -13,7 +13,7 @@ from sf_dask.search.simd.lanes import WIDTH
 _MH_SPAN = 0.4
 _AGE_RATIO = 1.3
 _MOST_AGES = 3
-_FEWEST = 4  # screening costs about two searches
+_FEWEST = 4  # screening costs about a search, and each SSP's filter twice
 _LARGEST_PLAIN_GRID = 16
 
 

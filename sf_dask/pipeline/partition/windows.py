@@ -16,7 +16,7 @@ WINDOW_COPIES = 3  # a worker may hold the one it searches, the next, and a copy
 
 _MOST_BYTES_A_STAR = 150
 WINDOWS_SHARE = 0.6  # of a worker's spare memory
-_FEW_STARS = 500_000  # take less memory than a worker's libraries
+FEW_STARS = 500_000  # take less memory than a worker's libraries
 _SLACK = 1.15
 _MANY_STARS = 2**23  # no slack beyond these, lest a window outgrow what the kernels can number
 
@@ -28,7 +28,7 @@ class Cell(NamedTuple):
 
 def is_filtered_whole(sky: Sky, config: Config) -> bool:
     """A small catalogue's windows share one `filter`, as each halo would hold most of it."""
-    return not config.window_nside and sky.n_stars <= _FEW_STARS
+    return not config.window_nside and sky.n_stars <= FEW_STARS
 
 
 def windows_of(sky: Sky, config: Config) -> list[Cell]:
@@ -77,5 +77,5 @@ def _largest_windows(sky: Sky, halo_radius: float) -> list[Cell]:
                 yield from split(level + 1, range(4 * cell.number, 4 * cell.number + 4))
 
     heaviest = max(load(Cell(TILE_LEVEL, tile)) for tile in halos)
-    most = max(heaviest, min(_SLACK * heaviest, _MANY_STARS), _FEW_STARS)
+    most = max(heaviest, min(_SLACK * heaviest, _MANY_STARS), FEW_STARS)
     return list(split(0, range(12)))

@@ -120,6 +120,16 @@ def _add_photometry(solutions: np.ndarray, scratch: Scratch, n_near: int, setup:
         scratch.lanes[place] = bits(load(scratch.terms, (place, 0, 0)) > setup.lowest_term)
 
 
+@hot
+def _match_in_each(scene: Scene, work: Workspace, family: Family, scratch: Scratch, seed: np.ndarray) -> Any:
+    """Fill `scratch` for the bundle's first orbit. Returns how many nodes it has, and how many slots are near it."""
+    size = shoot_and_collect(scene, work, seed, 1, scene.setup.lowest_term, SLOT_SLACK)
+    n_nodes = take_path(work.bundle, 0, work.path)
+    n_near = _find_near(work, scratch, n_nodes, size, scene.setup)
+    _add_photometry(family.solutions, scratch, n_near, scene.setup)
+    return n_nodes, n_near
+
+
 @hot_inline
 def _take_matches(scratch: Scratch, n_near: int, lane: int, work: Workspace, n_scales: int) -> int:
     """What `find_matches` would give in the SSP of one lane."""
@@ -162,11 +172,8 @@ def _judge_in_each(
                 for column, value in enumerate(judge_alone(scratch.seeds[0], trial, setup)):
                     verdicts[lane, column] = value
         return
-    size = shoot_and_collect(scene, work, seed, 1, setup.lowest_term, SLOT_SLACK)
-    n_nodes = take_path(work.bundle, 0, work.path)
+    n_nodes, n_near = _match_in_each(scene, work, family, scratch, seed)
     length = covered_length(scene.footprint, work.path, n_nodes, setup, work.running)
-    n_near = _find_near(work, scratch, n_nodes, size, setup)
-    _add_photometry(family.solutions, scratch, n_near, setup)
     for lane in range(len(verdicts)):
         if _take_own_solution(family, lane, seed, trial, setup, scratch.seeds):
             n = _take_matches(scratch, n_near, lane, work, setup.n_scales)
@@ -190,3 +197,22 @@ def score_in_family(
     for row in range(len(seeds)):
         set_trial(work.bundle.trials, 0, trials[row])
         _judge_in_each(scene, work, family, scratch, seeds[row], verdicts[row])
+
+
+@kernel
+def find_companions(
+    scene: Scene,
+    work: Workspace,
+    family: Family,
+    scratch: Scratch,
+    least_term: float,
+    is_companion: np.ndarray,
+    seeds: np.ndarray,
+    trials: np.ndarray,
+) -> None:
+    """Mark the stars whose term on any of the orbits is above `least_term`, in any SSP."""
+    for row in range(len(seeds)):
+        set_trial(work.bundle.trials, 0, trials[row])
+        for place in range(_match_in_each(scene, work, family, scratch, seeds[row])[1]):
+            if bits(load(scratch.terms, (place, 0, 0)) > least_term):
+                is_companion[int(scratch.near[MATCH_STAR, place])] = True

@@ -23,8 +23,6 @@ from sf_dask.search.simd.lanes import WIDTH
 from sf_dask.search.tracks import shoot
 from sf_dask.search.trials import confine, trial_limits
 
-UNREFINED_PENALTY = 100.0  # so that a star takes a trial that was refined, if it has any
-
 _RUNNER_UP_GAP = 2.5  # a peak this far below the best vote is not refined
 _MAX_ROUNDS = 4
 _POLISH_RADII = (2.0, 1.4, 1.0, 0.7, 0.5)  # in errors of the fitted orbit
@@ -57,7 +55,7 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @hot
 def _first_guess(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, best: np.ndarray) -> float:
-    """Vote, and refine the peaks once. Returns the best expected score."""
+    """Vote, and refine the peaks once. Returns the best expected score, or -inf if no trial won enough votes."""
     setup, candidate = scene.setup, tools.trials[0]
     spacing = hold_vote(scene, work, tools.ballot, seed)
     trial_limits(seed, setup, tools.fitter.limits)
@@ -65,12 +63,11 @@ def _first_guess(scene: Scene, work: Workspace, tools: Tools, seed: np.ndarray, 
     while n_peaks < TRIALS_PER_BUNDLE:
         vote, direction, lane = take_winner(tools.ballot, spacing, candidate)
         best_vote = max(best_vote, vote)
+        if best_vote < setup.refine_votes_above:
+            return -math.inf
         if n_peaks and vote < max(0.85 * best_vote - _RUNNER_UP_GAP, 1.0):
             break
         confine(candidate, seed, tools.fitter.limits, setup)
-        if best_vote < setup.refine_votes_above:
-            _copy(candidate, best)
-            return vote - UNREFINED_PENALTY
         set_nudged(work.bundle.trials, n_peaks, candidate)
         tools.peaks[n_peaks, 0], tools.peaks[n_peaks, 1] = direction, lane
         n_peaks += 1

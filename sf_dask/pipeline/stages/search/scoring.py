@@ -29,7 +29,7 @@ _TERMS = {
     "width_pc": "width_pc",
 }
 RESULT = np.dtype([(name, "f4") for name in (*_TERMS.values(), "distance", "pm_l_cosb", "pm_b", "radial_velocity")])
-SCREENED_ORBITS = "orbits"
+SCREENED_ORBITS, RECRUITS = "orbits", "recruits"
 
 
 class Found(NamedTuple):
@@ -58,7 +58,8 @@ def wanted_seeds(run: Run, batch: Batch, window: Window) -> np.ndarray:
     return seeds[_is_searched(run, batch.search, window.rows_of(seeds))]
 
 
-def _screened(run: Run, batch: Batch) -> np.ndarray:
+def screened_results(run: Run, batch: Batch) -> np.ndarray:
+    """For each row, the result that its family's pass settled. The score of any other is NaN."""
     results, rows = np.full(len(batch.rows), np.nan, RESULT), batch.rows
     if not batch.search.family:
         return results
@@ -69,11 +70,14 @@ def _screened(run: Run, batch: Batch) -> np.ndarray:
         wanted = (places >= 0) & (places < len(rows))
         for records in arrays.values():
             results[list(records.dtype.names or ())][places[wanted]] = records[wanted]
+    if run.config.trials.recruits:
+        recruits = SCREENED.load(run.storage, f"{name}/{RECRUITS}")[RECRUITS]
+        results["score"][recruits[(recruits >= rows.start) & (recruits < rows.stop)] - rows.start] = np.nan
     return results
 
 
 def search_batch(run: Run, batch: Batch, window: Window) -> Found:
-    seeds, screened = wanted_seeds(run, batch, window), _screened(run, batch)
+    seeds, screened = wanted_seeds(run, batch, window), screened_results(run, batch)
     seeds = seeds[np.isnan(screened["score"][window.rows_of(seeds) - batch.rows.start])]
     return Found(
         find_orbits(scene_of(run, batch.search.ssp, window), seeds, run.config.search == "exhaustive"), screened

@@ -1,7 +1,7 @@
 """The `filter`, `orbit` and `score` tasks of a family of SSPs.
 
-Each star's best orbit is found once, and scored in every SSP. That score stands unless it shows promise in any of
-them; then each SSP searches the star for itself.
+Each star's best orbit is found once, and scored in every SSP. That score stands unless it shows promise; then the SSP
+searches the star for itself. A strong orbit also recruits its members, whose own shared orbits may have missed it.
 """
 
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import population_of, setup_of
 from sf_dask.pipeline.partition.batches import Batch, Search
 from sf_dask.pipeline.stages.search.outliers import left_out_of_null
-from sf_dask.pipeline.stages.search.scoring import SCREENED_ORBITS, as_results, wanted_seeds
+from sf_dask.pipeline.stages.search.scoring import RECRUITS, SCREENED_ORBITS, as_results, wanted_seeds
 from sf_dask.pipeline.stages.search.window import (
     MOST_STARS,
     TOO_MANY,
@@ -23,15 +23,22 @@ from sf_dask.pipeline.stages.search.window import (
     Window,
     assemble,
     extent_of,
-    finest_pixels,
+    is_small,
+    prepared_in,
     scene_of,
-    stars_in,
 )
 from sf_dask.populations.isochrone import SspKey, ssp_name
 from sf_dask.search.family.slots import Family, Slots, filter_together, join_slots
 from sf_dask.search.index.cells import Index, build_index
-from sf_dask.search.orbits import BestOrbits, find_orbits, judge_in_family, observed_orbits
+from sf_dask.search.orbits import BestOrbits, companions_in_family, find_orbits, judge_in_family, observed_orbits
+from sf_dask.search.scene import Scene
 from sf_dask.store.checkpoints import SCREENED, key_of
+from sf_dask.streams.rules import TAIL
+
+# A stream needs only one strong orbit, which recruits the rest. So only stars that stand out from the field by this
+# term try shared orbits, and only trials with so many votes are refined.
+_SCOUT_TERM, _SCOUT_VOTES = 1.0, 1.0
+_RECRUIT_TERM = 0.0  # of a star that is as likely a member as not, in a stream of one star a degree
 
 
 @dataclass(frozen=True)
@@ -45,22 +52,26 @@ class FamilyWindow:
 
 
 def filter_family(run: Run, search: Search, window: tuple[int, int] | None) -> FamilyWindow:
-    cells, own = extent_of(run, window)
+    return family_window_of_cells(run, search, *extent_of(run, window))
+
+
+def family_window_of_cells(run: Run, search: Search, cells: np.ndarray, own: range) -> FamilyWindow:
     populations = [population for ssp in search.family if (population := population_of(run, ssp))]
     slots: list[Slots] = []
     pixels = []
 
     def pieces() -> Iterator[Piece]:
-        for part in stars_in(run, cells, search.null):
+        for prepared in prepared_in(run, cells, search.null):
+            part = prepared.part
             absent = np.zeros((len(populations), len(part.stars)), bool)
             if search.null:
                 absent[:] = [left_out_of_null(run, part.tile, ssp, part.donors) for ssp in search.family]
             lead, found = filter_together(part.stars, part.log_field, populations, run.config, setup_of(run), absent)
             slots.append(Slots(*map(large_copy, found)))
-            pixels.append(large_copy(np.repeat(finest_pixels(part.stars), found.counts)))
-            yield part, lead
+            pixels.append(large_copy(np.repeat(prepared.pixels, found.counts)))
+            yield prepared, lead
 
-    lead = assemble(pieces(), own, setup_of(run), numbers_all=True)
+    lead = assemble(pieces(), own, setup_of(run), is_small(run, cells), numbers_all=True)
     entries, family = join_slots(slots, [population.luminosity for population in populations], large_zeros)
     if len(family.solutions) > MOST_STARS:
         raise RunError(TOO_MANY)
@@ -69,26 +80,42 @@ def filter_family(run: Run, search: Search, window: tuple[int, int] | None) -> F
 
 def shared_orbits(run: Run, lead: SspKey, window: FamilyWindow, seeds: np.ndarray) -> BestOrbits:
     scene = scene_of(run, lead, window.lead)
-    unpolished = scene._replace(setup=scene.setup._replace(polish_above=np.inf))  # such stars are searched again
-    return find_orbits(unpolished, seeds, False)
+    setup = scene.setup._replace(polish_above=np.inf)  # such stars are searched again
+    if run.config.trials.recruits:
+        term, votes = max(setup.search_above, _SCOUT_TERM), max(setup.refine_votes_above, _SCOUT_VOTES)
+        setup = setup._replace(search_above=term, refine_votes_above=votes)
+    return find_orbits(scene._replace(setup=setup), seeds, False)
 
 
 def search_family(run: Run, batch: Batch, window: FamilyWindow) -> BestOrbits:
     return shared_orbits(run, batch.search.ssp, window, wanted_seeds(run, batch, window.lead))
 
 
-def verdicts_of(run: Run, lead: SspKey, window: FamilyWindow, orbits: BestOrbits) -> dict[str, np.ndarray]:
-    return judge_in_family(scene_of(run, lead, window.lead)._replace(index=window.index), window.family, orbits)
+def _recruits(scene: Scene, window: FamilyWindow, orbits: BestOrbits, promise: np.ndarray, least: float) -> np.ndarray:
+    """The rows of the stars with strong orbits, and of their members. A plain stream takes all that is in its tube."""
+    strong, plain = orbits.where(promise > least), orbits.where(promise > max(least, TAIL.plain_member_score))
+    members = companions_in_family(scene, window.family, strong, _RECRUIT_TERM)
+    in_tube = companions_in_family(scene, window.family, plain, scene.setup.lowest_term)
+    return np.union1d(window.lead.rows_of(strong.seeds), window.lead.rows[np.append(members, in_tube)])
 
 
 def score_family(run: Run, batch: Batch, window: FamilyWindow, orbits: BestOrbits) -> None:
-    verdicts = verdicts_of(run, batch.search.ssp, window, orbits)
-    settled = ~(verdicts["kinematics"] > run.config.trials.search_each_above).any(axis=1)
-    rows = window.lead.rows_of(orbits.seeds)
+    """Save the scores that stand, with NaN for those that do not; and the recruits, who may be of other batches."""
+    trials, scene = run.config.trials, scene_of(run, batch.search.ssp, window.lead)._replace(index=window.index)
+    verdicts, rows = judge_in_family(scene, window.family, orbits), window.lead.rows_of(orbits.seeds)
+    promise = np.fmax.reduce(verdicts["kinematics"], axis=1)
     observed = observed_orbits(orbits, *window.lead.positions[rows - window.lead.first_row].T)
     arrays = {"rows": rows, SCREENED_ORBITS: as_results(observed)}
+    if trials.recruits:
+        arrays[RECRUITS] = _recruits(scene, window, orbits, promise, trials.recruit_above)
+    verdicts["score"][(verdicts["kinematics"] if trials.recruits else promise) > trials.search_each_above] = np.nan
     for lane, ssp in enumerate(batch.search.family):
         arrays[ssp_name(ssp)] = as_results({name: values[:, lane] for name, values in verdicts.items()})
-    SCREENED.save(
-        run.storage, {name: values[settled] for name, values in arrays.items()}, key_of(batch.search.name, batch.rows)
-    )
+    SCREENED.save(run.storage, arrays, key_of(batch.search.name, batch.rows))
+
+
+def gather_recruits(run: Run, search: Search) -> None:
+    """Join the recruits of all of a family's batches."""
+    keys = (key_of(search.name, rows) for rows in SCREENED.ranges(run.storage, search.name))
+    found = [rows for key in keys for rows in SCREENED.arrays(run.storage, {RECRUITS}, key).values()]
+    SCREENED.save(run.storage, {RECRUITS: np.unique(np.concatenate(found))}, f"{search.name}/{RECRUITS}")

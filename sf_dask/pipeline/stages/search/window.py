@@ -1,7 +1,9 @@
 """The `filter` task: the stars of a window and its halo, as an index of distance solutions for one SSP."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from sf_dask.paging import joined, large_copy, large_zeros
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import galaxy_of, population_of, setup_of
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, halo_cells, pixels_of, sky_of
+from sf_dask.pipeline.partition.windows import FEW_STARS, stays_on_its_worker
 from sf_dask.pipeline.stages.field import TileStars, field_stars
 from sf_dask.pipeline.stages.search.outliers import left_out_of_null
 from sf_dask.populations.isochrone import SspKey
@@ -19,12 +22,22 @@ from sf_dask.search.index.cells import COARSEST_LEVEL, FINEST_LEVEL, Index, buil
 from sf_dask.search.layout import CEILING, ENTRY_ROWS, STAR, Setup, halo_radius
 from sf_dask.search.orbits import compile_kernels
 from sf_dask.search.scene import Scene
-
-Piece = tuple[TileStars, Filtered]
+from sf_dask.search.simd.lanes import aligned_zeros
 
 MOST_STARS = 2**24  # kernels number the stars in float32
 TOO_MANY = "a window and its halo hold over 16 million stars. Raise --window-nside, or lower --mag-limit"
 _STARS_A_PIECE = 200_000
+
+
+class Prepared(NamedTuple):
+    """Some stars of a tile, with what `filter` needs of them in every SSP."""
+
+    part: TileStars
+    astrometry: np.ndarray
+    pixels: np.ndarray  # at FINEST_LEVEL
+
+
+Piece = tuple[Prepared, Filtered]
 
 
 @dataclass(frozen=True)
@@ -54,8 +67,30 @@ def stars_in(run: Run, cells: np.ndarray, null: bool = False) -> Iterator[TileSt
                 yield field_stars(run, tile, null, rows)
 
 
-def finest_pixels(stars: np.ndarray) -> np.ndarray:
-    return pixels_of(stars, FINEST_LEVEL)
+def _prepare(run: Run, cells: np.ndarray, null: bool) -> Iterator[Prepared]:
+    for part in stars_in(run, cells, null):
+        yield Prepared(part, np.ascontiguousarray(astrometry(part.stars)), pixels_of(part.stars, FINEST_LEVEL))
+
+
+@lru_cache(maxsize=1)
+def _kept_prepared(run: Run, cells: tuple[int, ...], null: bool) -> list[Prepared]:
+    return [
+        Prepared(TileStars(part.tile, *map(large_copy, part[1:])), *map(large_copy, arrays))  # type: ignore[arg-type]
+        for part, *arrays in _prepare(run, np.array(cells), null)
+    ]
+
+
+def is_small(run: Run, cells: np.ndarray) -> bool:
+    """Whether a window of these cells is so slight beside the budget that it needs no paging, and may be kept."""
+    n_stars = int(sky_of(run).sizes(COARSEST_LEVEL)[cells].sum())
+    return n_stars <= FEW_STARS and not stays_on_its_worker(n_stars, True, run.budget)
+
+
+def prepared_in(run: Run, cells: np.ndarray, null: bool = False) -> Iterable[Prepared]:
+    """`stars_in`, ready for any SSP. A small window's are kept for the next SSP."""
+    if len(run.ssps) > 1 and is_small(run, cells):
+        return _kept_prepared(run, tuple(cells.tolist()), null)
+    return _prepare(run, cells, null)
 
 
 def extent_of(run: Run, window: tuple[int, int] | None) -> tuple[np.ndarray, range]:
@@ -71,12 +106,13 @@ def filter_window(run: Run, ssp: SspKey, window: tuple[int, int] | None, null: b
 
 
 def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range, null: bool = False) -> Window:
-    def filtered(part: TileStars) -> Piece:
+    def filtered(prepared: Prepared) -> Piece:
+        part = prepared.part
         absent = left_out_of_null(run, part.tile, ssp, part.donors) if null else None
-        given = astrometry(part.stars), part.stars, part.log_field
-        return part, filter_rows(*given, population_of(run, ssp), run.config, setup_of(run), absent)
+        given = prepared.astrometry, part.stars, part.log_field
+        return prepared, filter_rows(*given, population_of(run, ssp), run.config, setup_of(run), absent)
 
-    return assemble(map(filtered, stars_in(run, cells, null)), own, setup_of(run))
+    return assemble(map(filtered, prepared_in(run, cells, null)), own, setup_of(run), is_small(run, cells))
 
 
 def _may_count(entries: np.ndarray, setup: Setup) -> np.ndarray:
@@ -85,10 +121,15 @@ def _may_count(entries: np.ndarray, setup: Setup) -> np.ndarray:
     return entries[entries[:, CEILING] > least]
 
 
-def assemble(pieces: Iterable[Piece], own: range, setup: Setup, numbers_all: bool = False) -> Window:
-    """The window of some filtered pieces. Unless it `numbers_all`, it numbers only the stars that it holds."""
+def assemble(pieces: Iterable[Piece], own: range, setup: Setup, on_heap: bool, numbers_all: bool = False) -> Window:
+    """The window of some filtered pieces. Unless it `numbers_all`, it numbers only the stars that it holds.
+
+    Arrays `on_heap` reuse the last window's memory. Fresh pages cost more than the filter itself.
+    """
+    keep: Callable[[np.ndarray], np.ndarray] = np.asarray if on_heap else large_copy
+    join: Callable[[list[np.ndarray]], np.ndarray] = np.concatenate if on_heap else joined
     indexed, seeds, positions, reached, all_rows, n_stars = [], [], [], [], [], 0
-    for (_, rows, stars, _, _), found in pieces:
+    for ((_, rows, stars, _, _), _, pixels), found in pieces:
         is_own, entries = (rows >= own.start) & (rows < own.stop), _may_count(found.entries, setup)
         of_entries, of_seeds = entries[:, STAR].astype(np.intp), found.seeds[:, STAR].astype(np.intp)
         is_numbered = is_own | numbers_all
@@ -96,15 +137,15 @@ def assemble(pieces: Iterable[Piece], own: range, setup: Setup, numbers_all: boo
         numbers = n_stars + np.cumsum(is_numbered) - 1
         if (n_stars := n_stars + int(is_numbered.sum())) > MOST_STARS:
             raise RunError(TOO_MANY)
-        own_seeds = found.seeds[is_own[of_seeds]]
-        entries[:, STAR], own_seeds[:, STAR] = numbers[of_entries], numbers[of_seeds[is_own[of_seeds]]]
-        indexed.append((large_copy(entries), large_copy(finest_pixels(stars)[of_entries])))
-        seeds.append(large_copy(own_seeds))
-        positions.append(large_copy(np.column_stack([stars["l"], stars["b"]])[is_own]))
+        own_seeds = slice(*np.searchsorted(of_seeds, np.searchsorted(rows, [own.start, own.stop])))
+        entries[:, STAR], found.seeds[own_seeds, STAR] = numbers[of_entries], numbers[of_seeds[own_seeds]]
+        indexed.append((keep(entries), keep(pixels[of_entries])))
+        seeds.append(keep(found.seeds[own_seeds]))
+        positions.append(keep(np.column_stack([stars["l"], stars["b"]])[is_own]))
         reached.append(found.reached[is_own])
-        all_rows.append(large_copy(rows[is_numbered]))
-    index = build_index(indexed, large_zeros)
-    return Window(index, joined(all_rows), joined(seeds), own.start, joined(positions), joined(reached))
+        all_rows.append(keep(rows[is_numbered]))
+    index = build_index(indexed, aligned_zeros if on_heap else large_zeros)
+    return Window(index, join(all_rows), join(seeds), own.start, join(positions), join(reached))
 
 
 def scene_of(run: Run, ssp: SspKey, window: Window) -> Scene:
