@@ -137,8 +137,11 @@ def run(
     from sf_dask.config import load_config
 
     settings = load_config(config, **flags)
-    from sf_dask import api
-    from sf_dask.report.summary import summarise
+    from sf_dask.cluster.forking import sharing_imports
+
+    with sharing_imports(settings):
+        from sf_dask import api
+        from sf_dask.report.summary import summarise
 
     print(summarise(api.run(catalogue, out, settings, refresh=refresh)))
 

@@ -3,6 +3,8 @@
 Two threads that enter NumPy or astropy by different modules can leave them half imported, and every later task fails.
 """
 
+import gc
+import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +19,14 @@ _IMPORTING = threading.Lock()
 def import_alone(module: str) -> None:
     """Import a module, with no other thread doing so."""
     with _IMPORTING:
-        import_module(module)
+        pause = gc.isenabled() and module not in sys.modules  # it would find no garbage, and take a fifth of the time
+        try:
+            if pause:
+                gc.disable()
+            import_module(module)
+        finally:
+            if pause:
+                gc.enable()
 
 
 @dataclass(frozen=True)

@@ -239,7 +239,7 @@ def test_the_page_says_how_a_run_ended_though_its_scheduler_closes(page, small_f
     with subprocess.Popen(words, cwd=tmp_path, env=env, stderr=subprocess.PIPE, text=True) as run:
         try:
             link = next(line.split()[1] for line in run.stderr if line.startswith("Dashboard"))
-            workers = psutil.Process(run.pid).children()
+            workers = psutil.Process(run.pid).children(recursive=True)
             for worker in workers:  # until the page is open
                 worker.suspend()
             tab.goto(link)
