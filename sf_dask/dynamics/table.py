@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sf_dask.dynamics.frames import Array
-from sf_dask.jit import inline
+from sf_dask.jit import inline, kernel
 
 N_R = 256
 N_Z = 511
@@ -35,9 +35,14 @@ def _steps(length: float) -> float:
 
 
 @inline
-def _cell(radius: float, z: float) -> tuple[int, int, float, float]:
+def table_place(radius: float, z: float) -> tuple[float, float]:
+    """The row and column of a point, which lie between those of the nodes."""
+    return _steps(radius), MID_PLANE + math.copysign(_steps(abs(z)), z)
+
+
+@inline
+def _cell(row: float, column: float) -> tuple[int, int, float, float]:
     """The cell's lowest node, and the fractions of the cell from there."""
-    row, column = _steps(radius), MID_PLANE + math.copysign(_steps(abs(z)), z)
     i, j = min(int(row), N_R - 2), min(int(column), N_Z - 2)
     return i, j, row - i, column - j
 
@@ -50,13 +55,32 @@ def _bilinear(forces: Forces, i: int, j: int, k: int, p: float, q: float) -> flo
 
 
 @inline
+def table_forces(forces: Forces, row: float, column: float) -> tuple[float, float]:
+    """The two values that the table holds, at a `table_place`."""
+    i, j, p, q = _cell(row, column)
+    return _bilinear(forces, i, j, 0, p, q), _bilinear(forces, i, j, 1, p, q)
+
+
+@inline
+def as_acceleration(radial: float, vertical: float, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """The acceleration that a point's `table_forces` stand for."""
+    inverse = 1 / (x * x + y * y + z * z + 1)
+    outward = radial * inverse
+    return outward * x, outward * y, vertical * math.sqrt(inverse)
+
+
+@inline
 def acceleration(forces: Forces, x: float, y: float, z: float) -> tuple[float, float, float]:
     """In (km/s)^2/kpc."""
-    radius_squared = x * x + y * y
-    i, j, p, q = _cell(math.sqrt(radius_squared), z)
-    inverse = 1 / (radius_squared + z * z + 1)
-    outward = _bilinear(forces, i, j, 0, p, q) * inverse
-    return outward * x, outward * y, _bilinear(forces, i, j, 1, p, q) * math.sqrt(inverse)
+    row, column = table_place(math.sqrt(x * x + y * y), z)
+    radial, vertical = table_forces(forces, row, column)
+    return as_acceleration(radial, vertical, x, y, z)
+
+
+@kernel
+def acceleration_at(forces: Forces, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """`acceleration` for Python's callers. Each process would compile that one afresh."""
+    return acceleration(forces, x, y, z)
 
 
 @inline
@@ -76,7 +100,8 @@ def potential_at(potential: Array, x: float, y: float, z: float) -> float:
     """In (km/s)^2, bicubic in (u, w)."""
     if math.isnan(x + y + z):
         return math.nan
-    i, j, p, q = _cell(math.sqrt(x * x + y * y), z)
+    row, column = table_place(math.sqrt(x * x + y * y), z)
+    i, j, p, q = _cell(row, column)
     return _cubic(
         _along_z(potential, abs(i - 1), j, q),
         _along_z(potential, i, j, q),

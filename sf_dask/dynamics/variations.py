@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from sf_dask.dynamics.galaxy import Galaxy
-from sf_dask.dynamics.table import MID_PLANE, N_R, N_Z, acceleration, node_kpc
+from sf_dask.dynamics.table import MID_PLANE, N_R, N_Z, acceleration_at, node_kpc
 
 N_VARIATIONS = 5
 
@@ -36,7 +36,7 @@ def _tables() -> tuple[np.ndarray, np.ndarray]:
 
 def circular_speed(galaxy: Galaxy, radius_kpc: float) -> float:
     """In the plane, in km/s."""
-    return float(np.sqrt(max(-radius_kpc * acceleration(galaxy.forces, radius_kpc, 0.0, 0.0)[0], 0.0)))
+    return float(np.sqrt(max(-radius_kpc * acceleration_at(galaxy.forces, float(radius_kpc), 0.0, 0.0)[0], 0.0)))
 
 
 def varied(galaxy: Galaxy, sigmas: np.ndarray, with_potential: bool = False) -> Galaxy:
