@@ -19,6 +19,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from sf_dask.errors import InputError, RunError, StoreLostError
 from sf_dask.extras import filesystem_of
+from sf_dask.store.npy import read_array, write_array
 
 WORK = "work"  # the folder of checkpoints, while a run is under way
 KEPT = "kept"  # and of those that a finished store keeps
@@ -27,7 +28,7 @@ PARTIAL = ".partial"
 NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 REFRESH_ADVICE = "Repeat the `run` command that made the store, with --refresh. It searches nothing again."
 
-_LARGE_BYTES = 2**25
+
 _LOCAL = LocalFileSystem()
 _READ_AHEAD_BYTES = 2**18  # a task often wants one small array of a large remote file
 
@@ -154,7 +155,7 @@ class Storage:
 
             def add(key: str, array: Any) -> None:
                 with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+                    write_array(member, np.asarray(array))
 
             yield add
 
@@ -191,10 +192,7 @@ class Storage:
             for member in archive.namelist():
                 if wanted(key := member.removesuffix(".npy")):
                     with archive.open(member) as stream:
-                        is_large = archive.getinfo(member).file_size > _LARGE_BYTES  # and so not to be held twice
-                        source = stream if is_large else io.BytesIO(stream.read())
-                        arrays[key] = np.lib.format.read_array(source, allow_pickle=False)
-                        stream.read()
+                        arrays[key] = read_array(stream)
         return arrays
 
     def is_sound(self, name: str) -> bool:
