@@ -85,7 +85,7 @@ def clean(rows: Rows, config: Config, dust: DustMap | None) -> Cleaned:
     for cause, faulty in zip(drop_causes(config), faults, strict=True):
         dropped[cause] = rows.source_id[kept & faulty]
         kept &= ~faulty
-    return Cleaned(stars[kept], dropped)
+    return Cleaned(stars.compress(kept), dropped)
 
 
 def _fails_usual_cut(key: str, rows: Rows, photometry: Photometry, release: str) -> np.ndarray:

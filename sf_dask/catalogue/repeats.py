@@ -14,7 +14,7 @@ _DECIMALS = range(2, 12)
 
 def _once_by_id(stars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The best measured row of each source_id, whichever file came first; and the source_id of each other row."""
-    stars = stars[np.argsort(stars["source_id"], kind="stable")]
+    stars = stars.take(np.argsort(stars["source_id"], kind="stable"))
     repeat = np.flatnonzero(np.diff(stars["source_id"]) == 0)
     if not len(repeat):
         return stars, stars["source_id"][repeat]

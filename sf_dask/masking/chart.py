@@ -3,10 +3,32 @@
 import healpy
 import numpy as np
 
+from sf_dask.catalogue.ordering import stable_order
 from sf_dask.dynamics.frames import sky_angles, sky_basis
 from sf_dask.dynamics.sphere import as_vectors, carried, dot
+from sf_dask.jit import kernel
 
 _DEG = 2 * np.degrees(1)
+
+
+@kernel
+def _in_circle(x: np.ndarray, y: np.ndarray, centre: complex, radius_squared: float) -> np.ndarray:
+    rows, n_kept = np.empty(len(x), np.int64), 0
+    for row in range(len(x)):
+        rows[n_kept] = row
+        n_kept += (x[row] - centre.real) ** 2 + (y[row] - centre.imag) ** 2 < radius_squared
+    return rows[:n_kept]
+
+
+@kernel
+def _comoving(
+    rows: np.ndarray, motions: np.ndarray, variances: np.ndarray, motion: complex, spread_squared: float, chi2: float
+) -> np.ndarray:
+    kept, n_kept = np.empty_like(rows), 0
+    for row in rows:
+        kept[n_kept], miss = row, motions[row] - motion
+        n_kept += (miss.real**2 + miss.imag**2) / (variances[row] + spread_squared) < chi2
+    return kept[:n_kept]
 
 
 class Chart:
@@ -19,8 +41,9 @@ class Chart:
         self.place = _DEG * self._flat(towards) / np.maximum(1 + dot(towards, self._centre), 1e-6)
         self.motion = self._flat(carried(motion, towards, self._centre))
         self.variance = (stars["pm_l_error"].astype(float) ** 2 + stars["pm_b_error"].astype(float) ** 2) / 2
-        self._order = np.argsort(self.place.real, kind="stable")
+        self._order = stable_order(self.place.real)
         self._x, self._y = self.place.real[self._order], self.place.imag[self._order]
+        self._motion, self._variance = self.motion[self._order], self.variance[self._order]
 
     def _flat(self, vectors: np.ndarray) -> np.ndarray:
         return dot(vectors, self._east) + 1j * dot(vectors, self._north)
@@ -29,10 +52,19 @@ class Chart:
         z = places[..., None] / _DEG
         return (2 * (z.real * self._east + z.imag * self._north) + (1 - abs(z) ** 2) * self._centre) / (1 + abs(z) ** 2)
 
+    def _circle(self, place: complex, radius: float) -> np.ndarray:
+        """Where the stars in a circle stand in the order of x."""
+        first, last = np.searchsorted(self._x, [place.real - radius, place.real + radius])
+        return first + _in_circle(self._x[first:last], self._y[first:last], complex(place), float(radius**2))
+
     def within(self, place: complex, radius: float) -> np.ndarray:
         """Rows of the stars in a circle."""
-        strip = slice(*np.searchsorted(self._x, [place.real - radius, place.real + radius]))
-        return self._order[strip][(self._x[strip] - place.real) ** 2 + (self._y[strip] - place.imag) ** 2 < radius**2]
+        return self._order[self._circle(place, radius)]
+
+    def comoving_within(self, place: complex, radius: float, motion: complex, spread: float, chi2: float) -> np.ndarray:
+        """Rows of those stars in a circle whose motion is within `chi2` of one that has this spread."""
+        inside = self._circle(place, radius)
+        return self._order[_comoving(inside, self._motion, self._variance, complex(motion), float(spread**2), chi2)]
 
     def nearest(self, place: complex) -> int:
         return int(np.argmin(np.abs(self.place - place)))

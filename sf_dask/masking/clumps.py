@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betainc
 
 from sf_dask.masking.chart import Chart
-from sf_dask.masking.counting import BITS, cells_of, centre_of, full_cells
+from sf_dask.masking.counting import BITS, cells_of, centre_of, full_cells, grouped
 from sf_dask.masking.rules import CLUMP, SCAN
 
 _CELLS_DEG = SCAN.widest_cell_deg / 2.0 ** np.arange(SCAN.n_cell_sizes)
@@ -32,10 +32,7 @@ def seeds(chart: Chart) -> list[Clump]:
     found: list[tuple[tuple[float, ...], Clump]] = []
     for turn, shift in enumerate(_SHIFTS):
         for width in SCAN.cell_motions:
-            by_motion = cells_of(chart.motion, width, shift[2:])
-            order = np.argsort(by_motion)
-            edges = np.append(np.flatnonzero(np.diff(by_motion[order], prepend=-1)), len(order))
-            motions, places = by_motion[order[edges[:-1]]], chart.place[order]
+            motions, edges, places = grouped(cells_of(chart.motion, width, shift[2:]), chart.place)
             for size in _CELLS_DEG:
                 for group, cell, count, around in _peaks(cells_of(places, size, shift[:2]), edges).tolist():
                     motion = centre_of(motions[group], width, shift[2:])
@@ -51,6 +48,8 @@ def seeds(chart: Chart) -> list[Clump]:
 def _peaks(cells: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """A row for each cell that stands out in its group: the group, the cell, its count and the eight neighbours'."""
     rows = full_cells(cells, edges, SCAN.seed_stars, np.append(0, _NEIGHBOURS))
+    if not len(rows):
+        return rows[:, :4]
     rows = rows[rows[:, 2] >= rows[:, 3:].max(axis=1)]
     count, around = rows[:, 2], np.sort(rows[:, 3:], axis=1)
     # Two neighbours may hold tails. Beating the third keeps edges and slopes out, whatever the emptiest hold.
@@ -75,8 +74,7 @@ def fit(chart: Chart, clump: Clump, slopes: list[Clump]) -> Clump | None:
     """
     for _ in range(CLUMP.rounds):
         window = min(CLUMP.window_half_radii * clump.half_radius, SCAN.reach_deg)
-        rows = chart.within(clump.place, window)
-        rows = rows[motion_chi2(chart, rows, clump) < 3 * CLUMP.comoving_chi2]
+        rows = chart.comoving_within(clump.place, window, clump.motion, clump.spread, 3 * CLUMP.comoving_chi2)
         rows = rows[:: 1 + len(rows) // CLUMP.most_stars]
         area = np.pi * window**2 * max(chart.is_covered(clump.place + window * DISC).mean(), 0.05)
         before, fitted = clump, _fit_in_window(chart, rows, clump, window, area)

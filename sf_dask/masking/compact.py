@@ -171,8 +171,8 @@ def _rivals(arm: _Count, core: _Count, field: _Count, size: float) -> bool:
 
 def _radius(chart: Chart, clump: Clump) -> float:
     """Where a ring, tails apart, is no longer denser than the sky beyond it."""
-    rows = chart.within(clump.place, SCAN.reach_deg)
-    offsets = chart.place[rows[motion_chi2(chart, rows, clump) < CLUMP.comoving_chi2]] - clump.place
+    rows = chart.comoving_within(clump.place, SCAN.reach_deg, clump.motion, clump.spread, CLUMP.comoving_chi2)
+    offsets = chart.place[rows] - clump.place
     radius = BODY.least_half_radii * clump.half_radius
     while radius * BODY.ring_ratio < SCAN.reach_deg:
         tails = _quadrupole(_between(offsets, radius, 3 * radius))

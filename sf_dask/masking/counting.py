@@ -11,18 +11,18 @@ _SCATTER = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing
 
 
 @inline
-def _cell(point: complex, size: float, shift: np.ndarray) -> int:
-    x = min(max(point.real / size + (MIDDLE + shift[0]), 1), 2 * MIDDLE - 2)
-    y = min(max(point.imag / size + (MIDDLE + shift[1]), 1), 2 * MIDDLE - 2)
-    return int(x) << BITS | int(y)
+def _step(place: float) -> int:
+    """The number of a cell along one axis, clear of both ends."""
+    place = place if place > 1 else 1.0
+    return np.int32(place if place < 2 * MIDDLE - 2 else 2.0 * MIDDLE - 2)  # type: ignore[return-value]
 
 
 @kernel
 def cells_of(points: np.ndarray, size: float, shift: np.ndarray) -> np.ndarray:
     """The square cell of each point of the complex plane. `shift` moves the grid by shares of a cell."""
-    cells = np.empty(len(points), np.int64)
-    for row, point in enumerate(points):
-        cells[row] = _cell(point, size, shift)
+    cells, x, y = np.empty(len(points), np.int32), MIDDLE + shift[0], MIDDLE + shift[1]
+    for row in range(len(points)):
+        cells[row] = _step(points[row].real / size + x) << BITS | _step(points[row].imag / size + y)
     return cells
 
 
@@ -31,12 +31,59 @@ def centre_of(cell: int, size: float, shift: np.ndarray) -> complex:
 
 
 @inline
-def _slot(table: np.ndarray, bits: int, cell: int) -> int:
+def _bits_for(n_cells: int) -> int:
+    """Those of a table that so many cells leave three quarters empty."""
+    bits = 1
+    while 1 << bits < 4 * n_cells:
+        bits += 1
+    return bits
+
+
+@inline
+def _hashed(bits: int, cell: int) -> np.uint64:
+    return np.uint64(cell) * _SCATTER >> np.uint64(64 - bits)
+
+
+@inline
+def _slot(table: np.ndarray, bits: int, cell: int) -> np.uint64:
     """Where the cell is, or would go."""
-    slot = int(np.int64(np.uint64(cell) * _SCATTER >> np.uint64(64 - bits)))
-    while table[slot, 1] and table[slot, 0] != cell:
-        slot = (slot + 1) & ((1 << bits) - 1)
+    slot = _hashed(bits, cell)
+    while (table[slot, 1] != 0) & (table[slot, 0] != cell):
+        slot = (slot + np.uint64(1)) & np.uint64((1 << bits) - 1)
     return slot
+
+
+@inline
+def _may_be_full(cells: np.ndarray, least: int, bits: int, counts: np.ndarray) -> bool:
+    """False if no cell can come `least` times. Cells that collide are counted together, which needs no search."""
+    counts[: 1 << bits] = 0
+    for row in range(len(cells)):
+        slot = _hashed(bits, cells[row])
+        counts[slot] += 1
+        if counts[slot] >= min(least, 255):
+            return True
+    return False
+
+
+@kernel
+def grouped(cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct cells in order, where the points of each start and end, and the points sorted by cell."""
+    bits = _bits_for(len(cells) // 2 + 1)
+    table, slots, used = np.zeros((1 << bits, 2), np.int32), np.empty(len(cells), np.uint32), []
+    for row in range(len(cells)):
+        slots[row] = slot = _slot(table, bits, cells[row])
+        if not table[slot, 1]:
+            used.append(slot)
+        table[slot, 0], table[slot, 1] = cells[row], table[slot, 1] + 1
+    distinct, edges = np.array([table[slot, 0] for slot in used]), np.zeros(len(used) + 1, np.int64)
+    order, moved = np.argsort(distinct), np.empty_like(points)
+    for group, at in enumerate(order):
+        edges[group + 1] = edges[group] + table[used[at], 1]
+        table[used[at], 1] = edges[group]  # now where its next point goes
+    for row in range(len(cells)):
+        moved[table[slots[row], 1]] = points[row]
+        table[slots[row], 1] += 1
+    return distinct[order], edges, moved
 
 
 @kernel
@@ -46,12 +93,14 @@ def full_cells(cells: np.ndarray, edges: np.ndarray, least: int, steps: np.ndarr
     A row for each cell that comes at least `least` times: its group, the cell, and the count of cell + each step.
     """
     table, full, rows = np.empty((8 * np.diff(edges).max() + 2, 2), np.int32), np.empty(len(cells), np.int32), []
+    counts = np.empty(2 * len(table), np.uint8)
     for group in range(len(edges) - 1):
-        bits, n_full = 1, 0
-        while 1 << bits < 4 * (edges[group + 1] - edges[group]):
-            bits += 1
+        own = cells[edges[group] : edges[group + 1]]
+        bits, n_full = _bits_for(len(own)), 0
+        if len(own) < least or not _may_be_full(own, least, bits + 1, counts):
+            continue
         table[: 1 << bits] = 0
-        for cell in cells[edges[group] : edges[group + 1]]:
+        for cell in own:
             slot = _slot(table, bits, cell)
             table[slot, 0], table[slot, 1], full[n_full] = cell, table[slot, 1] + 1, cell
             n_full += table[slot, 1] == least

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sf_dask.catalogue.ordering import joined
 from sf_dask.pipeline.context import Run, shared_array
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, centre_of, enough_tiles, pixels_of, sky_of
 from sf_dask.pipeline.stage import Stage
@@ -49,7 +50,7 @@ def teaching_rows(run: Run, tile: int) -> dict[int, np.ndarray]:
 def teachers_of(run: Run, tile: int, left_out: np.ndarray) -> np.ndarray:
     """The stars of those rows, but for the rows left out."""
     teachers = teaching_rows(run, tile).items()
-    return np.concatenate([tile_stars(run, other)[~np.isin(rows, left_out)] for other, rows in teachers])
+    return joined([tile_stars(run, other, ~np.isin(rows, left_out)) for other, rows in teachers])
 
 
 def log_field_density_of(run: Run, tile: int, left_out: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from sf_dask.catalogue.clean import ROWS_READ, drop_causes
 from sf_dask.catalogue.dust import load_dust
+from sf_dask.catalogue.ordering import joined
 from sf_dask.catalogue.plausibility import Sampler
 from sf_dask.catalogue.repeats import each_once
 from sf_dask.catalogue.sources import Part, doubts_about, file_warnings, read_stars
@@ -82,7 +83,10 @@ def split_part(run: Run, label: str, part: Part, name: str) -> PartSummary:
         with PARTS.saving(run.storage, label) as add:
             for chunk, (stars, dropped) in enumerate(read_stars(part, run.config, load_dust(run.config.dust), seen)):
                 is_far = passes_parallax_cut(stars, run.config.cuts)
-                by_tile, by_cause = split_by_tile(stars[is_far]), [*dropped.values(), stars["source_id"][~is_far]]
+                by_tile, by_cause = (
+                    split_by_tile(stars.compress(is_far)),
+                    [*dropped.values(), stars["source_id"][~is_far]],
+                )
                 records = np.concatenate([as_dropped(ids, cause) for cause, ids in enumerate(by_cause)])
                 add({"stars": {tile: {chunk: held} for tile, held in by_tile.items()}, "dropped": {chunk: records}})
                 sizes[list(by_tile)] += np.array(list(map(len, by_tile.values())), np.int64)
@@ -132,9 +136,9 @@ def gather_tile(run: Run, tile: int, labels: list[str]) -> int:
 
     def gather() -> Tile:
         chunks = [chunk for label in labels for chunk in PARTS.part(run.storage, f"stars/{tile}", label)]
-        stars, repeated = each_once(np.concatenate(chunks))
+        stars, repeated = each_once(joined(chunks))
         pixels = pixels_of(stars)
-        return Tile(stars[np.argsort(pixels, kind="stable")], pixel_counts(pixels), repeated)
+        return Tile(stars.take(np.argsort(pixels, kind="stable")), pixel_counts(pixels), repeated)
 
     TILES.ensure(run.storage, gather, tile)
     return len(TILES.part(run.storage, "repeated", tile))

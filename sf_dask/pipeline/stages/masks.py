@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import healpy
 import numpy as np
 
+from sf_dask.catalogue.ordering import joined
 from sf_dask.execution.jobs import Job
 from sf_dask.masking.compact import find_compact
 from sf_dask.masking.objects import OBJECT, is_masked
@@ -86,11 +87,12 @@ def find_objects(run: Run, tile: int) -> list[dict[str, Any]]:
         if not run.config.streams.find_compact_objects:
             return Objects(np.zeros(0, OBJECT))
         sky, cells, nearby = sky_of(run, UNMASKED_SKY), margin_cells(tile), []
+        sizes = sky.sizes(MARGIN_LEVEL)
         for other in _tiles_around(run, tile):
             own = np.arange(4 ** (MARGIN_LEVEL - TILE_LEVEL)) + (other << 2 * (MARGIN_LEVEL - TILE_LEVEL))
-            is_near = np.repeat(np.isin(own, cells), sky.sizes(MARGIN_LEVEL)[own])
-            nearby.append(shared_array(run, TILES, "stars", other)[is_near])
-        stars = np.concatenate(nearby)
+            is_near = np.repeat(np.isin(own, cells), sizes[own])
+            nearby.append(shared_array(run, TILES, "stars", other).compress(is_near))
+        stars = joined(nearby)
         return Objects(find_compact(stars, pixels_of(stars, TILE_LEVEL) == tile, sky.covered))
 
     FOUND_OBJECTS.ensure(run.storage, find, tile)

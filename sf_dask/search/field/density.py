@@ -7,6 +7,7 @@ and long tails. A Gaussian mixture then models how they go together.
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from sf_dask.catalogue.ordering import stable_order
 from sf_dask.dynamics.frames import sky_basis
 from sf_dask.search.field.mixture import Mixture, fit_mixture, log_density
 from sf_dask.settings import FieldModel
@@ -30,7 +31,7 @@ def shuffled(source_ids: np.ndarray, salt: int = 0) -> np.ndarray:
     keys = source_ids.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15 * (salt + 1) % 2**64)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
         keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
-    return np.argsort(keys ^ (keys >> np.uint64(31)), kind="stable")
+    return stable_order(keys ^ (keys >> np.uint64(31)))
 
 
 def _parallax_scale(stars: np.ndarray) -> np.ndarray:
@@ -94,7 +95,7 @@ def log_velocity_density(training: np.ndarray, stars: np.ndarray) -> np.ndarray:
 
 def training_sample(stars: np.ndarray, settings: FieldModel) -> np.ndarray:
     """The stars that a model learns from."""
-    return stars[shuffled(stars["source_id"])[: settings.training_stars]]
+    return stars.take(shuffled(stars["source_id"])[: settings.training_stars])
 
 
 def log_field_density(
@@ -108,7 +109,7 @@ def log_field_density(
     with_parallax = np.isfinite(training["parallax"])
     use_parallax = with_parallax.mean() > 0.5
     axes = [0, 1, *([2, 3] if photometry else []), *([4] if use_parallax else [])]
-    sample = _observables(training[with_parallax] if use_parallax else training, centre)
+    sample = _observables(training.compress(with_parallax) if use_parallax else training, centre)
     values = _observables(stars, centre)
     mapped = [_gaussianise(sample[:, axis], values[:, axis], axis) for axis in axes]
     points, scores, marginals = (np.column_stack(part) for part in zip(*mapped, strict=True))

@@ -21,6 +21,14 @@ def even_depth(magnitudes: np.ndarray, pixels: np.ndarray) -> float:
     return float(np.quantile(faintest, _SHALLOW_SHARE)) + _BIN_MAG / 2 if len(faintest) else np.inf
 
 
+def _sure_upper_quartile(local: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """The upper quartile of the `local` excess over each row of neighbours; 0 where it may be noise."""
+    least, quartiles = _SURE_SIGMA / np.sqrt(_NEIGHBOURS), np.zeros(len(near))
+    rows = np.flatnonzero((local > least)[near].sum(axis=1) >= _NEIGHBOURS // 4)  # few stars, so few are sorted
+    quartiles[rows] = np.quantile(local[near[rows]], 0.75, axis=1)
+    return np.where(quartiles > least, quartiles, 0)
+
+
 def log_excess_depth(stars: np.ndarray, log_place: np.ndarray, beyond_mag: float = -np.inf) -> np.ndarray:
     """ln of each star's local density of stars about as bright, over the model's; 0 unless that is surely higher.
 
@@ -39,7 +47,6 @@ def log_excess_depth(stars: np.ndarray, log_place: np.ndarray, beyond_mag: float
         radius_deg = np.maximum(np.degrees(np.concatenate(chords)), 1e-4)
         local = np.log((_NEIGHBOURS - 1) / (np.pi * radius_deg**2) * len(stars) / len(rows)) - log_place[rows]
         # Beside an edge half of the circle is empty, so a star takes the density of its neighbours further in.
-        inner = np.concatenate([np.quantile(local[near], 0.75, axis=1) for near in nearest])
-        is_sure = (inner > _SURE_SIGMA / np.sqrt(_NEIGHBOURS)) & (radius_deg < _WIDEST_DEG)
-        excess[rows] = np.where(is_sure, inner, 0)
+        inner = np.concatenate([_sure_upper_quartile(local, near) for near in nearest])
+        excess[rows] = np.where(radius_deg < _WIDEST_DEG, inner, 0)
     return excess
