@@ -1,4 +1,4 @@
-"""Let the command's local workers share its imports, which cost each process more than a small field's search.
+"""Let the command's local workers share its imports, which would cost each of them several seconds.
 
 Before it has any thread, store or socket, the command forks multiprocessing's fork server from itself. Dask's nannies
 then have that server fork their workers, also after a death. Where this is not surely safe, Dask spawns them as usual.
@@ -47,13 +47,15 @@ def _import_healpy_without_plots() -> None:
             del sys.modules["matplotlib"]
 
 
-def _load_numba() -> None:
-    """Load one small kernel. With its first, numba imports and registers all that it can compile."""
+def _load_what_workers_need() -> None:
+    """Import what Dask's workers do on starting, and load a kernel: with its first, numba sets up all of its types."""
     import numpy as np
 
     from sf_dask.masking.counting import cells_of
 
     cells_of(np.zeros(0, complex), 1.0, np.zeros(2))
+    with suppress(ImportError):
+        import_module("distributed.dashboard.worker")
 
 
 def _serve(listener: socket.socket, alive: int) -> None:
@@ -115,7 +117,7 @@ def sharing_imports(config: Config) -> Iterator[None]:
         _import_healpy_without_plots()
         yield
         if may_fork:
-            _load_numba()
+            _load_what_workers_need()
         gc.freeze()  # or each collection would visit every module, and make a worker copy its pages
     finally:
         gc.enable()

@@ -1,0 +1,79 @@
+"""The command's local workers are copies of it. That changes no result, and they are replaced and ended as usual."""
+
+import os
+import signal
+import subprocess
+import time
+from contextlib import contextmanager
+
+import psutil
+import pytest
+from fields import GRID_FLAGS, assert_same, command
+
+import sf_dask
+
+pytestmark = pytest.mark.skipif(not psutil.LINUX, reason="elsewhere the workers are spawned")
+
+
+@contextmanager
+def running(field, folder, **environment):
+    """A run that has read its catalogue, and the processes that it has started by then."""
+    field.to_parquet(folder / "a.parquet")
+    words = command("run", "a.parquet", "--out", "store", "--workers", 2, *GRID_FLAGS)
+    options = {"cwd": folder, "env": os.environ | environment, "start_new_session": True}
+    with psutil.Popen(words, stderr=subprocess.PIPE, text=True, **options) as run:
+        try:
+            next(line for line in run.stderr if line.startswith("Field"))
+            yield run, run.children(recursive=True)
+        finally:
+            if run.poll() is None:
+                run.kill()
+
+
+def forked_workers(run, started):
+    return [each for each in started if each.ppid() != run.pid and each.cmdline() == run.cmdline()]
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def assert_all_end(processes):
+    deadline = time.monotonic() + 20
+    while any(map(is_alive, processes)):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+@pytest.mark.parametrize("victim", ["worker", "server"])
+def test_a_death_changes_no_result(victim, small_field, small_survey, tmp_path):
+    with running(small_field, tmp_path) as (run, started):
+        first, _ = forked_workers(run, started)
+        (first if victim == "worker" else first.parent()).kill()
+        said = run.communicate(timeout=600)[1]
+    assert run.returncode == 0 and "Traceback" not in said, said
+    assert_all_end(started)
+    assert_same(sf_dask.open_survey(tmp_path / "store"), small_survey[1])
+
+
+@pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_no_process_outlives_a_stopped_run(sign, small_field, tmp_path):
+    with running(small_field, tmp_path) as (run, started):
+        assert len(forked_workers(run, started)) == 2
+        (os.kill if sign == signal.SIGKILL else os.killpg)(run.pid, sign)
+        said = run.communicate(timeout=120)[1]
+    assert_all_end(started)
+    assert sign == signal.SIGKILL or (run.returncode == 130 and "Traceback" not in said), said
+
+
+@pytest.mark.parametrize("cause", ["asked", "no socket"])
+def test_workers_are_spawned_where_they_cannot_be_forked(cause, small_field, tmp_path):
+    (long := tmp_path / ("t" * 120)).mkdir()
+    asked = {"DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD": "spawn"}
+    with running(small_field, tmp_path, **(asked if cause == "asked" else {"TMPDIR": str(long)})) as (run, started):
+        assert cause != "asked" or not forked_workers(run, started)  # later Pythons find a shorter folder
+        assert len(started) >= 3
+    assert_all_end(started)
