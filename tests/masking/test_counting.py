@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sf_dask.masking.counting import cells_of, centre_of, full_cells
+from sf_dask.masking.counting import cells_of, centre_of, full_cells, grouped
 
 CELLS = st.integers(1, 12) | st.integers(2**29, 2**29 + 3)
 
@@ -20,6 +20,13 @@ def test_counts_equal_a_counter_s(groups, least):
         if counts[cell] >= least
     ]
     assert sorted(rows.tolist()) == expected
+
+
+@given(st.lists(CELLS | st.integers(1, 2**30 - 1), min_size=1, max_size=60))
+def test_points_are_grouped_by_their_cells(cells):
+    distinct, edges, points = grouped(np.array(cells, np.int32), np.arange(len(cells)) + 0j)
+    assert points.real.tolist() == np.argsort(cells, kind="stable").tolist()
+    assert np.repeat(distinct, np.diff(edges)).tolist() == sorted(cells) and len(distinct) == len(set(cells))
 
 
 def test_a_point_lies_in_its_cell():
