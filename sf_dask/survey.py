@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import xarray
@@ -44,9 +45,10 @@ def open_survey(store: str | os.PathLike[str]) -> Survey:
     if missing := [group for group in GROUPS if not storage.exists(f"{group}/zarr.json")]:
         raise InputError(f"{storage.url} is marked as finished, but lacks its {missing[0]}. Copy it again, whole.")
     names = [*GROUPS, *(group for group in SMALL_GROUPS if storage.exists(f"{group}/zarr.json"))]
-    groups = {group: xarray.open_zarr(storage.url, group=group, decode_timedelta=False) for group in names}
-    groups |= {
-        group: groups[group].compute(scheduler="synchronous") for group in names if group not in ("stars", "maps")
+    opened = partial(xarray.open_zarr, storage.url, decode_timedelta=False)
+    groups = {
+        group: opened(group=group) if group in ("stars", "maps") else opened(group=group, chunks=None).load()
+        for group in names
     }
     mend_groups(groups)
     return Survey(**groups, attrs=manifest)
