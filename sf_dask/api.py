@@ -18,10 +18,13 @@ from sf_dask.execution.executor import Executor
 from sf_dask.execution.jobs import Ending
 from sf_dask.execution.versions import check_workers
 from sf_dask.files import without_places
+from sf_dask.paging import Budget
 from sf_dask.pipeline import order
+from sf_dask.pipeline.crowding import refuse_crowded
 from sf_dask.pipeline.request import Request, blind_spots, make_request
 from sf_dask.pipeline.resuming import Course, begin, clear_work, course_for, finish
 from sf_dask.pipeline.stage import Driver
+from sf_dask.pipeline.stages.ingest import PARTS
 from sf_dask.pipeline.stages.models import start_run
 from sf_dask.store.arrays import open_array
 from sf_dask.store.lock import locked
@@ -116,17 +119,24 @@ def _telling_the_end(executor: Executor, storage: Storage) -> Iterator[None]:
     executor.tell("end", Ending("finished", streams=_sightings(storage)))
 
 
+def _require(budget: Budget, course: Course, request: Request) -> None:
+    """Raise `ClusterError` if it is already sure that the budget cannot be met."""
+    budget.require()
+    if any(PARTS in stage.products for stage in course.stages):
+        refuse_crowded(request, budget)
+
+
 def _run_course(course: Course, request: Request, storage: Storage, client: Client | None) -> None:
     for warning in request.manifest["warnings"]:
         say(f"Warning: {warning}")
     if note := blind_spots(request.config):
         say(f"Note: {note}")
     budget = planned_budget(request.config, client is not None)
-    budget.require()
+    _require(budget, course, request)
     with connected(request.config, client) as client:
         check_workers(client)
         if (tightest := workers_budget(request.config, client, budget)) != budget:
-            (budget := tightest).require()
+            _require(budget := tightest, course, request)
         if request.config.cluster.dashboard_address and (link := dashboard_link(client)):
             say(f"Dashboard: {link}")
         begin(storage, course, request)

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import repeat
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -61,6 +62,8 @@ class Part:
     seekable: bool = True
     region: Region | None = None
     """Rows outside it count for nothing."""
+    n_rows: float = 0.0
+    """About how many it holds; 0 if only reading it would tell."""
 
     @property
     def name(self) -> str:
@@ -177,7 +180,10 @@ class _Inspector:
             layout = FORMS[source.form].describe(source.file, self._pick)
             columns, notes = self._match(tuple(layout.names), tuple(layout.units.items()))
             known = self._fingerprint(source.file)
-            parts = [Part(source.file, source.form, s, columns, known["hash"], layout.seekable) for s in layout.spans]
+            parts = [
+                Part(source.file, source.form, span, columns, known["hash"], layout.seekable, n_rows=rows)
+                for span, rows in zip(layout.spans, layout.rows or repeat(0.0), strict=False)
+            ]
             if any(_check_first_rows(part, SAMPLE_ROWS if number < MANY_FILES else GLANCE_ROWS) for part in parts):
                 return _Inspected(parts, [*layout.notes, *notes], known)
             if source.is_named:

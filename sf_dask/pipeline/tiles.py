@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sf_dask.catalogue.stars import STAR
+from sf_dask.paging import Budget
 from sf_dask.pipeline.context import Run, shared_array
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, ranges_of, sky_of
 from sf_dask.store.arrays import open_array
@@ -52,6 +53,11 @@ SEARCHED_STARS = STITCHED, UNSEARCHED, N_SEARCHED
 def tile_task_bytes(n_stars: int, n_ssps: int) -> int:
     """The most that any stage holds, beside what may lie in files, as it works on a tile of so many stars."""
     return n_stars * (_BYTES_A_STAR + _BYTES_A_SCORE * n_ssps)
+
+
+def most_tile_stars(budget: Budget, n_ssps: int) -> float:
+    """The stars of the fullest tile that a worker can take within its budget."""
+    return budget.spare_bytes / budget.n_threads / tile_task_bytes(1, n_ssps)
 
 
 @lru_cache(maxsize=2)

@@ -1,21 +1,31 @@
 """Memory as a budget: it changes no result, one that cannot be met is refused, and a stuck worker is named."""
 
+import re
 import time
 
 import numpy as np
 import psutil
+import pyarrow as pa
 import pytest
+from astropy.table import Table
 from distributed import Client, LocalCluster
+from faults import At, checkpoints
 from fields import GRID, assert_same
 
 import sf_dask
-from sf_dask import paging
+from sf_dask import api, paging
+from sf_dask.catalogue.clean import clean
+from sf_dask.catalogue.values import decode
 from sf_dask.cluster.budget import planned_budget
 from sf_dask.config import load_config
+from sf_dask.dynamics.frames import icrs_to_galactic
 from sf_dask.execution import health
 from sf_dask.execution.executor import Executor
-from sf_dask.pipeline import tiles
+from sf_dask.pipeline import crowding, tiles
 from sf_dask.pipeline.partition import windows
+from sf_dask.pipeline.partition.sky import TILE_LEVEL, pixels_of
+from sf_dask.pipeline.request import make_request
+from sf_dask.search.filter import passes_parallax_cut
 
 
 def test_arrays_beyond_the_budget_keep_their_values_outside_memory(tmp_path):
@@ -44,6 +54,80 @@ def test_a_budget_that_cannot_be_met_is_refused_with_the_figure(small_field, cli
     monkeypatch.setattr(tiles, "_BYTES_A_STAR", 10**6)
     with pytest.raises(sf_dask.InputError, match=r"needs \d\.\d GB for the [\d,]+ stars of tile"):
         sf_dask.run(small_field, tmp_path / "store", GRID | {"worker_memory": "1GB"}, client)
+
+
+class ClusterStartedError(Exception):
+    pass
+
+
+def no_cluster(*_):
+    raise ClusterStartedError
+
+
+@pytest.fixture(scope="module")
+def fullest_tile(small_field):
+    """The stars in it, after every cut that is made on reading."""
+    request = make_request(small_field, load_config(GRID))
+    stars = clean(decode(pa.Table.from_pandas(small_field), request.parts[0].columns), request.config, None).stars
+    return int(np.bincount(pixels_of(stars[passes_parallax_cut(stars, request.config.cuts)], TILE_LEVEL)).max())
+
+
+def budget_for(n_stars, monkeypatch):
+    """Settings under which a tile may hold just so many stars."""
+    monkeypatch.setattr(tiles, "_BYTES_A_STAR", 10**6 - 16)
+    return GRID | {"worker_memory": paging.LIBRARY_BYTES + n_stars * 10**6}
+
+
+WRITERS = {
+    "a.parquet": lambda stars, path: stars.to_parquet(path, row_group_size=2000),
+    "a.csv": lambda stars, path: stars.to_csv(path, index=False),
+    "a.fits": lambda stars, path: Table.from_pandas(stars).write(path),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_crowded_tile_is_refused_before_the_cluster_starts(
+    name, is_sorted, small_field, fullest_tile, tmp_path, monkeypatch
+):
+    order = np.argsort(pixels_of(dict(zip("lb", icrs_to_galactic(small_field.ra, small_field.dec), strict=True))))
+    stars = small_field.iloc[order] if is_sorted else small_field.sample(frac=1, random_state=0)
+    WRITERS[name](stars, tmp_path / name)
+    monkeypatch.setattr(api, "connected", no_cluster)
+    with pytest.raises(sf_dask.InputError, match=rf"needs \d\.\d GB for the {fullest_tile:,} or more stars of tile"):
+        sf_dask.run(tmp_path / name, tmp_path / "store", budget_for(fullest_tile * 2 // 3, monkeypatch))
+    assert not (tmp_path / "store").exists()
+    # A glance that is ten times too high must not refuse a run that just fits.
+    monkeypatch.setattr(crowding, "_glance", lambda *part, glance=crowding._glance: 10 * glance(*part))
+    with pytest.raises(ClusterStartedError):
+        sf_dask.run(tmp_path / name, tmp_path / "store", budget_for(fullest_tile, monkeypatch))
+
+
+def test_no_row_is_read_early_if_all_would_fit_one_tile(small_field, tmp_path, monkeypatch):
+    small_field.to_parquet(tmp_path / "a.parquet")
+    monkeypatch.setattr(api, "connected", no_cluster)
+    monkeypatch.setattr(crowding, "_rows", None)
+    with pytest.raises(ClusterStartedError):
+        sf_dask.run(tmp_path / "a.parquet", tmp_path / "store", budget_for(len(small_field), monkeypatch))
+
+
+def test_a_run_that_is_refused_late_keeps_what_it_read(small_field, fullest_tile, client, tmp_path, monkeypatch):
+    small_field.to_csv(tmp_path / "a.csv.gz", index=False)
+    arguments, read = (tmp_path / "a.csv.gz", tmp_path / "store"), {}
+    with pytest.raises(sf_dask.InputError, match=re.escape(f"for the {fullest_tile:,} stars of tile")):
+        sf_dask.run(*arguments, budget_for(fullest_tile // 2, monkeypatch), client)
+    before = checkpoints(tmp_path / "store")
+    assert any("parts" in path.parts for path in before)
+
+    def note_and_stop():
+        read.update(checkpoints(tmp_path / "store"))
+        raise KeyboardInterrupt
+
+    monkeypatch.undo()
+    At(partition=note_and_stop).watch(monkeypatch)
+    with pytest.raises(KeyboardInterrupt):
+        sf_dask.run(*arguments, GRID | {"worker_memory": "2GB"}, client)
+    assert before.items() <= read.items()
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,8 @@ def describe(file: File, pick: Picker) -> Layout:
         return Layout(header.names, header.units, [(header.start, stop)], False, notes)
     stop = min(stop, file.size)
     rows = (stop - header.start) * sample.count(b"\n") / max(len(sample), 1)
-    return Layout(header.names, header.units, layout.even_spans(header.start, stop, rows), True, notes)
+    spans = layout.even_spans(header.start, stop, rows)
+    return Layout(header.names, header.units, spans, True, notes, layout.even_rows(spans, rows))
 
 
 def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Tables:

@@ -48,7 +48,7 @@ def describe(file: File, pick: Picker) -> Layout:
             notes = layout.notes_on_others(tables, pick(names))
     units = {name: str(header.get(f"TUNIT{number}") or "") for number, name in enumerate(names, 1)}
     spans = [(0, rows)] if file.gzipped else layout.even_spans(0, rows, rows)
-    return Layout(names, units, spans, not file.gzipped, notes)
+    return Layout(names, units, spans, not file.gzipped, notes, layout.even_rows(spans, rows))
 
 
 def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Tables:

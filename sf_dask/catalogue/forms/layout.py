@@ -32,6 +32,8 @@ class Layout:
     """Whether reading can start anywhere in a span."""
     notes: Sequence[str] = ()
     """Warnings, as the rest of a sentence that starts with the file's name."""
+    rows: Sequence[float] = ()
+    """About how many each span holds, if that is known without reading it."""
 
 
 class Form(Protocol):
@@ -45,6 +47,11 @@ def even_spans(start: int, stop: int, rows: float) -> list[Span]:
     count = max(1, round(rows / PART_ROWS))
     edges = [start + (stop - start) * index // count for index in range(count + 1)]
     return list(pairwise(edges))
+
+
+def even_rows(spans: Sequence[Span], rows: float) -> list[float]:
+    """The rows in each of the `even_spans`."""
+    return [rows / len(spans)] * len(spans)
 
 
 def having(wanted: Sequence[str]) -> Picker:

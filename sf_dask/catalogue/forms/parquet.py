@@ -27,7 +27,8 @@ def describe(file: File, pick: Picker) -> Layout:
                 start, rows = group + 1, 0
         if rows:
             spans.append((start, parquet.num_row_groups))
-        return Layout(parquet.schema_arrow.names, _units(parquet), spans)
+        sizes = [sum(parquet.metadata.row_group(group).num_rows for group in range(*span)) for span in spans]
+        return Layout(parquet.schema_arrow.names, _units(parquet), spans, rows=sizes)
 
 
 def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Tables:
