@@ -8,15 +8,16 @@ from sf_dask.analysis.injection import N_STARS_RANGE, WIDTH_RANGE_PC, Injection,
 from sf_dask.dynamics.frames import sky_basis
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import population_of, setup_of
-from sf_dask.pipeline.partition.sky import TILE_LEVEL, centre_of, sky_of
+from sf_dask.pipeline.partition.sky import TILE_LEVEL, centre_of, pixels_of, sky_of
 from sf_dask.pipeline.stages.calibration import calibration_of
 from sf_dask.pipeline.stages.candidates import listed_minus_log_p
 from sf_dask.pipeline.stages.corridors import sources_of
 from sf_dask.pipeline.stages.field import TileStars, teachers_of
-from sf_dask.pipeline.stages.search.window import assemble, finest_pixels, scene_of
+from sf_dask.pipeline.stages.search.window import assemble, prepare, scene_of
 from sf_dask.pipeline.stages.seeds import Seed, first_model, is_followed
 from sf_dask.search.field.density import log_field_density
-from sf_dask.search.filter import filter_stars
+from sf_dask.search.filter import filter_rows
+from sf_dask.search.index.cells import FINEST_LEVEL
 from sf_dask.search.orbits import find_orbits, judge_orbits, observed_orbits
 from sf_dask.streams.fit.evaluation import corridor
 from sf_dask.streams.fit.model import NO_ROWS, Model, Profile, Sources, Spine, Stars
@@ -37,16 +38,17 @@ def _joined(*parts: Stars) -> Stars:
 def _search(run: Run, tile: int, own: Stars, around: Stars, ssps: list[int]) -> tuple[list[Seed], np.ndarray]:
     """The injected stars that would start a fit, the best first; and the rows of those that any SSP keeps."""
     near = _joined(around, own)
-    near = near.where(np.argsort(finest_pixels(near.stars), kind="stable"))
-    part, first = TileStars(tile, near.rows, near.stars, near.log_field, near.rows), int(own.rows[0])
+    near = near.where(np.argsort(pixels_of(near.stars, FINEST_LEVEL), kind="stable"))
+    part, first = prepare(TileStars(tile, near.rows, near.stars, near.log_field, near.rows)), int(own.rows[0])
     brightest, scores = (
         own.rows[np.argsort(own.stars["magnitude"])[:_MOST_SEEDS]],
         np.full((len(own.rows), len(run.ssps)), np.nan),
     )
     kept, seeds = [NO_ROWS], dict[int, Seed]()
     for ssp in ssps:
-        found = filter_stars(near.stars, near.log_field, population_of(run, run.ssps[ssp]), run.config, setup_of(run))
-        window = assemble([(part, found)], range(first, first + len(own.rows)), setup_of(run), numbers_all=True)
+        population, setup = population_of(run, run.ssps[ssp]), setup_of(run)
+        found = filter_rows(part.astrometry, near.stars, near.log_field, population, run.config, setup)
+        window = assemble([(part, found)], range(first, first + len(own.rows)), setup, numbers_all=True)
         kept.append(window.rows_of(window.seeds))
         scene = scene_of(run, run.ssps[ssp], window)
         orbits = find_orbits(scene, window.seeds[np.isin(kept[-1], brightest)], run.config.search == "exhaustive")

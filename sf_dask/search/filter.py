@@ -266,7 +266,7 @@ def filter_rows(
         *map(float, (cuts.min_galactocentric_kpc, cuts.max_galactocentric_kpc, config.mag_limit, config.score.floor)),
     )
     seeds, reached = _cut(
-        np.require(rows, requirements="CW"),
+        np.ascontiguousarray(rows),
         _photometric(stars, ssp) if ssp else _sampled(len(stars), rules, config.trials.distance_step_mag),
         np.array(log_field, np.float64),
         np.zeros(len(stars), bool) if absent is None else np.array(absent),

@@ -1,7 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 from faults import At, interrupt
-from fields import SETTINGS, assert_same, field_with_stream
+from fields import FIRST_STREAM_ID, SETTINGS, assert_same, field_with_stream
 
 import sf_dask
 from sf_dask.config import load_config
@@ -64,3 +65,20 @@ def test_a_shared_search_has_no_seams_resumes_and_keeps_what_matters(client, tmp
     assert (ours[kept] != theirs)[theirs < 3].mean() > 0.5  # so the orbits were shared
     assert shared.streams.sizes["stream"] == 1 and abs(shared.streams.mh[0] + 1.5) < 0.25
     assert (shared.stars.significance.values > 1).mean() == pytest.approx(0.159, rel=0.25)
+
+
+def test_giants_at_the_corner_of_a_family_are_recruited(client, tmp_path):
+    """Their distances change so fast with metallicity that the family's own orbits miss some."""
+    stream = {"motion": (20.0, -2.5, 1.5, -40.0), "n_stars": 30, "mh": -0.5, "age": 12}
+    catalogue, grid = field_with_stream(0, 50, density=0.02, **stream), {"mh": "-1.3:-0.5:0.1", "age": [11, 12]}
+
+    def scores(name, settings):
+        stars = sf_dask.run(catalogue, tmp_path / name, SETTINGS | settings, client).stars
+        return (
+            pd.Series(stars.score_by_ssp.values[:, -1, -1], stars.source_id.values).sort_index().loc[FIRST_STREAM_ID:]
+        )
+
+    strong = scores("alone", {"mh": -0.5, "age": 12})[lambda score: score > 16]
+    assert len(strong) > 20 and scores("shared", grid)[strong.index].equals(strong)
+    unrecruited = scores("unrecruited", grid | {"trials": {"recruit_above": 1000}})
+    assert (unrecruited[strong.index] < 0.5 * strong).any()

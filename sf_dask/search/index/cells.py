@@ -132,7 +132,7 @@ def _coordinates(entries: np.ndarray) -> np.ndarray:
 
 
 @hot_inline
-def _half_bits(value: float) -> int:
+def _half_bits(value: float) -> Any:
     """The bits of the nearest float16, which numba lacks."""
     word = np.int64(np.float32(min(abs(value), 65504.0)).view(np.uint32))
     normal = (word - (112 << 23) + 0xFFF + (word >> 13 & 1)) >> 13

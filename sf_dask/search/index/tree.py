@@ -25,7 +25,7 @@ def _widest_axis(points: np.ndarray, keys: np.ndarray) -> int:
 @hot
 def _put_lowest_first(keys: np.ndarray, n_lowest: int) -> None:
     """Quickselect of distinct keys. Its inner loop has no branch, as half of them would be mispredicted."""
-    low, high = 0, len(keys)
+    low, high = np.int64(0), np.int64(len(keys))
     while high - low > 2 and low < n_lowest:
         a, b, c = keys[low], keys[(low + high) // 2], keys[high - 1]
         pivot, split = max(min(a, b), min(max(a, b), c)), np.uint64(low)

@@ -67,16 +67,15 @@ def stars_in(run: Run, cells: np.ndarray, null: bool = False) -> Iterator[TileSt
                 yield field_stars(run, tile, null, rows)
 
 
-def _prepare(run: Run, cells: np.ndarray, null: bool) -> Iterator[Prepared]:
-    for part in stars_in(run, cells, null):
-        yield Prepared(part, np.ascontiguousarray(astrometry(part.stars)), pixels_of(part.stars, FINEST_LEVEL))
+def prepare(part: TileStars) -> Prepared:
+    return Prepared(part, np.ascontiguousarray(astrometry(part.stars)), pixels_of(part.stars, FINEST_LEVEL))
 
 
 @lru_cache(maxsize=1)
 def _kept_prepared(run: Run, cells: tuple[int, ...], null: bool) -> list[Prepared]:
     return [
-        Prepared(TileStars(part.tile, *map(large_copy, part[1:])), *map(large_copy, arrays))  # type: ignore[arg-type]
-        for part, *arrays in _prepare(run, np.array(cells), null)
+        Prepared(TileStars(part.tile, *map(large_copy, part[1:])), *map(large_copy, arrays))
+        for part, *arrays in map(prepare, stars_in(run, np.array(cells), null))
     ]
 
 
@@ -90,7 +89,7 @@ def prepared_in(run: Run, cells: np.ndarray, null: bool = False) -> Iterable[Pre
     """`stars_in`, ready for any SSP. A small window's are kept for the next SSP."""
     if len(run.ssps) > 1 and is_small(run, cells):
         return _kept_prepared(run, tuple(cells.tolist()), null)
-    return _prepare(run, cells, null)
+    return map(prepare, stars_in(run, cells, null))
 
 
 def extent_of(run: Run, window: tuple[int, int] | None) -> tuple[np.ndarray, range]:
@@ -121,7 +120,9 @@ def _may_count(entries: np.ndarray, setup: Setup) -> np.ndarray:
     return entries[entries[:, CEILING] > least]
 
 
-def assemble(pieces: Iterable[Piece], own: range, setup: Setup, on_heap: bool, numbers_all: bool = False) -> Window:
+def assemble(
+    pieces: Iterable[Piece], own: range, setup: Setup, on_heap: bool = False, numbers_all: bool = False
+) -> Window:
     """The window of some filtered pieces. Unless it `numbers_all`, it numbers only the stars that it holds.
 
     Arrays `on_heap` reuse the last window's memory. Fresh pages cost more than the filter itself.
@@ -137,10 +138,10 @@ def assemble(pieces: Iterable[Piece], own: range, setup: Setup, on_heap: bool, n
         numbers = n_stars + np.cumsum(is_numbered) - 1
         if (n_stars := n_stars + int(is_numbered.sum())) > MOST_STARS:
             raise RunError(TOO_MANY)
-        own_seeds = slice(*np.searchsorted(of_seeds, np.searchsorted(rows, [own.start, own.stop])))
-        entries[:, STAR], found.seeds[own_seeds, STAR] = numbers[of_entries], numbers[of_seeds[own_seeds]]
+        own_seeds = found.seeds if is_own.all() else found.seeds.compress(is_own[of_seeds], axis=0)
+        entries[:, STAR], own_seeds[:, STAR] = numbers[of_entries], numbers[of_seeds[is_own[of_seeds]]]
         indexed.append((keep(entries), keep(pixels[of_entries])))
-        seeds.append(keep(found.seeds[own_seeds]))
+        seeds.append(keep(own_seeds))
         positions.append(keep(np.column_stack([stars["l"], stars["b"]])[is_own]))
         reached.append(found.reached[is_own])
         all_rows.append(keep(rows[is_numbered]))
