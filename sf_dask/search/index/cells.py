@@ -136,7 +136,7 @@ def _half_bits(value: float) -> Any:
     """The bits of the nearest float16, which numba lacks."""
     word = np.int64(np.float32(min(abs(value), 65504.0)).view(np.uint32))
     normal = (word - (112 << 23) + 0xFFF + (word >> 13 & 1)) >> 13
-    return (normal if word >= 113 << 23 else int(abs(value) * 2.0**24 + 0.5)) | (value < 0) << 15
+    return (normal if word >= 113 << 23 else int(np.rint(abs(value) * 2.0**24))) | (value < 0) << 15
 
 
 @hot_inline
