@@ -2,6 +2,8 @@
 
 import json
 import re
+from collections import defaultdict
+from itertools import groupby
 from pathlib import Path
 from typing import get_args
 
@@ -16,36 +18,47 @@ from sf_dask.store.products import Kept
 
 DOCS = Path(__file__).parents[1] / "docs"
 GENERATED = re.compile(r"(?<=<!-- generated -->\n).*(?=<!-- end -->)", re.DOTALL)
-SIGNS = {"ge": ">=", "gt": ">", "le": "<=", "lt": "<"}
+SIGNS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 
 
-def settings_tables(model=Config, path=""):
-    rows, sections = [], []
+def settings_tables(model=Config, paths=("",)):
+    """Sections of one kind, such as the two bands, share a table."""
+    rows, sections = [], defaultdict(list)
     for name, field in model.model_fields.items():
         kinds = field.annotation, *get_args(field.annotation)
         if section := next((kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)), None):
-            sections.append(settings_tables(section, f"{path}.{name}".lstrip(".")))
+            sections[section].append(f"{paths[0]}.{name}".lstrip("."))
             continue
         default = None if field.is_required() else field.get_default(call_default_factory=True)
         shown = "required" if field.is_required() else "" if default is None else f"`{json.dumps(default)}`"
         limits = [
-            f"{sign} {getattr(rule, key):g}"
+            f"{sign}{getattr(rule, key):.10g}"
             for rule in field.metadata
             for key, sign in SIGNS.items()
             if hasattr(rule, key)
         ]
-        rows.append(f"| `{name}` | {shown} | {', '.join(limits)} | {' '.join(field.description.split())} |\n")
-    title = f"`[{path}]`" if path else "Top level"
-    head = f"## {title}\n\n{model.__doc__}\n\n| Key | Default | Limits | Meaning |\n|---|---|---|---|\n"
-    return head + "".join(rows) + "\n" + "".join(sections)
+        shown += f" ({', '.join(limits)})" * bool(limits)
+        rows.append(f"| `{name}` | {shown.strip()} | {' '.join(field.description.split())} |\n")
+    title = " and ".join(f"`[{path}]`" for path in paths) if paths[0] else "Top level"
+    head = f"## {title}\n\n{model.__doc__}\n\n| Key | Default (limits) | Meaning |\n|---|---|---|\n"
+    return head + "".join(rows) + "\n" + "".join(settings_tables(*section) for section in sections.items())
 
 
 def store_tables():
+    """A value shares its row with its error and its draws, and so do neighbours with one description."""
     text = ""
     for group, variables in (schema.GROUPS | schema.SMALL_GROUPS).items():
-        text += f"### `{group}`\n\n| Variable | Further dimensions | Units | Meaning |\n|---|---|---|---|\n"
+        by_value = defaultdict(list)
         for name, variable in variables.items():
-            text += f"| `{name}` | {', '.join(variable.dimensions)} | {variable.units} | {variable.meaning} |\n"
+            value = name.removesuffix("_error").removeprefix("draw_")
+            value = value if value in variables else name
+            assert variables[value].units == variable.units
+            dimensions = ", ".join(variable.dimensions) if value == name else ""
+            by_value[value].append(f"`{name}` ({dimensions})" if dimensions else f"`{name}`")
+        text += f"### `{group}`\n\n| Variables | Meaning |\n|---|---|\n"
+        for own, values in groupby(by_value, variables.get):
+            units = "" if own.units == "1" else f" [{own.units.replace(' / ', '/')}]"
+            text += f"| {', '.join(name for value in values for name in by_value[value])} | {own.meaning}{units} |\n"
         text += "\n"
     return text
 
@@ -55,12 +68,13 @@ def stage_table():
         return ", ".join(f"`{name}`" for name in names)
 
     text = "| Stage | Settings and files | Products; those that a finished store keeps are in bold |\n|---|---|---|\n"
-    for stage in STAGES:
+    writers = [stage for stage in STAGES if stage.title == "write"]
+    for stage in STAGES[: -len(writers)]:
         products = [f"**{each.name}**" if each.kept != Kept.NOT else each.name for each in stage.products]
-        groups = listed(dict.fromkeys(path.split("/")[0] for path in stage.arrays))
-        made = f"Arrays of {groups}" if stage.title == "write" else ", ".join(products)
-        text += f"| {stage.name} | {listed([*stage.settings, *stage.files])} | {made} |\n"
-    return text + "\n"
+        text += f"| {stage.name} | {listed([*stage.settings, *stage.files])} | {', '.join(products)} |\n"
+    settings = listed(name for stage in writers for name in (*stage.settings, *stage.files))
+    groups = listed(dict.fromkeys(path.split("/")[0] for stage in writers for path in stage.arrays))
+    return text + f"| write, in {len(writers)} stages | {settings} | Arrays of {groups} |\n\n"
 
 
 def test_the_python_reference_has_every_public_name():

@@ -32,6 +32,7 @@ from sf_dask.search.family.slots import Family, Slots, filter_together, join_slo
 from sf_dask.search.index.cells import Index, build_index
 from sf_dask.search.orbits import BestOrbits, companions_in_family, find_orbits, judge_in_family, observed_orbits
 from sf_dask.search.scene import Scene
+from sf_dask.search.simd.lanes import aligned_zeros
 from sf_dask.store.checkpoints import SCREENED, key_of
 from sf_dask.streams.rules import TAIL
 
@@ -58,7 +59,8 @@ def filter_family(run: Run, search: Search, window: tuple[int, int] | None) -> F
 def family_window_of_cells(run: Run, search: Search, cells: np.ndarray, own: range) -> FamilyWindow:
     populations = [population for ssp in search.family if (population := population_of(run, ssp))]
     slots: list[Slots] = []
-    pixels = []
+    pixels, on_heap = [], is_small(run, cells)
+    keep, zeros = (np.asarray, aligned_zeros) if on_heap else (large_copy, large_zeros)
 
     def pieces() -> Iterator[Piece]:
         for prepared in prepared_in(run, cells, search.null):
@@ -67,15 +69,15 @@ def family_window_of_cells(run: Run, search: Search, cells: np.ndarray, own: ran
             if search.null:
                 absent[:] = [left_out_of_null(run, part.tile, ssp, part.donors) for ssp in search.family]
             lead, found = filter_together(part.stars, part.log_field, populations, run.config, setup_of(run), absent)
-            slots.append(Slots(*map(large_copy, found)))
-            pixels.append(large_copy(np.repeat(prepared.pixels, found.counts)))
+            slots.append(Slots(*map(keep, found)))
+            pixels.append(keep(np.repeat(prepared.pixels, found.counts)))
             yield prepared, lead
 
-    lead = assemble(pieces(), own, setup_of(run), is_small(run, cells), numbers_all=True)
-    entries, family = join_slots(slots, [population.luminosity for population in populations], large_zeros)
+    lead = assemble(pieces(), own, setup_of(run), on_heap, numbers_all=True)
+    entries, family = join_slots(slots, [population.luminosity for population in populations], zeros)
     if len(family.solutions) > MOST_STARS:
         raise RunError(TOO_MANY)
-    return FamilyWindow(lead, build_index([(entries.pop(0), each) for each in pixels], large_zeros), family)
+    return FamilyWindow(lead, build_index([(entries.pop(0), each) for each in pixels], zeros), family)
 
 
 def shared_orbits(run: Run, lead: SspKey, window: FamilyWindow, seeds: np.ndarray) -> BestOrbits:
