@@ -10,8 +10,10 @@ import tempfile
 import threading
 import time
 import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import psutil
@@ -30,6 +32,8 @@ _LEAST_PAGED_BYTES = 2**20
 _HUGE_BYTES = 2**22  # from here on NumPy asks for huge pages too
 _LOOK_SECONDS = 0.005
 _MIB = 2**20
+
+Value = TypeVar("Value")
 
 
 class Budget(NamedTuple):
@@ -131,6 +135,18 @@ def large_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.nda
     return np.frombuffer(_PAGER.pages(max(size, 1) * np.dtype(dtype).itemsize), dtype, size).reshape(shape)
 
 
+def working_array(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """An array to be filled: in `large_zeros` if it is large, and else from the heap, which is much quicker."""
+    is_large = math.prod(shape) * np.dtype(dtype).itemsize >= _HUGE_BYTES
+    return large_zeros(shape, dtype) if is_large else np.empty(shape, dtype)
+
+
+def chosen_from(array: np.ndarray, places: np.ndarray, axis: int = 0) -> np.ndarray:
+    """The array at these valid places along an axis, in a `working_array`."""
+    shape = (*array.shape[:axis], len(places), *array.shape[axis + 1 :])
+    return array.take(places, axis, working_array(shape, array.dtype), "clip")  # "raise" would go through a copy
+
+
 def large_copy(array: np.ndarray) -> np.ndarray:
     """A copy in `large_zeros`."""
     copy = large_zeros(array.shape, array.dtype)
@@ -148,3 +164,25 @@ def joined(pieces: list[np.ndarray]) -> np.ndarray:
         stop = start + len(pieces[0])
         whole[start:stop], start = pieces.pop(0), stop
     return whole
+
+
+class BoundedCache(Generic[Value]):
+    """The values last used, up to so many bytes in all. One that is larger by itself is not kept."""
+
+    def __init__(self, n_bytes: int, bytes_of: Callable[[Value], int]) -> None:
+        self._room, self._bytes_of, self._lock = n_bytes, bytes_of, threading.Lock()
+        self._values, self._n_bytes = OrderedDict[Hashable, Value](), 0
+
+    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """The value of a key. Two threads may both make it."""
+        with self._lock:
+            if key in self._values:
+                self._values.move_to_end(key)
+                return self._values[key]
+        value = make()
+        with self._lock:
+            if key not in self._values and self._bytes_of(value) <= self._room:
+                self._values[key], self._n_bytes = value, self._n_bytes + self._bytes_of(value)
+                while self._n_bytes > self._room:
+                    self._n_bytes -= self._bytes_of(self._values.popitem(last=False)[1])
+        return value

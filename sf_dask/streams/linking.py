@@ -11,7 +11,7 @@ from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import dot
 from sf_dask.streams.detection import detection_score
 from sf_dask.streams.fit.evaluation import Evaluation, ridge
-from sf_dask.streams.fit.model import NO_ROWS, Model, Sources, basis, displaced
+from sf_dask.streams.fit.model import NO_ROWS, Model, Sources, on_ridge
 from sf_dask.streams.fit.optimise import follow, objective
 from sf_dask.streams.fit.track import Track
 from sf_dask.streams.rules import FITTING, GHOST, LINKING
@@ -94,7 +94,7 @@ def _place_along(stream: Piece, piece: Piece, galaxy: Galaxy) -> tuple[float, fl
     model, margin = stream.model, LINKING.longest_gap_deg + np.ptp(piece.model.extent)
     track = Track(galaxy, model.state, model.extent[0] - margin, model.extent[1] + margin)
     points = track.closest(piece.unit_vector, track.nearest_segments(piece.unit_vector))
-    points = displaced(points, basis(points.arc) @ model.departures.T)
+    points = on_ridge(model, points)
     beyond = np.maximum(np.maximum(model.extent[0] - points.arc, points.arc - model.extent[1]), 0)
     slack = 1 + LINKING.drift_per_deg * beyond
     apart = np.degrees(np.linalg.norm(piece.unit_vector - points.unit_vector, axis=1))

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sf_dask.paging import working_array
 from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor, corridor_pieces
 from sf_dask.streams.fit.model import NO_ROWS, Sample
 from sf_dask.streams.fit.optimise import is_at_bound
@@ -48,9 +49,10 @@ def is_thin(fit: Evaluation) -> bool:
         length = fit.covered_between(*fit.model.extent, fit.coverage_at(side))
         if length < VETTING.least_flank_coverage * fit.length:
             continue
-        residuals = fit.residuals.copy()
+        residuals = working_array(fit.residuals.shape)
+        residuals[:] = fit.residuals
         residuals[0] -= side * fit.model.width_kpc / fit.points.distance
-        logs = fit.sample.kinematics(residuals, fit.points.distance, fit.model.profile._replace(wing_odds=1e-3))[0]
+        logs = fit.sample.log_kinematics(residuals, fit.points.distance, fit.model.profile._replace(wing_odds=1e-3))
         density, evidence = best_density(fit.ratios_of(logs + fit.log_photometry)[fit.inside], length)
         if (
             density > VETTING.broad_density_share * fit.density
@@ -72,7 +74,7 @@ def is_on_slope(fit: Evaluation) -> bool:
 def claimed_rows(fit: Evaluation) -> np.ndarray:
     """The rows of the members, and of all that moves with them: stars off the isochrone would make ghosts."""
     precisions = fit.sample.precisions(fit.points.distance, fit.model.width_kpc, fit.model.dispersion_kms)
-    comoving = (fit.residuals[:3] ** 2 * precisions[:3]).sum(axis=0) < VETTING.claim_chi2
+    comoving = sum(fit.residuals[axis] ** 2 * precisions[axis] for axis in range(3)) < VETTING.claim_chi2
     margin = VETTING.claim_margin_deg
     near_ends = (fit.arc > fit.model.extent[0] - margin) & (fit.arc < fit.model.extent[1] + margin)
     return fit.sample.near.rows[(comoving & near_ends) | (fit.weights > VETTING.claim_weight)]

@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 from streams.surveys import MOTION, PLACE, fit_from, sources_with
 
 from sf_dask.streams.fit.evaluation import Evaluation, best_density
+from sf_dask.streams.fit.model import basis
 from sf_dask.streams.fit.optimise import choose_ssp, jacobian, moved
 
 
@@ -40,7 +41,8 @@ def test_a_fit_grows_to_the_stream_and_finds_its_ssp_and_width(fit, stream):
 
 def test_the_jacobian_predicts_the_residuals_after_a_step(fit):
     members = Evaluation(fit.model, fit.sample.where(fit.odds > 1), fit.sources)
-    slopes, rng = jacobian(members), np.random.default_rng(0)
+    local, rng = jacobian(members, np.arange(len(members.arc))).swapaxes(0, 1), np.random.default_rng(0)
+    slopes = np.dstack([local[..., :6], *(local[..., kind, None] * basis(members.arc) for kind in range(6, 11))])
     step = np.concatenate([rng.normal(0, [0.003] * 3 + [0.3] * 3), rng.normal(0, 0.002, fit.model.departures.size)])
     change = Evaluation(moved(fit.model, step), members.sample, fit.sources).residuals - members.residuals
     assert (np.median(abs(slopes @ step - change), axis=1) < 0.1 * abs(change).max(axis=1)).all()

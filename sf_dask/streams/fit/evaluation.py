@@ -8,19 +8,20 @@ import numpy as np
 
 from sf_dask.dynamics.frames import K, sky_basis
 from sf_dask.dynamics.sphere import dot
+from sf_dask.paging import working_array
 from sf_dask.search.layout import DM_PER_LN
-from sf_dask.streams.fit.model import Model, Sample, Sources, Spine, Stars, basis, displaced
+from sf_dask.streams.fit.geometry import add_smoothed
+from sf_dask.streams.fit.model import Model, Sample, Sources, Spine, Stars, departures_at, displaced, on_ridge
+from sf_dask.streams.fit.terms import most_likely_density
 from sf_dask.streams.fit.track import Points, Track
 from sf_dask.streams.rules import FITTING, MODEL
-
-NUDGES = np.array([1e-3, 1e-3, 1e-3, 0.05, 0.05, 0.05])  # kpc and km/s, for derivatives
 
 _ARC_STEP_DEG = 0.1
 
 
 def ridge(track: Track, model: Model, arcs: np.ndarray) -> Points:
     """The points of the stream's ridge at these arcs of its orbit."""
-    return displaced(track.at(arcs), basis(arcs) @ model.departures.T)
+    return on_ridge(model, track.at(arcs))
 
 
 def _generous(points: Points, reach_kms: float, radius_deg: float) -> Spine:
@@ -50,15 +51,11 @@ def corridor_pieces(
     radius = corridor_radius_deg(model, spine)
     reach_kms = FITTING.corridor_kms + FITTING.corridor_errors * model.dispersion_kms
     all_near = sources.stars_near(_generous(spine, reach_kms if wanted is None else np.inf, radius), radius + 0.5)
+    departures = departures_at(model, track.arc).T
     for near in all_near.in_pieces():
         unit_vector, east, north = sky_basis(near.stars["l"], near.stars["b"])
         points = track.closest(unit_vector, track.nearest_segments(unit_vector))
-        points = displaced(
-            points,
-            np.column_stack(
-                [np.interp(points.arc, track.arc, values) for values in model.departures @ basis(track.arc).T]
-            ),
-        )
+        points = displaced(points, np.column_stack([np.interp(points.arc, track.arc, each) for each in departures]))
         per_kms = 1 / (K * points.distance)
         misfit = np.hypot(
             near.stars["pm_l_cosb"] - dot(points.velocity, east) * per_kms,
@@ -71,22 +68,18 @@ def corridor_pieces(
         chosen = (misfit < allowed) & (dot(unit_vector, points.unit_vector) > np.cos(np.radians(radius)))
         if wanted is not None:
             chosen |= np.isin(near.rows, wanted)
-        yield (near.where(chosen & ~np.isin(near.rows, excluded)))
+        chosen[chosen] = ~np.isin(near.rows[chosen], excluded)
+        yield near.where(chosen)
 
 
 def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.ndarray | None = None) -> Sample:
     """All of `corridor_pieces`."""
-    return Sample(
-        Stars(*map(np.concatenate, zip(*corridor_pieces(model, sources, excluded, wanted), strict=True))), sources
-    )
+    return Sample(Stars.joined(corridor_pieces(model, sources, excluded, wanted)), sources)
 
 
 def best_density(ratios: np.ndarray, length: float, n_steps: int = 12) -> tuple[float, float]:
     """The stars a degree that maximise the likelihood ratio, and its logarithm."""
-    density = max(float((ratios / (1 + ratios)).sum()), 1.0) / length
-    for _ in range(n_steps):
-        density = max(float((density * ratios / (1 + density * ratios)).sum()), 1e-3) / length
-    return density, float(np.log1p(density * ratios).sum()) - density * length
+    return most_likely_density(np.ascontiguousarray(ratios, float), float(length), n_steps)
 
 
 class Evaluation:
@@ -94,27 +87,21 @@ class Evaluation:
 
     def __init__(self, model: Model, sample: Sample, sources: Sources) -> None:
         self.model, self.sample, self.sources = model, sample, sources
-        states = model.state + np.vstack([np.zeros(6), np.diag(NUDGES)])
-        self.track = Track(
-            sources.galaxy, states, model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
-        )
-        self.segments = self.track.nearest_segments(sample.unit_vector)
-        self.on_orbit = self.track.closest(sample.unit_vector, self.segments)
-        self.arc, self.bumps = self.on_orbit.arc, basis(self.on_orbit.arc)
-        self.departures = self.bumps @ model.departures.T
-        self.points = displaced(self.on_orbit, self.departures)
+        low, high = model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
+        self.track = track = Track(sources.galaxy, model.state, low, high)
+        self.points = on_ridge(model, track.closest(sample.unit_vector, track.nearest_segments(sample.unit_vector)))
+        self.arc = self.points.arc
         self.residuals = sample.residuals(self.points)
         self._beside = (self.arc > self.track.arc[0]) & (self.arc < self.track.arc[-1])
         self.inside = self._beside & (self.arc >= model.extent[0]) & (self.arc <= model.extent[1])
 
-        distance = self.points.distance
-        self.var_depth = (DM_PER_LN * model.width_kpc / distance) ** 2
-        self.log_photometry, dm, dm_precision = sample.photometry(
+        self.log_photometry, self.moduli, dm_precision = sample.photometry(
             model.ssp, -self.residuals[3], self.var_depth, model.profile
         )
-        self.log_kinematics, self.precisions = sample.kinematics(self.residuals, distance, model.profile)
-        self.misfits = self.residuals.copy()
-        self.misfits[3] += dm
+        self.precisions = working_array(self.residuals.shape)
+        self.log_kinematics = sample.log_kinematics(
+            self.residuals, self.points.distance, model.profile, self.precisions
+        )
         self.precisions[3] = dm_precision
         self.ratios = self.ratios_of(self.log_kinematics + self.log_photometry)
 
@@ -124,14 +111,21 @@ class Evaluation:
         self.length = max(self.covered_between(*model.extent), MODEL.shortest_deg)
         self.density, self.evidence = best_density(self.ratios[self.inside], self.length)
 
+    @property
+    def var_depth(self) -> np.ndarray:
+        """The variance in distance modulus that the stream's width makes at each star."""
+        return (DM_PER_LN * self.model.width_kpc / self.points.distance) ** 2
+
     def ratios_of(self, log_ratios: np.ndarray) -> np.ndarray:
-        return np.exp(np.clip(log_ratios, -60, 30)) * self._beside
+        ratios = np.clip(log_ratios, -60, 30, out=working_array(log_ratios.shape))
+        return np.multiply(np.exp(ratios, out=ratios), self._beside, out=ratios)
 
     def coverage_at(self, widths_aside: float) -> np.ndarray:
         """The share of the tube that lies in the footprint, at each of `arcs`."""
         spine, width = self.spine, self.model.width_kpc / self.spine.distance[:, None]
-        lines = (spine.unit_vector + spine.pole * width * (widths_aside + offset) for offset in (-1.3, -0.4, 0.4, 1.3))
-        return np.mean([self.sources.is_covered(line) for line in lines], axis=0)
+        offsets = widths_aside + np.array([-1.3, -0.4, 0.4, 1.3])[:, None, None]
+        lines = spine.unit_vector + spine.pole * width * offsets
+        return self.sources.is_covered(lines.reshape(-1, 3)).reshape(len(lines), -1).mean(axis=0)
 
     def covered_between(self, low: float, high: float, coverage: np.ndarray | None = None) -> float:
         running = np.cumsum(self._coverage if coverage is None else coverage) * _ARC_STEP_DEG
@@ -140,19 +134,21 @@ class Evaluation:
     @cached_property
     def odds(self) -> np.ndarray:
         """The odds of each star being a member, with the density smoothed along the stream."""
-        odds = self.density * self.ratios * self.inside
+        odds = np.multiply(self.density * self.ratios, self.inside, out=working_array(self.arc.shape))
         width = max(FITTING.smoothing_stars / self.density, FITTING.least_smoothing_deg)
         nodes = np.linspace(*self.model.extent, 2 + int(2 * np.ptp(self.model.extent) / width))
         in_extent = (self.arcs >= self.model.extent[0]) & (self.arcs <= self.model.extent[1])
-        exposure = (
-            np.exp(-0.5 * ((nodes[:, None] - self.arcs) / width) ** 2) @ (self._coverage * in_extent) * _ARC_STEP_DEG
-        )
-        kernel = np.exp(-0.5 * ((nodes[:, None] - self.arc) / width) ** 2)
+
+        def smoothed(arcs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            add_smoothed(arcs, nodes, width, weights, sums := np.zeros(len(nodes)))
+            return sums
+
+        exposure = smoothed(self.arcs, self._coverage * in_extent) * _ARC_STEP_DEG
         for _ in range(3):
-            local = (kernel @ (odds / (1 + odds)) + FITTING.imagined_stars) / (
+            local = (smoothed(self.arc, odds / (1 + odds)) + FITTING.imagined_stars) / (
                 exposure + FITTING.imagined_stars / self.density
             )
-            odds = np.interp(self.arc, nodes, local) * self.ratios * self.inside
+            np.multiply(np.interp(self.arc, nodes, local) * self.ratios, self.inside, out=odds)
         return odds
 
     @property

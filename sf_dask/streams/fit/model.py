@@ -4,22 +4,24 @@ No stream lies on an orbit: energy changes along it, and the potential is never 
 take that up, under a prior that keeps them small.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import healpy
 import numpy as np
 
-from sf_dask.dynamics.frames import K
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import as_vectors, dot, unit
+from sf_dask.paging import chosen_from, joined, working_array
 from sf_dask.populations.distances import solve
 from sf_dask.populations.luminosity import DEPLETED_MAG, count_depleted
 from sf_dask.search import layout as row
-from sf_dask.search.filter import Ssp, astrometry, modulus
-from sf_dask.search.layout import DM_PER_LN, NO_RV_VARIANCE
+from sf_dask.search.filter import Ssp, astrometry
 from sf_dask.settings import Config
+from sf_dask.streams.fit.geometry import add_bumps, fill_displaced
+from sf_dask.streams.fit.terms import NO_PEAK, fill_kinematics, fill_photometry, fill_precisions, fill_residuals
 from sf_dask.streams.fit.track import MAX_ARC_DEG, Points
 from sf_dask.streams.rules import FITTING, MODEL
 
@@ -30,7 +32,10 @@ NO_ROWS = np.zeros(0, np.int64)
 
 STARS_A_PIECE = 50_000
 
+_STARS_A_BUNDLE = 2**18  # enough for each of their columns to be paged
 _MAX_SOLUTIONS = 4
+_NO_PRECISIONS = np.zeros((6, 0))
+_BUMP_DEG, _BUMP_HEIGHT = 0.8 * MODEL.knot_deg, (0.8 * np.sqrt(np.pi)) ** -0.5
 
 
 class Profile(NamedTuple):
@@ -47,6 +52,15 @@ class Profile(NamedTuple):
     faint_share: float = 1.0  # the factor that the luminosity function loses in each of the last magnitudes
 
 
+def pieces_of(n_stars: int) -> Iterator[slice]:
+    """At least one range of stars, and each so short that arithmetic on it takes little memory."""
+    return (slice(start, start + STARS_A_PIECE) for start in range(0, max(n_stars, 1), STARS_A_PIECE))
+
+
+def _places(chosen: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+
+
 class Stars(NamedTuple):
     """The searched stars near a track."""
 
@@ -56,12 +70,27 @@ class Stars(NamedTuple):
     log_velocity: np.ndarray  # the part of that which a star's radial velocity adds; 0 where it is not told apart
 
     def where(self, chosen: np.ndarray) -> "Stars":
-        return Stars(*(column[chosen] for column in self))
+        places = _places(chosen)
+        return Stars(*(chosen_from(column, places) for column in self))
 
     def in_pieces(self) -> Iterator["Stars"]:
-        """At least one, and each so small that arithmetic on it takes little memory."""
-        for start in range(0, max(len(self.rows), 1), STARS_A_PIECE):
-            yield Stars(*(column[start : start + STARS_A_PIECE] for column in self))
+        return (Stars(*(column[piece] for column in self)) for piece in pieces_of(len(self.rows)))
+
+    @staticmethod
+    def joined(pieces: Iterable["Stars"]) -> "Stars":
+        """One or more, end to end. If they are many, they wait for that within the budget."""
+        waiting, columns = list[Stars](), tuple(list[np.ndarray]() for _ in Stars._fields)
+        for piece in pieces:
+            if sum(len(each.rows) for each in waiting) > _STARS_A_BUNDLE:
+                for column, values in zip(columns, zip(*waiting, strict=True), strict=True):
+                    column.append(joined(list(values)))
+                waiting.clear()
+            waiting.append(piece)
+        for column, values in zip(columns, zip(*waiting, strict=True), strict=True):
+            column.extend(values)
+        is_large = sum(map(len, columns[0])) > STARS_A_PIECE
+        waiting.clear()
+        return Stars(*map(joined if is_large else np.concatenate, columns))
 
 
 def motions_of(stars: np.ndarray) -> np.ndarray:
@@ -137,116 +166,102 @@ class Model:
 
 def basis(arcs: np.ndarray) -> np.ndarray:
     """Gaussian bumps whose squares sum to one, so that a departure has its prior's spread everywhere."""
-    return np.exp(-0.5 * ((arcs[:, None] - KNOTS) / (0.8 * MODEL.knot_deg)) ** 2) / np.sqrt(0.8 * np.sqrt(np.pi))
+    return _BUMP_HEIGHT * np.exp(-0.5 * ((arcs[:, None] - KNOTS) / _BUMP_DEG) ** 2)
+
+
+def departures_at(model: Model, arcs: np.ndarray) -> np.ndarray:
+    """(arc, departure): the `basis` times a model's departures."""
+    departures = working_array((len(arcs), len(DEPARTURE_PRIOR)))
+    departures[:] = 0
+    add_bumps(arcs, KNOTS, _BUMP_DEG, np.ascontiguousarray(_BUMP_HEIGHT * model.departures.T), departures)
+    return departures
 
 
 def displaced(points: Points, departures: np.ndarray) -> Points:
     """Points of the orbit, moved to the stream's own ridge. `departures` are those at the points."""
-    across, dm, v_along, v_across, v_radial = departures.T[:, :, None]
-    pole, stretch = points.pole, np.exp(dm / DM_PER_LN)
-    unit_vector = unit(points.unit_vector + pole * across / points.distance[:, None])
-    radial = dot(points.velocity, points.unit_vector)[:, None]
-    # A departure in distance leaves the proper motion as it is.
-    tangential = (points.velocity - radial * points.unit_vector + v_along * points.ahead + v_across * pole) * stretch
-    return points._replace(
-        unit_vector=unit_vector,
-        distance=points.distance * stretch[:, 0],
-        velocity=tangential + (radial + v_radial) * points.unit_vector,
-    )
+    n = len(points.arc)
+    unit_vector, distance, velocity = moved = tuple(map(working_array, ((n, 3), (n,), (n, 3))))
+    fill_displaced(tuple(points), np.ascontiguousarray(departures), moved)
+    return Points(points.arc, unit_vector, points.ahead, distance, velocity)
+
+
+def on_ridge(model: Model, points: Points) -> Points:
+    """Points of a model's orbit, moved to its ridge."""
+    return displaced(points, departures_at(model, points.arc))
 
 
 class Sample:
     """Stars in the form that the likelihood takes."""
 
     def __init__(self, near: Stars, sources: Sources) -> None:
-        self.near, self._sources = near, sources
-        self.entries = astrometry(near.stars).astype(float)
-        self.unit_vector, self.axis_a = (
-            unit(self.entries[:, row.X : row.X + 3]),
-            self.entries[:, row.AXIS_X : row.AXIS_X + 3],
-        )
-        self.axis_b = np.cross(self.unit_vector, self.axis_a)
+        self.near, self._sources, n = near, sources, len(near.rows)
+        self._entries, self.unit_vector = working_array((n, row.VAR_RV + 1), np.float32), working_array((n, 3))
+        for piece in pieces_of(n):
+            self._entries[piece] = entries = astrometry(near.stars[piece])[:, : row.VAR_RV + 1]
+            self.unit_vector[piece] = unit(entries[:, row.X : row.X + 3].astype(float))
         self._solutions: dict[int, np.ndarray] = {}
 
     def where(self, chosen: np.ndarray) -> "Sample":
-        return Sample(self.near.where(chosen), self._sources)
+        part, places = copy(self), _places(chosen)
+        part.near, part._entries = self.near.where(places), chosen_from(self._entries, places)
+        part.unit_vector = chosen_from(self.unit_vector, places)
+        part._solutions = {ssp: chosen_from(table, places) for ssp, table in self._solutions.items()}
+        return part
+
+    def with_field(self, log_field: np.ndarray) -> "Sample":
+        """The same stars in another field."""
+        other = copy(self)
+        other.near = self.near._replace(log_field=log_field)
+        return other
 
     def residuals(self, points: Points) -> np.ndarray:
         """(observable, star): sky offset in radians, two proper motions, -DM, parallax and radial velocity."""
-        entries, per_kms = self.entries, 1 / (K * points.distance)
-        return np.array(
-            [
-                dot(self.unit_vector - points.unit_vector, points.pole),
-                entries[:, row.PM_A] - dot(points.velocity, self.axis_a) * per_kms,
-                entries[:, row.PM_B] - dot(points.velocity, self.axis_b) * per_kms,
-                -modulus(points.distance),
-                entries[:, row.PARALLAX] - 1 / points.distance,
-                entries[:, row.RV] - dot(points.velocity, self.unit_vector),
-            ]
-        )
+        residuals = working_array((6, len(self._entries)))
+        fill_residuals(self._entries, self.unit_vector, tuple(points), residuals)
+        return residuals
 
     def _solutions_of(self, ssp: int, population: Ssp) -> np.ndarray:
-        """(distance modulus, variance and log peak; solution; star)."""
+        """(star; solution; distance modulus, variance and log peak). Only the last SSP's are kept."""
         if ssp not in self._solutions:
-            stars = self.near.stars
-            found = solve(population.solutions, stars["colour"], stars["colour_error"])
-            slots = np.arange(len(found.star)) - np.searchsorted(found.star, found.star)
-            table = np.zeros((3, _MAX_SOLUTIONS, len(stars))) + np.array([0, 1, -1e4])[:, None, None]
-            table[:, slots, found.star] = (
-                stars["magnitude"][found.star] - found.absolute_mag,
-                found.error**2,
-                found.log_density,
-            )
-            self._solutions[ssp] = table
+            table = working_array((len(self._entries), _MAX_SOLUTIONS, 3))
+            for piece in pieces_of(len(table)):
+                stars, table[piece] = self.near.stars[piece], (0, 1, NO_PEAK)
+                found = solve(population.solutions, stars["colour"], stars["colour_error"])
+                slots = np.arange(len(found.star)) - np.searchsorted(found.star, found.star)
+                dm = stars["magnitude"][found.star] - found.absolute_mag
+                table[piece][found.star, slots] = np.column_stack([dm, found.error**2, found.log_density])
+            self._solutions = {ssp: table}
         return self._solutions[ssp]
 
     def photometry(
         self, ssp: int, dm: np.ndarray, var_depth: np.ndarray, profile: Profile
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """ln p(colour, magnitude | distance), and the modulus and precision of the solution that fits best."""
-        population = self._sources.populations[ssp]
+        population, mag_limit = self._sources.populations[ssp], self._sources.config.mag_limit
         if population is None:
             return np.zeros(len(dm)), dm, np.zeros(len(dm))
-        centres, variances, peaks = self._solutions_of(ssp, population)
-        total = variances + var_depth
-        terms = peaks - 0.5 * ((centres - dm) ** 2 / total + np.log(total / variances))
-        wide = total + MODEL.binary_scatter_mag**2
-        binaries = peaks - 0.5 * ((centres + MODEL.binary_mag - dm) ** 2 / wide + np.log(wide / variances))
-        either = np.logaddexp.reduce(np.vstack([terms, binaries + np.log(profile.binary_odds)]))
-        best = terms.argmax(axis=0), np.arange(len(dm))
-        mag_limit = self._sources.config.mag_limit
-        faintest = np.maximum(mag_limit - dm, population.luminosity.first_mag + 0.3)
-        log_visible = np.log(count_depleted(population.luminosity, faintest, profile.faint_share))
-        log_kept = np.log(profile.faint_share) * np.maximum(self.near.stars["magnitude"] - mag_limit + DEPLETED_MAG, 0)
-        log_density = either - np.log1p(profile.binary_odds) + log_kept - log_visible
-        return log_density, centres[best], np.exp(terms[best] - either) / total[best]
+        log_density, centres, precisions = found = working_array((3, len(dm)))
+        binaries = float(profile.binary_odds), MODEL.binary_mag, MODEL.binary_scatter_mag
+        fill_photometry(self._solutions_of(ssp, population), dm, var_depth, binaries, found)
+        for piece in pieces_of(len(dm)):
+            faintest = np.maximum(mag_limit - dm[piece], population.luminosity.first_mag + 0.3)
+            log_visible = np.log(count_depleted(population.luminosity, faintest, profile.faint_share))
+            depleted_mag = np.maximum(self.near.stars["magnitude"][piece] - mag_limit + DEPLETED_MAG, 0)
+            log_density[piece] += np.log(profile.faint_share) * depleted_mag - np.log1p(profile.binary_odds)
+            log_density[piece] -= log_visible
+        return log_density, centres, precisions
 
     def precisions(self, distance: np.ndarray, width: float, dispersion: float) -> np.ndarray:
         """In the order of the residuals, with none for the distance modulus."""
-        entries, var_pm = self.entries, (dispersion / (K * distance)) ** 2
-        measured = entries[:, row.VAR_RV] < NO_RV_VARIANCE / 2
-        return np.array(
-            [
-                (distance / width) ** 2,
-                1 / (entries[:, row.VAR_A] + var_pm),
-                1 / (entries[:, row.VAR_B] + var_pm),
-                np.zeros(len(distance)),
-                entries[:, row.PARALLAX_WEIGHT],
-                measured / (entries[:, row.VAR_RV] + dispersion**2),
-            ]
-        )
+        precisions = working_array((6, len(distance)))
+        fill_precisions(self._entries, distance, float(width), float(dispersion), precisions)
+        return precisions
 
-    def kinematics(
-        self, residuals: np.ndarray, distance: np.ndarray, profile: Profile
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """ln(density of one star a degree / the field's) before photometry, and the precisions to fit with."""
-        terms, precisions = [], []
-        width, dispersion, wing_odds, wing_scale, *_ = profile
-        for share, scale in (1 / (1 + wing_odds), 1.0), (wing_odds / (1 + wing_odds), wing_scale):
-            precision = self.precisions(distance, width * scale, dispersion * scale)
-            volume = precision[:3].prod(axis=0) * np.where(precision[5] > 0, precision[5], 1) * np.radians(1) ** 2
-            terms.append(np.log(share) + 0.5 * (np.log(volume) - (residuals**2 * precision).sum(axis=0)))
-            precisions.append(precision)
-        both = np.logaddexp(*terms)
-        core = np.exp(terms[0] - both)
-        return both - 1.5 * np.log(2 * np.pi) - self.near.log_field, core * precisions[0] + (1 - core) * precisions[1]
+    def log_kinematics(
+        self, residuals: np.ndarray, distance: np.ndarray, profile: Profile, precisions: np.ndarray = _NO_PRECISIONS
+    ) -> np.ndarray:
+        """ln(density of one star a degree / the field's) before photometry. It fills any `precisions` to fit with."""
+        logs, shape = working_array((len(distance),)), tuple(map(float, profile[:4]))
+        fill_kinematics(self._entries, np.ascontiguousarray(residuals), distance, shape, logs, precisions)
+        logs -= self.near.log_field
+        return logs

@@ -1,44 +1,76 @@
 """Fit a stream by expectation-maximisation, and follow it along the sky until it fades."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import minimize
 
 from sf_dask.dynamics.frames import to_galactocentric, to_observed
+from sf_dask.paging import chosen_from
 from sf_dask.search.layout import DM_PER_LN
-from sf_dask.streams.fit.evaluation import NUDGES, Evaluation, best_density, corridor
-from sf_dask.streams.fit.model import DEPARTURE_PRIOR, KNOTS, NO_ROWS, Model, Profile, Sources, displaced
+from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor
+from sf_dask.streams.fit.model import (
+    DEPARTURE_PRIOR,
+    KNOTS,
+    NO_ROWS,
+    Model,
+    Profile,
+    Sources,
+    basis,
+    departures_at,
+    displaced,
+)
 from sf_dask.streams.fit.sheet import against_sheet
+from sf_dask.streams.fit.track import Track
 from sf_dask.streams.rules import FITTING, MODEL, VETTING
 
+_NUDGES = np.array([1e-3, 1e-3, 1e-3, 0.05, 0.05, 0.05])  # kpc and km/s, for derivatives
+_MEMBERS_A_PIECE = 2_000
 _PROFILE_BOUNDS = np.log([MODEL.least_profile, MODEL.most_profile])
 _DM_SHIFTS = np.linspace(-FITTING.ssp_shift_mag, FITTING.ssp_shift_mag, 31)
 
 
-def jacobian(now: Evaluation) -> np.ndarray:
-    """(observable, star, parameter): how the residuals change with the anchor's state and each departure."""
-    sample, columns = now.sample, []
-    for orbit, nudge in enumerate(NUDGES, start=1):
-        points = displaced(now.track.closest(sample.unit_vector, now.segments, orbit), now.departures)
-        columns.append(((sample.residuals(points) - now.residuals) / nudge)[:, :, None])
-    for nudge, direction in zip(0.01 * DEPARTURE_PRIOR, np.eye(len(DEPARTURE_PRIOR)), strict=True):
-        moved = sample.residuals(displaced(now.on_orbit, now.departures + nudge * direction))
-        columns.append(((moved - now.residuals) / nudge)[:, :, None] * now.bumps)
-    return np.concatenate(columns, axis=2)
+def jacobian(now: Evaluation, places: np.ndarray) -> np.ndarray:
+    """(star, observable, parameter): how these stars' residuals change with the anchor's state, and with each
+    departure at the star itself."""
+    model, sample, residuals = now.model, now.sample.where(places), now.residuals[:, places]
+    low, high = model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
+    track = Track(now.sources.galaxy, model.state + np.vstack([np.zeros(6), np.diag(_NUDGES)]), low, high)
+    segments = track.nearest_segments(sample.unit_vector)
+    on_orbit, *nudged = (track.closest(sample.unit_vector, segments, orbit) for orbit in range(1 + len(_NUDGES)))
+    departures, steps = departures_at(model, on_orbit.arc), 0.01 * DEPARTURE_PRIOR
+    points = [displaced(each, departures) for each in nudged]
+    points += [displaced(on_orbit, departures + step) for step in np.diag(steps)]
+    return (np.array([sample.residuals(each) for each in points]) - residuals).T / np.append(_NUDGES, steps)
+
+
+def _sums_over(now: Evaluation, places: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What these stars add to the normal equations. A knot's slope is its departure's, times its bump at the star."""
+    slopes, bumps, misfits = jacobian(now, places), basis(now.arc[places]), now.residuals[:, places]
+    misfits[3] += now.moduli[places]
+    weighed = np.swapaxes(slopes * (now.precisions[:, places] * weights[places]).T[:, :, None], 1, 2)
+    own, pulls = weighed @ slopes, -(weighed @ misfits.T[:, :, None])[:, :, 0]
+    n_kinds, size = len(DEPARTURE_PRIOR), now.model.departures.size
+    mixed = (own[:, :6, 6:].reshape(len(own), -1).T @ bumps).reshape(6, size)
+    knots = np.zeros((n_kinds, len(KNOTS), n_kinds, len(KNOTS)))
+    for one, other in zip(*np.triu_indices(n_kinds), strict=True):
+        knots[one, :, other] = knots[other, :, one] = (bumps.T * own[:, 6 + one, 6 + other]) @ bumps
+    precision = np.block([[own[:, :6, :6].sum(axis=0), mixed], [mixed.T, knots.reshape(size, size)]])
+    return precision, np.append(pulls[:, :6].sum(axis=0), pulls[:, 6:].T @ bumps)
 
 
 def normal_equations(now: Evaluation, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The precision matrix of the parameters, and the pull on them."""
-    members = Evaluation(now.model, now.sample.where(weights > FITTING.least_weight), now.sources)
-    slopes = jacobian(members).reshape(-1, 6 + now.model.departures.size)
-    pulls = (members.precisions * weights[weights > FITTING.least_weight]).ravel()
     prior = np.concatenate([FITTING.step_prior, np.repeat(DEPARTURE_PRIOR, len(KNOTS))]) ** -2.0
-    offsets = np.concatenate([np.zeros(6), now.model.departures.ravel()])
-    precision = (slopes.T * pulls) @ slopes + np.diag(prior)
+    precision, pull = np.diag(prior), -prior * np.concatenate([np.zeros(6), now.model.departures.ravel()])
+    members = np.flatnonzero(weights > FITTING.least_weight)
+    for start in range(0, len(members), _MEMBERS_A_PIECE):
+        more_precision, more_pull = _sums_over(now, members[start : start + _MEMBERS_A_PIECE], weights)
+        precision, pull = precision + more_precision, pull + more_pull
     ahead = now.track.at(np.zeros(1)).ahead[0]  # the anchor must not slide along its orbit: arcs count from it
     precision[:3, :3] += np.outer(ahead, ahead) / FITTING.anchor_kpc**2
-    return precision, -slopes.T @ (pulls * members.misfits.ravel()) - prior * offsets
+    return precision, pull
 
 
 def moved(model: Model, step: np.ndarray) -> Model:
@@ -67,17 +99,28 @@ def _step_orbit(now: Evaluation, forced: np.ndarray | None = None) -> Evaluation
 
 
 def _with_best_profile(now: Evaluation) -> Model:
-    sample, near = now.sample.where(now.inside), now.inside
-    residuals, distance = now.residuals[:, near], now.points.distance[near]
-
-    def cost(logs: np.ndarray) -> float:
-        profile = Profile(*np.exp(logs))
-        photometry = sample.photometry(now.model.ssp, -residuals[3], now.var_depth[near], profile)[0]
-        ratios = np.exp(np.minimum(sample.kinematics(residuals, distance, profile)[0] + photometry, 30))
-        return now.sources.profile_cost(profile) - best_density(ratios, now.length)[1]
-
     start = np.log(now.model.profile)
     bounds = np.clip([start - FITTING.profile_step, start + FITTING.profile_step], *_PROFILE_BOUNDS).T
+    at_widest = now.sample.log_kinematics(now.residuals, now.points.distance, Profile(*np.exp(bounds[:, 1])))
+    near = np.flatnonzero(now.inside & (at_widest + now.log_photometry > FITTING.least_log_ratio))
+    sample, residuals = now.sample.where(near), chosen_from(now.residuals, near, axis=1)
+    dm, distance, var_depth = -residuals[3], now.points.distance[near], now.var_depth[near]
+
+    # A finite difference changes only one of these two.
+    @lru_cache(maxsize=5)
+    def kinematics(*shape: float) -> np.ndarray:
+        return sample.log_kinematics(residuals, distance, Profile(*shape))
+
+    @lru_cache(maxsize=2)
+    def photometry(binary_odds: float, faint_share: float) -> np.ndarray:
+        profile = Profile(binary_odds=binary_odds, faint_share=faint_share)
+        return sample.photometry(now.model.ssp, dm, var_depth, profile)[0]
+
+    def cost(logs: np.ndarray) -> float:
+        profile = Profile(*np.exp(logs).tolist())
+        ratios = np.exp(np.minimum(kinematics(*profile[:4]) + photometry(*profile[4:]), 30))
+        return now.sources.profile_cost(profile) - best_density(ratios, now.length)[1]
+
     best = minimize(cost, start, bounds=bounds, options={"ftol": 1e-4, "eps": 1e-3}).x
     return replace(now.model, profile=Profile(*np.exp(best).tolist()))
 
@@ -126,10 +169,10 @@ def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndar
 def evidence_by_ssp(now: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     """Each SSP's evidence on the present track, at the shift in distance modulus that suits it; and that shift."""
     near = now.inside & (now.log_kinematics > now.log_kinematics.max(initial=0) - FITTING.ssp_log_range)
-    sample, dm, table = now.sample.where(near), -now.residuals[3, near], []
+    sample, dm, var_depth, table = now.sample.where(near), -now.residuals[3, near], now.var_depth[near], []
     for ssp in range(len(now.sources.populations)):
         logs = (
-            sample.photometry(ssp, dm + shift, now.var_depth[near], now.model.profile)[0] + now.log_kinematics[near]
+            sample.photometry(ssp, dm + shift, var_depth, now.model.profile)[0] + now.log_kinematics[near]
             for shift in _DM_SHIFTS
         )
         table.append([best_density(np.exp(np.minimum(log, 30)), now.length)[1] for log in logs])

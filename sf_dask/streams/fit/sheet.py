@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sf_dask.paging import working_array
 from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor_radius_deg
 from sf_dask.streams.fit.model import Sample
 from sf_dask.streams.rules import FITTING
@@ -14,6 +15,7 @@ from sf_dask.streams.rules import FITTING
 _LINES_ACROSS = 15
 _STEPS, _SLOPE_STEPS = 40, 150
 _STAIRS = np.arange(-4, 4.1, 0.5)  # in widths from the ridge
+_LEAST_RATIO = 1e-14  # most stars of a corridor have less, and add only rounding errors
 _LEAST_AREA = 0.05  # in square degrees
 
 
@@ -27,9 +29,11 @@ def spread_ratios(fit: Evaluation, added_kms: float) -> np.ndarray:
     """Each star's density over the field's, were the fit's stars warmer by this and spread at one a square degree."""
     distance, dispersion_kms = fit.points.distance, float(np.hypot(fit.model.dispersion_kms, added_kms))
     profile = fit.model.profile._replace(dispersion_kms=dispersion_kms, wing_odds=1e-3)
-    on_ridge = np.vstack([np.zeros(len(distance)), fit.residuals[1:]])
-    ratios = fit.ratios_of(fit.sample.kinematics(on_ridge, distance, profile)[0] + fit.log_photometry)
-    return ratios * np.sqrt(2 * np.pi) * np.degrees(profile.width_kpc / distance)
+    on_ridge = working_array(fit.residuals.shape)
+    on_ridge[0], on_ridge[1:] = 0, fit.residuals[1:]
+    ratios = fit.ratios_of(fit.sample.log_kinematics(on_ridge, distance, profile) + fit.log_photometry)
+    ratios *= np.sqrt(2 * np.pi) * np.degrees(profile.width_kpc / distance)
+    return ratios
 
 
 def _band_areas(fit: Evaluation, edges_deg: np.ndarray) -> np.ndarray:
@@ -54,10 +58,34 @@ def fit_sheet(fit: Evaluation) -> Sheet:
     radius_deg, ratios = corridor_radius_deg(fit.model, fit.spine), spread_ratios(fit, FITTING.sheet_kms)
     area = _band_areas(fit, np.linspace(-radius_deg, radius_deg, _LINES_ACROSS + 1)).sum()
     area = max(area, 2 * radius_deg * fit.length / _LINES_ACROSS)
-    both = np.array([fit.ratios, ratios])[:, fit.inside]
+    counts = fit.inside & (fit.ratios + ratios > _LEAST_RATIO)
+    both = np.array([fit.ratios[counts], ratios[counts]])
     alone, gain_alone = best_density(both[1], area, _STEPS)
     densities, gain = _best_mixture(both, np.array([fit.length, area]), np.array([fit.density, alone]), _STEPS)
     return Sheet(ratios, float(densities[1]), max(gain, fit.evidence) - max(gain_alone, 0))
+
+
+class _Stairs(NamedTuple):
+    """Steps of density, each from one side of the corridor to an edge within it, for two kinds of star."""
+
+    ratios: np.ndarray  # (kind, star)
+    first: np.ndarray  # the first step that holds each star; all later ones do too
+    areas: np.ndarray  # of each step
+
+    def best(self, heights: np.ndarray, stream: np.ndarray, density: float, length: float) -> tuple[np.ndarray, float]:
+        """As `_best_mixture`, of the steps' (kind, step) heights and a stream with these ratios."""
+        n_steps = len(self.areas)
+
+        def excess() -> np.ndarray:
+            above = np.zeros((len(heights), n_steps + 1))
+            above[:, :-1] = np.cumsum(heights[:, ::-1], axis=1)[:, ::-1]
+            return density * stream + sum(each[self.first] * own for each, own in zip(above, self.ratios, strict=True))
+
+        for _ in range(_SLOPE_STEPS):
+            shares = 1 / (1 + excess())
+            held = np.cumsum([np.bincount(self.first, own * shares, n_steps + 1) for own in self.ratios], axis=1)
+            heights, density = heights * held[:, :-1] / self.areas, density * (stream @ shares) / length
+        return heights, float(np.log1p(excess()).sum() - (heights @ self.areas).sum() - density * length)
 
 
 def ridge_contrast(fit: Evaluation) -> float:
@@ -70,17 +98,15 @@ def ridge_contrast(fit: Evaluation) -> float:
     edges = np.unique(np.clip(edges, -radius_deg, radius_deg))
     kinds = np.array([spread_ratios(fit, added_kms) for added_kms in (0, FITTING.sheet_kms)])
     counts = fit.inside & (kinds.max(axis=0) > FITTING.least_sheet_ratio)
-    bands, contrasts = _band_areas(fit, edges), []
+    bands, kinds, stream, contrasts = _band_areas(fit, edges), kinds[:, counts], fit.ratios[counts], []
     for way in 1, -1:
         # Any such slope is a sum of steps, each of which runs from an edge to one side of the corridor.
         areas = np.cumsum(bands[::way])
-        steps = (way * offsets[counts] < way * edges[::way][1:, None])[areas > _LEAST_AREA]
-        ratios = (kinds[:, None, counts] * steps).reshape(2 * len(steps), -1)
-        sizes = np.tile(areas[areas > _LEAST_AREA], 2)
-        start = (1 + fit.weights.sum()) / sizes / max(len(sizes), 1)
-        slope, gain_alone = _best_mixture(ratios, sizes, start, _SLOPE_STEPS)
-        both = np.vstack([fit.ratios[counts], ratios]), np.append(fit.length, sizes), np.append(fit.density, slope)
-        contrasts.append(_best_mixture(*both, _SLOPE_STEPS)[1] - max(gain_alone, 0))
+        ends, sizes = way * edges[::way][1:][areas > _LEAST_AREA], areas[areas > _LEAST_AREA]
+        stairs = _Stairs(kinds, np.searchsorted(ends, way * offsets[counts], side="right"), sizes)
+        start = np.tile((1 + fit.weights.sum()) / sizes / max(2 * len(sizes), 1), (2, 1))
+        slope, gain_alone = stairs.best(start, stream, 0.0, fit.length)
+        contrasts.append(stairs.best(slope, stream, fit.density, fit.length)[1] - max(gain_alone, 0))
     return min(contrasts)
 
 
@@ -90,6 +116,5 @@ def against_sheet(fit: Evaluation) -> tuple[Sample, np.ndarray]:
     Without the sheet, a faint fit would widen to take up those stars.
     """
     sheet = fit_sheet(fit)
-    near = fit.sample.near
-    raised = near._replace(log_field=near.log_field + np.log1p(sheet.density * sheet.ratios))
-    return Sample(raised, fit.sources), sheet.ratios > FITTING.least_sheet_ratio
+    raised = fit.sample.with_field(fit.sample.near.log_field + np.log1p(sheet.density * sheet.ratios))
+    return raised, sheet.ratios > FITTING.least_sheet_ratio

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from sf_dask.dynamics.frames import MYR
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.leapfrog import integrate
 from sf_dask.dynamics.sphere import dot, unit
+from sf_dask.paging import working_array
+from sf_dask.streams.fit.geometry import fill_nearest, fill_points, fill_shares
 from sf_dask.streams.rules import MODEL
 
 MAX_ARC_DEG = 170.0  # each way
@@ -30,6 +31,18 @@ class Points(NamedTuple):
         return np.cross(self.unit_vector, self.ahead)
 
 
+def nearest_on(line: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The place of the line's point that is nearest to each of these. It is quickest if neighbours stand together."""
+    nearest = working_array((len(points),), int)
+    fill_nearest(line, np.ascontiguousarray(points), np.empty(len(line)), nearest)
+    return nearest
+
+
+def _lengths_deg(line: np.ndarray) -> np.ndarray:
+    chords = line[1:] - line[:-1]
+    return np.degrees(np.sqrt(dot(chords, chords)))
+
+
 class Track:
     """Several nearby orbits at the same times. The first sets how long they run."""
 
@@ -40,7 +53,7 @@ class Track:
         before, after = (self._side(galaxy, states, way * step, arc) for way, arc in ((-1, -low_deg), (1, high_deg)))
         self._states = np.concatenate([before[:, :0:-1], after], axis=1) - sun
         self.unit_vector = unit(self._states[..., :3])
-        lengths = np.degrees(np.linalg.norm(np.diff(self.unit_vector[0], axis=0), axis=-1))
+        lengths = _lengths_deg(self.unit_vector[0])
         self.arc = np.concatenate([[0], np.cumsum(lengths)]) - lengths[: before.shape[1] - 1].sum()
 
     @staticmethod
@@ -48,23 +61,21 @@ class Track:
         arc_deg, most = float(np.clip(arc_deg, 1, MAX_ARC_DEG)), int(MODEL.longest_myr / abs(step_myr))
         n_steps = min(int(2 * arc_deg / _STEP_DEG), most)
         while True:
-            offset = integrate(galaxy, states[:1], step_myr, n_steps)[0, :, :3] - galaxy.sun_position
-            arc = np.degrees(np.cumsum(np.linalg.norm(np.diff(unit(offset), axis=0), axis=-1)))
-            ended = (arc >= arc_deg) | (np.linalg.norm(offset[1:], axis=-1) < MODEL.nearest_kpc)
+            first = integrate(galaxy, states[:1], step_myr, n_steps)
+            offset = first[0, :, :3] - galaxy.sun_position
+            distance = np.sqrt(dot(offset, offset))
+            arc = np.cumsum(_lengths_deg(offset / np.maximum(distance, 1e-300)[:, None]))
+            ended = (arc >= arc_deg) | (distance[1:] < MODEL.nearest_kpc)
             if ended.any() or n_steps == most:
-                return integrate(galaxy, states, step_myr, int(ended.argmax()) + 1 if ended.any() else n_steps)
+                n_steps = int(ended.argmax()) + 1 if ended.any() else n_steps
+                return first[:, : n_steps + 1] if len(states) == 1 else integrate(galaxy, states, step_myr, n_steps)
             n_steps = min(3 * n_steps, most)
 
     def _on_segments(self, segments: np.ndarray, shares: np.ndarray, orbit: int) -> Points:
-        start, end = self._states[orbit, segments], self._states[orbit, segments + 1]
-        state = start + shares[:, None] * (end - start)
-        arc = self.arc[segments] + shares * (self.arc[segments + 1] - self.arc[segments])
-        unit_vector, ahead = (
-            unit(state[:, :3]),
-            self.unit_vector[orbit, segments + 1] - self.unit_vector[orbit, segments],
-        )
-        ahead = unit(ahead - unit_vector * dot(ahead, unit_vector)[:, None])
-        return Points(arc, unit_vector, ahead, np.linalg.norm(state[:, :3], axis=-1), state[:, 3:])
+        n = len(segments)
+        points = Points(*map(working_array, ((n,), (n, 3), (n, 3), (n,), (n, 3))))
+        fill_points(self._states[orbit], self.unit_vector[orbit], self.arc, segments, shares, tuple(points))
+        return points
 
     def at(self, arcs: np.ndarray) -> Points:
         place = np.interp(arcs, self.arc, np.arange(len(self.arc)))
@@ -72,11 +83,11 @@ class Track:
         return self._on_segments(segments, place - segments, 0)
 
     def nearest_segments(self, unit_vector: np.ndarray) -> np.ndarray:
-        return KDTree(self.unit_vector[0, 1:] + self.unit_vector[0, :-1]).query(2 * unit_vector)[1]
+        """The segment of the first orbit whose middle is nearest to each direction."""
+        return nearest_on((self.unit_vector[0, 1:] + self.unit_vector[0, :-1]) / 2, unit_vector)
 
     def closest(self, unit_vector: np.ndarray, segments: np.ndarray, orbit: int = 0) -> Points:
         """The point nearest each direction. Its segment is drawn out a little, to serve the other orbits too."""
-        start = self.unit_vector[orbit, segments]
-        chord = self.unit_vector[orbit, segments + 1] - start
-        shares = dot(unit_vector - start, chord) / np.maximum(dot(chord, chord), 1e-30)
-        return self._on_segments(segments, np.clip(shares, -3, 4), orbit)
+        shares = working_array((len(segments),))
+        fill_shares(self.unit_vector[orbit], np.ascontiguousarray(unit_vector), segments, shares)
+        return self._on_segments(segments, shares, orbit)

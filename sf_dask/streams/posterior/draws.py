@@ -10,7 +10,7 @@ from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.populations.continuum import Continuum
 from sf_dask.populations.light import light_of
 from sf_dask.search.filter import modulus
-from sf_dask.streams.fit.model import Model, basis, displaced
+from sf_dask.streams.fit.model import Model, on_ridge
 from sf_dask.streams.fit.track import Points, Track
 from sf_dask.streams.posterior.photometry import Scan
 from sf_dask.streams.posterior.problem import MODULUS
@@ -36,7 +36,7 @@ def _observe(model: Model, galaxy: Galaxy, named: Galaxy, towards: np.ndarray) -
     """A model's orbit, and its track where it passes some directions. Energy is in the named potential, to compare."""
     track = Track(galaxy, model.state, model.extent[0] - 5, model.extent[1] + 5)
     on_orbit = track.closest(towards, track.nearest_segments(towards))
-    states = _states(displaced(on_orbit, basis(on_orbit.arc) @ model.departures.T), galaxy)
+    states = _states(on_ridge(model, on_orbit), galaxy)
     values = {name: value[0] for name, value in orbit_properties(galaxy, model.state[None])._asdict().items()}
     values["energy"] = orbit_properties(named, model.state[None]).energy[0]
     values["length_kpc"] = np.linalg.norm(np.diff(states[:, :3], axis=0), axis=1).sum()

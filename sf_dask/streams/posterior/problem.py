@@ -13,7 +13,7 @@ from sf_dask.dynamics.variations import N_VARIATIONS, towards_measured_sun, vari
 from sf_dask.search.field.density import shuffled
 from sf_dask.search.filter import distance_of, modulus
 from sf_dask.streams.fit.evaluation import Evaluation
-from sf_dask.streams.fit.model import DEPARTURE_PRIOR, KNOTS, Model, Sample, Stars, basis, displaced
+from sf_dask.streams.fit.model import DEPARTURE_PRIOR, KNOTS, Model, Sample, Stars, basis, displaced, on_ridge
 from sf_dask.streams.fit.track import Points, Track
 from sf_dask.streams.posterior.rules import ORBIT
 from sf_dask.streams.rules import MODEL
@@ -116,7 +116,7 @@ class OrbitProblem:
         self._precisions = np.hstack([fit.precisions[:5, chosen], extra[:5, len(chosen) :]]) * self.weights**2
         self._is_star = np.append(np.ones(len(chosen)), np.zeros(n_extra))
         self._parallax_error = dict(ORBIT.parallax_errors)[fit.sources.config.release]
-        self._moduli = np.append((fit.misfits - fit.residuals)[3, chosen], np.zeros(n_extra))
+        self._moduli = np.append(fit.moduli[chosen], np.zeros(n_extra))
 
     def disbelieving_velocities(self) -> "OrbitProblem":
         """The same, were every measured velocity a stray's. One star alone must not pin an orbit for certain."""
@@ -168,7 +168,7 @@ class OrbitProblem:
         model, galaxy = self.model_at(x)
         track, segments = self._track(galaxy, model.state)
         points = track.closest(self.sample.unit_vector, segments)
-        return self._misfits(displaced(points, basis(points.arc) @ model.departures.T), x), model.state[3:]
+        return self._misfits(on_ridge(model, points), x), model.state[3:]
 
     def velocity_misses(self, x: np.ndarray) -> np.ndarray:
         """Each star's measured velocity less the predicted one; NaN for none."""

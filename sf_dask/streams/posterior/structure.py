@@ -41,7 +41,7 @@ def draw_profile(fit: Evaluation, measured: Sample, velocity_misses: np.ndarray,
     n_members = max(float(fit.weights.sum()), 3.0)
 
     def log_p(trial: Profile) -> float:
-        ratios = np.exp(np.minimum(sample.kinematics(residuals, distance, trial)[0] + fit.log_photometry[near], 30))
+        ratios = np.exp(np.minimum(sample.log_kinematics(residuals, distance, trial) + fit.log_photometry[near], 30))
         density = fit.density
         for _ in range(3):
             density = max(float((density * ratios / (1 + density * ratios)).sum()), 1e-3) / fit.length

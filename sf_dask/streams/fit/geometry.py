@@ -1,0 +1,152 @@
+"""The kernels that place stars along a track. Each fills arrays that its caller has made."""
+
+import math
+
+import numpy as np
+
+from sf_dask.jit import hot, hot_inline, kernel
+from sf_dask.search.layout import DM_PER_LN
+
+Vector = tuple[float, float, float]
+
+_BLOCK = 16  # points of a line that are passed over together
+_BUMP_REACH = 8.6  # in widths. A Gaussian is lost in rounding beyond it.
+
+
+@hot_inline
+def vector(array: np.ndarray, row: int, first: int) -> Vector:
+    return np.float64(array[row, first]), np.float64(array[row, first + 1]), np.float64(array[row, first + 2])
+
+
+@hot_inline
+def inner(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@hot_inline
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@hot_inline
+def plus(a: Vector, factor: float, b: Vector) -> Vector:
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
+
+
+@hot_inline
+def _unit(a: Vector) -> Vector:
+    length = max(math.sqrt(inner(a, a)), 1e-300)
+    return a[0] / length, a[1] / length, a[2] / length
+
+
+@hot_inline
+def _put(array: np.ndarray, row: int, a: Vector) -> None:
+    array[row, 0], array[row, 1], array[row, 2] = a
+
+
+@hot_inline
+def _squared_distance(line: np.ndarray, place: int, point: Vector) -> float:
+    apart = plus(vector(line, place, 0), -1.0, point)
+    return inner(apart, apart)
+
+
+@kernel
+def fill_nearest(line: np.ndarray, points: np.ndarray, radii: np.ndarray, nearest: np.ndarray) -> None:
+    """The place on a line that is nearest to each point; the first of equals. `radii` is scratch, as long as `line`."""
+    for first in range(0, len(line), _BLOCK):
+        middle, radii[first] = vector(line, min(first + _BLOCK // 2, len(line) - 1), 0), 0.0
+        for place in range(first, min(first + _BLOCK, len(line))):
+            radii[first] = max(radii[first], math.sqrt(_squared_distance(line, place, middle)) + 1e-12)
+    best = 0
+    for row in range(len(points)):
+        # Neighbours in the list are neighbours on the sky, so the last answer rules out most blocks.
+        point = vector(points, row, 0)
+        least = _squared_distance(line, best, point)
+        for first in range(0, len(line), _BLOCK):
+            reach = math.sqrt(least) + radii[first]
+            if _squared_distance(line, min(first + _BLOCK // 2, len(line) - 1), point) <= reach * reach:
+                for place in range(first, min(first + _BLOCK, len(line))):
+                    squared = _squared_distance(line, place, point)
+                    if squared < least or (squared == least and place < best):
+                        best, least = place, squared
+        nearest[row] = best
+
+
+@kernel
+def fill_shares(line: np.ndarray, points: np.ndarray, segments: np.ndarray, shares: np.ndarray) -> None:
+    """How far along its segment each point lies. A segment is drawn out by three lengths each way."""
+    for row in range(len(points)):
+        start = vector(line, segments[row], 0)
+        chord = plus(vector(line, segments[row] + 1, 0), -1.0, start)
+        share = inner(plus(vector(points, row, 0), -1.0, start), chord) / max(inner(chord, chord), 1e-30)
+        shares[row] = min(max(share, -3.0), 4.0)
+
+
+@kernel
+def fill_points(
+    states: np.ndarray, line: np.ndarray, arcs: np.ndarray, segments: np.ndarray, shares: np.ndarray, points: tuple
+) -> None:
+    """The fields of `Points` at shares of an orbit's segments. `line` and `arcs` are those of its `states`."""
+    arc, unit_vector, ahead, distance, velocity = points
+    for row in range(len(segments)):
+        at, share = segments[row], shares[row]
+        position, motion = vector(states, at, 0), vector(states, at, 3)
+        position = plus(position, share, plus(vector(states, at + 1, 0), -1.0, position))
+        towards, chord = _unit(position), plus(vector(line, at + 1, 0), -1.0, vector(line, at, 0))
+        arc[row], distance[row] = arcs[at] + share * (arcs[at + 1] - arcs[at]), math.sqrt(inner(position, position))
+        _put(unit_vector, row, towards)
+        _put(ahead, row, _unit(plus(chord, -inner(chord, towards), towards)))
+        _put(velocity, row, plus(motion, share, plus(vector(states, at + 1, 3), -1.0, motion)))
+
+
+@kernel
+def fill_displaced(points: tuple, departures: np.ndarray, moved: tuple) -> None:
+    """The unit vector, distance and velocity of `Points` after their departures."""
+    _, unit_vector, aheads, distance, velocity = points
+    for row in range(len(distance)):
+        towards, ahead, motion = vector(unit_vector, row, 0), vector(aheads, row, 0), vector(velocity, row, 0)
+        v_along, v_across, v_radial = vector(departures, row, 2)
+        pole, radial, stretch = cross(towards, ahead), inner(motion, towards), math.exp(departures[row, 1] / DM_PER_LN)
+        # A departure in distance leaves the proper motion as it is.
+        tangential = plus(plus(plus(motion, -radial, towards), v_along, ahead), v_across, pole)
+        _put(moved[0], row, _unit(plus(towards, departures[row, 0] / distance[row], pole)))
+        moved[1][row] = distance[row] * stretch
+        _put(moved[2], row, plus(plus((0.0, 0.0, 0.0), stretch, tangential), radial + v_radial, towards))
+
+
+@hot
+def _bumps_at(arc: float, nodes: np.ndarray, width: float) -> tuple[int, int, float, float]:
+    """The range of even nodes whose Gaussians reach an arc; the first one's value; and the ratio of the next to it."""
+    step = nodes[1] - nodes[0]
+    if not abs(arc - nodes[0]) < 1e6:
+        return 0, 0, 0.0, 0.0
+    first, stop = 0, len(nodes)
+    if step > 1e-6:
+        first = max(math.ceil((arc - _BUMP_REACH * width - nodes[0]) / step), first)
+        stop = min(math.floor((arc + _BUMP_REACH * width - nodes[0]) / step) + 1, stop)
+    miss, stride = (arc - nodes[0] - first * step) / width, step / width
+    return first, stop, math.exp(-0.5 * miss * miss), math.exp((miss - 0.5 * stride) * stride)
+
+
+@kernel
+def add_bumps(arcs: np.ndarray, nodes: np.ndarray, width: float, heights: np.ndarray, sums: np.ndarray) -> None:
+    """(arc, kind): add Gaussians at evenly spaced nodes, whose `heights` are (node, kind)."""
+    shrink = math.exp(-(((nodes[1] - nodes[0]) / width) ** 2))
+    for row in range(len(arcs)):
+        first, stop, value, ratio = _bumps_at(arcs[row], nodes, width)
+        for node in range(first, stop):
+            for kind in range(heights.shape[1]):
+                sums[row, kind] += value * heights[node, kind]
+            value, ratio = value * ratio, ratio * shrink
+
+
+@kernel
+def add_smoothed(arcs: np.ndarray, nodes: np.ndarray, width: float, weights: np.ndarray, sums: np.ndarray) -> None:
+    """For each of evenly spaced nodes, add the arcs' weights under a Gaussian about it."""
+    shrink = math.exp(-(((nodes[1] - nodes[0]) / width) ** 2))
+    for row in range(len(arcs)):
+        if weights[row] > 1e-20:
+            first, stop, value, ratio = _bumps_at(arcs[row], nodes, width)
+            for node in range(first, stop):
+                sums[node] += value * weights[row]
+                value, ratio = value * ratio, ratio * shrink
