@@ -18,7 +18,7 @@ from sf_dask.pipeline.stage import Attributes, Driver, Stage
 from sf_dask.pipeline.stages.calibration import PEAKS, TAILS, Peak, calibration_of, is_listed
 from sf_dask.pipeline.stages.corridors import FIT_INPUTS, sources_of
 from sf_dask.pipeline.stages.search.outliers import OUTLIERS
-from sf_dask.pipeline.stages.seeds import Seeds, first_model, is_followed, real_stars, scrambled_stars
+from sf_dask.pipeline.stages.seeds import Seed, Seeds, first_model, is_followed, real_stars, scrambled_stars
 from sf_dask.store.checkpoints import NULL_SCORES
 from sf_dask.store.products import Kept, Product
 from sf_dask.store.schema import COMPLETENESS_GROUP
@@ -55,13 +55,19 @@ def _by_stream(run: Run) -> bool:
     return run.config.streams.detection == "stream"
 
 
+def _fit_from(run: Run, seed: Seed, sources: Sources, taken: np.ndarray) -> tuple[Piece, str]:
+    """A seed's fit, and why it is no stream. Its corridor is freed here, before any seed is searched again."""
+    fit = follow(first_model(run, seed), sources, taken)
+    reason, rows = vet(fit)
+    return replace(Piece.of(fit), claimed=rows), reason
+
+
 def fits_from(run: Run, tile: int, seeds: Seeds, sources: Sources) -> Iterator[Candidate]:
     """Fit and vet a stream from each seed that is left. The real sky and the scrambled one both go through this."""
     while seed := seeds.best():
-        fit = follow(first_model(run, seed), sources, seeds.taken)
-        reason, rows = vet(fit)
-        seeds.take_out(np.append(rows, seed["row"]), not _by_stream(run) or fit.evidence > DETECTION.ghost_score)
-        piece = replace(Piece.of(fit), claimed=rows)
+        piece, reason = _fit_from(run, seed, sources, seeds.taken)
+        has_lent = not _by_stream(run) or piece.evidence > DETECTION.ghost_score
+        seeds.take_out(np.append(piece.claimed, seed["row"]), has_lent)
         yield Candidate(piece, tile, int(seed["ssp"]), float(seed["score"]), float(seed["minus_log_p"]), reason)
 
 

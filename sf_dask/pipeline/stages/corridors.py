@@ -1,15 +1,19 @@
 """The stars along any line on the sky, read from the store as a stream's fit asks for them."""
 
-from functools import cache, lru_cache
+import hashlib
+from collections.abc import Iterator
+from functools import cache, lru_cache, partial
+from typing import NamedTuple
 
 import healpy
 import numpy as np
 
 from sf_dask.catalogue.stars import STAR
-from sf_dask.paging import joined, large_copy
+from sf_dask.dynamics.sphere import dot
+from sf_dask.paging import BoundedCache, joined, large_copy
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import ISOCHRONES, POTENTIAL, galaxy_of, population_of
-from sf_dask.pipeline.partition.sky import TILE_LEVEL, sky_of
+from sf_dask.pipeline.partition.sky import N_TILES, TILE_LEVEL, sky_of
 from sf_dask.pipeline.stages.field import (
     DEPTH,
     FIELD,
@@ -23,15 +27,35 @@ from sf_dask.pipeline.stages.search.outliers import OUTLIERS
 from sf_dask.pipeline.tiles import CLEAN_STARS, SEARCHED_STARS, searched_column
 from sf_dask.search.field.density import log_velocity_density, training_sample
 from sf_dask.store.checkpoints import SKY
-from sf_dask.streams.fit.model import NO_ROWS, STARS_A_PIECE, Sources, Spine, Stars, motions_of
+from sf_dask.streams.fit.model import NO_ROWS, Sources, Spine, Stars, motions_of, pieces_of
+from sf_dask.streams.fit.track import nearest_on
 from sf_dask.streams.rules import FITTING
 
 FIT_INPUTS = POTENTIAL, ISOCHRONES, CLEAN_STARS, SKY, FIELD, DEPTH, *SEARCHED_STARS
 """What a fit reads. A finished store keeps it all."""
 
 _LEVEL = 6
-_CACHED_TILES = 24
+_CELLS_A_TILE = 4 ** (_LEVEL - TILE_LEVEL)
+_CACHED_TILES = 128  # by one task: all that a long stream crosses. Crowded ones are paged.
+_SHARED_BYTES = 40_000_000  # of each cache that a worker keeps from one task to the next
+_LEAST_PAGED_STARS = 10_000
 _NO_STARS = Stars(np.zeros(0, np.int64), np.zeros(0, STAR), *np.zeros((2, 0), np.float32))
+
+
+class _Tile(NamedTuple):
+    """A tile's stars; and, for a quick choice among them, their motions and where each cell's begin."""
+
+    held: Stars
+    motions: np.ndarray
+    starts: np.ndarray
+
+
+_TILES = BoundedCache[_Tile](_SHARED_BYTES, lambda tile: sum(each.nbytes for each in (*tile.held, tile.motions)))
+_REFITTED_FIELDS = BoundedCache[np.ndarray](_SHARED_BYTES, lambda log_kind: log_kind.nbytes)
+
+
+def _digest(rows: np.ndarray) -> bytes:
+    return hashlib.sha256(rows.tobytes()).digest()
 
 
 def _real_stars(run: Run, tile: int, members: np.ndarray, is_whole: bool) -> Stars:
@@ -44,7 +68,8 @@ def _real_stars(run: Run, tile: int, members: np.ndarray, is_whole: bool) -> Sta
     left_out = members if is_telling and share < FITTING.most_telling_share else NO_ROWS
     if len(left_out):
         log_place = FIELD.part(run.storage, "log_place", tile) + log_depth(run, tile)
-        log_field = log_field_density_of(run, tile, left_out) + log_place + np.log1p(-share)
+        log_kind = _REFITTED_FIELDS.get((run, tile, _digest(members)), lambda: log_field_density_of(run, tile, members))
+        log_field = log_kind + log_place + np.log1p(-share)
     held = Stars(all_rows, stars, log_field, np.zeros(len(stars), np.float32))
     if not is_whole:
         return held.where(searched_column(run, tile, "row") - all_rows[0])
@@ -63,41 +88,61 @@ def _scrambled_stars(run: Run, tile: int) -> Stars:
     )
 
 
+def _read_tile(run: Run, tile: int, members: np.ndarray, null: bool, is_whole: bool) -> _Tile:
+    held = _scrambled_stars(run, tile) if null else _real_stars(run, tile, members, is_whole)
+    motions = [motions_of(piece.stars) for piece in held.in_pieces()]
+    starts = np.searchsorted(held.rows, sky_of(run).edges(_LEVEL)[tile * _CELLS_A_TILE :][: _CELLS_A_TILE + 1])
+    if len(held.rows) < _LEAST_PAGED_STARS:
+        return _Tile(held, motions[0], starts)
+    return _Tile(Stars(*map(large_copy, held)), joined(motions), starts)
+
+
+def _nearest_places(spine: Spine, radius_deg: float) -> np.ndarray:
+    """(tile, cell): the nearest point of a spine; -1 where no part of the cell can lie within the radius."""
+    reach, places = np.radians(radius_deg), np.full((N_TILES, _CELLS_A_TILE), -1)
+    to_tiles = (_centres(TILE_LEVEL) @ spine.unit_vector.T).max(axis=1)
+    margins = [healpy.max_pixrad(2**level) for level in (TILE_LEVEL, _LEVEL)]
+    tiles = np.flatnonzero(to_tiles > np.cos(reach + sum(margins)))
+    centres = _centres(_LEVEL).reshape(N_TILES, _CELLS_A_TILE, 3)[tiles].reshape(-1, 3)
+    nearest = nearest_on(spine.unit_vector, centres)
+    nearest[dot(centres, spine.unit_vector[nearest]) < np.cos(reach + margins[1])] = -1
+    places[tiles] = nearest.reshape(-1, _CELLS_A_TILE)
+    return places
+
+
+def _moving_with(spine: Spine, tile: _Tile, places: np.ndarray) -> Iterator[Stars]:
+    """Those of a tile's stars that may move with a spine, whose `places` are nearest to its cells."""
+    of_stars = np.repeat(places.astype(np.int16), np.diff(tile.starts))
+    for piece in pieces_of(len(of_stars)):
+        near = piece.start + np.flatnonzero(of_stars[piece] >= 0)
+        yield tile.held.where(near[spine.may_move_with(tile.motions.take(near, axis=0), of_stars[near])])
+
+
 def sources_of(run: Run, members: np.ndarray = NO_ROWS, null: bool = False, is_whole: bool = False) -> Sources:
     """The survey or its scrambled copy, for a fit. The field is fitted without `members` where they are many.
 
     The whole survey includes the stars that no SSP of the grid kept, such as a blue horizontal branch.
     """
-    sky = sky_of(run)
-    edges, sizes = sky.edges(_LEVEL), sky.sizes(_LEVEL)
+    sky, kind = sky_of(run), (_digest(members), null, is_whole)
+    is_occupied = sky.sizes(_LEVEL).reshape(N_TILES, _CELLS_A_TILE) > 0
 
     @lru_cache(maxsize=_CACHED_TILES)
-    def searched(tile: int) -> tuple[Stars, np.ndarray, np.ndarray]:
-        """The tile's stars; and, for a quick choice among them, each one's cell and its motion."""
-        held = _scrambled_stars(run, tile) if null else _real_stars(run, tile, members, is_whole)
-        cells = np.searchsorted(edges, held.rows, side="right") - 1
-        return Stars(*map(large_copy, held)), large_copy(cells), large_copy(motions_of(held.stars))
+    def searched(tile: int) -> _Tile:
+        return _TILES.get((run, tile, kind), partial(_read_tile, run, tile, members, null, is_whole))
+
+    def pieces_near(spine: Spine, radius_deg: float) -> Iterator[Stars]:
+        places = _nearest_places(spine, radius_deg)
+        yield _NO_STARS
+        for tile in np.flatnonzero(((places >= 0) & is_occupied).any(axis=1)).tolist():
+            yield from _moving_with(spine, searched(tile), places[tile])
 
     def stars_near(spine: Spine, radius_deg: float) -> Stars:
-        nearest, closeness = np.full(len(sizes), -1), np.full(len(sizes), -1.0)
-        for place, point in enumerate(spine.unit_vector):
-            cells = healpy.query_disc(2**_LEVEL, point, np.radians(radius_deg), inclusive=True, nest=True)
-            cosines = _centres()[cells] @ point
-            closer = cells[cosines > closeness[cells]]
-            nearest[closer], closeness[closer] = place, cosines[cosines > closeness[cells]]
-        pieces = [_NO_STARS]
-        for tile in np.unique(np.flatnonzero((nearest >= 0) & (sizes > 0)) >> 2 * (_LEVEL - TILE_LEVEL)).tolist():
-            held, cells, motions = searched(tile)
-            near = np.flatnonzero(nearest[cells] >= 0)
-            piece = held.where(near[spine.may_move_with(motions[near], nearest[cells[near]])])
-            pieces.append(Stars(*map(large_copy, piece)) if len(piece.rows) > STARS_A_PIECE else piece)
-        is_large = sum(len(piece.rows) for piece in pieces) > STARS_A_PIECE
-        return Stars(*((joined if is_large else np.concatenate)(list(column)) for column in zip(*pieces, strict=True)))
+        return Stars.joined(pieces_near(spine, radius_deg))
 
     populations = [population_of(run, ssp) for ssp in run.ssps]
     return Sources(galaxy_of(run), run.config, sky.covered, populations, stars_near)
 
 
 @cache
-def _centres() -> np.ndarray:
-    return np.column_stack(healpy.pix2vec(2**_LEVEL, np.arange(12 * 4**_LEVEL), nest=True))
+def _centres(level: int) -> np.ndarray:
+    return np.column_stack(healpy.pix2vec(2**level, np.arange(12 * 4**level), nest=True))

@@ -1,19 +1,20 @@
 """A tile's significant stars, from which streams are fitted: those of the real sky, or of its scrambled copy."""
 
-from functools import lru_cache
+import sys
 from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from sf_dask.dynamics.frames import to_galactocentric
+from sf_dask.paging import BoundedCache
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import galaxy_of
 from sf_dask.pipeline.partition.batches import Search
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.stages.calibration import calibration_of, is_listed, minus_log_p_of
 from sf_dask.pipeline.stages.search.scoring import RESULT, load_results
-from sf_dask.pipeline.stages.search.window import filter_window, scene_of
+from sf_dask.pipeline.stages.search.window import Window, filter_window, scene_of
 from sf_dask.pipeline.tiles import searched_columns, tile_stars
 from sf_dask.search.index.cells import without_stars
 from sf_dask.search.orbits import find_orbits, judge_orbits, observed_orbits
@@ -22,6 +23,8 @@ from sf_dask.store.schema import ORBIT
 from sf_dask.streams.fit.model import NO_ROWS, Model, Profile
 
 Seed = dict[str, Any]
+
+_SMALL_WINDOWS_BYTES = 60_000_000
 
 
 def is_followed(run: Run, minus_log_p: np.ndarray | float) -> np.ndarray:
@@ -61,7 +64,9 @@ class Seeds:
 
     def __init__(self, run: Run, tile: int, stars: Arrays, null: bool = False) -> None:
         self._run, self._calibration = run, calibration_of(run, tile)
-        self._window = lru_cache(maxsize=1)(lambda ssp: filter_window(run, run.ssps[ssp], (TILE_LEVEL, tile), null))
+        self._filter = lambda ssp: filter_window(run, run.ssps[ssp], (TILE_LEVEL, tile), null)
+        self._small_windows = BoundedCache[Window](_SMALL_WINDOWS_BYTES, sys.getsizeof)
+        self._last_window: dict[int, Window] = {}
         followed = is_followed(run, stars["minus_log_p"])
         self._table = {name: values[followed] for name, values in stars.items()}
         self._fresh, self.taken = np.ones(followed.sum(), bool), NO_ROWS
@@ -82,6 +87,13 @@ class Seeds:
             ssp = int(table["ssp"][left[0]])
             self._search_again(ssp, np.sort(left[~self._fresh[left] & (table["ssp"][left] == ssp)]))
         return None
+
+    def _window(self, ssp: int) -> Window:
+        """The tile and its halo, for an SSP. In crowded sky there is never more than one such."""
+        if ssp not in self._last_window:
+            self._last_window.clear()
+            self._last_window[ssp] = self._small_windows.get(ssp, lambda: self._filter(ssp))
+        return self._last_window[ssp]
 
     def _search_again(self, ssp: int, places: np.ndarray) -> None:
         window, table = self._window(ssp), self._table
