@@ -11,7 +11,7 @@ from streams.surveys import PLACE, fit_from, sources_with
 from sf_dask.dynamics.sphere import unit
 from sf_dask.streams.fit import optimise
 from sf_dask.streams.fit.geometry import add_smoothed
-from sf_dask.streams.fit.model import basis, departures_at
+from sf_dask.streams.fit.model import Spine, basis, departures_at
 from sf_dask.streams.fit.sheet import _SLOPE_STEPS, _best_mixture, _Stairs
 from sf_dask.streams.fit.terms import NO_PEAK, fill_photometry
 from sf_dask.streams.fit.track import nearest_on
@@ -27,12 +27,21 @@ def rng():
     return np.random.default_rng(0)
 
 
-@pytest.mark.parametrize("n_places", [1, 15, 16, 17, 900])
+@pytest.mark.parametrize("n_places", [1, 2, 8, 9, 16, 17, 900])
 def test_the_nearest_place_is_found_on_a_line_that_crosses_itself(n_places, rng):
     turns = np.linspace(0, 14, n_places)
     line = unit(np.column_stack([np.cos(turns), np.sin(turns), 0.3 * np.sin(2.3 * turns)]))
     points = unit(rng.normal(size=(500, 3)))
     assert (nearest_on(line, points) == KDTree(line).query(points)[1]).all()
+
+
+def test_a_spine_takes_the_stars_within_its_slack_in_the_cells_near_it(rng):
+    spine, places = Spine(np.zeros((5, 3)), rng.normal(size=(5, 3)), rng.random(5) + 1), np.array([3, -1, 0, 4])
+    motions, starts = rng.random((90, 4), np.float32) / 5, np.array([0, 30, 50, 50, 90])
+    own = np.repeat(places, np.diff(starts))
+    is_near = np.linalg.norm(motions[:, :3] - spine.motion[own], axis=1) < spine.slack[own] + 4 * motions[:, 3]
+    assert 0 < len(chosen := spine.moving_with(motions, starts, places)) < 70
+    assert chosen.tolist() == np.flatnonzero(is_near & (own >= 0)).tolist()
 
 
 def test_departures_are_sums_of_the_basis(fit, rng):

@@ -27,12 +27,16 @@ from sf_dask.pipeline.stages.search.outliers import OUTLIERS
 from sf_dask.pipeline.tiles import CLEAN_STARS, SEARCHED_STARS, searched_column
 from sf_dask.search.field.density import log_velocity_density, training_sample
 from sf_dask.store.checkpoints import SKY
+from sf_dask.store.products import Product
 from sf_dask.streams.fit.model import NO_ROWS, Sources, Spine, Stars, motions_of, pieces_of
 from sf_dask.streams.fit.track import nearest_on
 from sf_dask.streams.rules import FITTING
 
 FIT_INPUTS = POTENTIAL, ISOCHRONES, CLEAN_STARS, SKY, FIELD, DEPTH, *SEARCHED_STARS
 """What a fit reads. A finished store keeps it all."""
+
+REFITTED_FIELD = Product("refitted_field", np.ndarray)
+"""A tile's `log_kind` without the members of the run's streams. The first final fit to need it leaves it for all."""
 
 _LEVEL = 6
 _CELLS_A_TILE = 4 ** (_LEVEL - TILE_LEVEL)
@@ -54,11 +58,26 @@ _TILES = BoundedCache[_Tile](_SHARED_BYTES, lambda tile: sum(each.nbytes for eac
 _REFITTED_FIELDS = BoundedCache[np.ndarray](_SHARED_BYTES, lambda log_kind: log_kind.nbytes)
 
 
-def _digest(rows: np.ndarray) -> bytes:
-    return hashlib.sha256(rows.tobytes()).digest()
+class _Kind(NamedTuple):
+    """Which stars and which field a fit sees, as in `sources_of`."""
+
+    members: np.ndarray
+    digest: bytes  # of those
+    null: bool
+    is_whole: bool
+    shares_fields: bool
 
 
-def _real_stars(run: Run, tile: int, members: np.ndarray, is_whole: bool) -> Stars:
+def _refitted_field(run: Run, tile: int, kind: _Kind) -> np.ndarray:
+    refit = partial(log_field_density_of, run, tile, kind.members)
+    if not kind.shares_fields:
+        return _REFITTED_FIELDS.get((run, tile, kind.digest), refit)
+    REFITTED_FIELD.ensure(run.storage, refit, tile)
+    return REFITTED_FIELD.load(run.storage, tile)
+
+
+def _real_stars(run: Run, tile: int, kind: _Kind) -> Stars:
+    members = kind.members
     _, all_rows, stars, log_field, _ = field_stars(run, tile)
     is_member = (
         np.isin(np.concatenate(list(teaching_rows(run, tile).values())), members) if len(members) else np.zeros(1)
@@ -68,10 +87,9 @@ def _real_stars(run: Run, tile: int, members: np.ndarray, is_whole: bool) -> Sta
     left_out = members if is_telling and share < FITTING.most_telling_share else NO_ROWS
     if len(left_out):
         log_place = FIELD.part(run.storage, "log_place", tile) + log_depth(run, tile)
-        log_kind = _REFITTED_FIELDS.get((run, tile, _digest(members)), lambda: log_field_density_of(run, tile, members))
-        log_field = log_kind + log_place + np.log1p(-share)
+        log_field = _refitted_field(run, tile, kind) + log_place + np.log1p(-share)
     held = Stars(all_rows, stars, log_field, np.zeros(len(stars), np.float32))
-    if not is_whole:
+    if not kind.is_whole:
         return held.where(searched_column(run, tile, "row") - all_rows[0])
     if np.isfinite(stars["radial_velocity"]).any():
         held.log_velocity[:] = log_velocity_density(
@@ -88,8 +106,8 @@ def _scrambled_stars(run: Run, tile: int) -> Stars:
     )
 
 
-def _read_tile(run: Run, tile: int, members: np.ndarray, null: bool, is_whole: bool) -> _Tile:
-    held = _scrambled_stars(run, tile) if null else _real_stars(run, tile, members, is_whole)
+def _read_tile(run: Run, tile: int, kind: _Kind) -> _Tile:
+    held = _scrambled_stars(run, tile) if kind.null else _real_stars(run, tile, kind)
     motions = [motions_of(piece.stars) for piece in held.in_pieces()]
     starts = np.searchsorted(held.rows, sky_of(run).edges(_LEVEL)[tile * _CELLS_A_TILE :][: _CELLS_A_TILE + 1])
     if len(held.rows) < _LEAST_PAGED_STARS:
@@ -110,31 +128,28 @@ def _nearest_places(spine: Spine, radius_deg: float) -> np.ndarray:
     return places
 
 
-def _moving_with(spine: Spine, tile: _Tile, places: np.ndarray) -> Iterator[Stars]:
-    """Those of a tile's stars that may move with a spine, whose `places` are nearest to its cells."""
-    of_stars = np.repeat(places.astype(np.int16), np.diff(tile.starts))
-    for piece in pieces_of(len(of_stars)):
-        near = piece.start + np.flatnonzero(of_stars[piece] >= 0)
-        yield tile.held.where(near[spine.may_move_with(tile.motions.take(near, axis=0), of_stars[near])])
-
-
-def sources_of(run: Run, members: np.ndarray = NO_ROWS, null: bool = False, is_whole: bool = False) -> Sources:
+def sources_of(
+    run: Run, members: np.ndarray = NO_ROWS, null: bool = False, is_whole: bool = False, shares_fields: bool = False
+) -> Sources:
     """The survey or its scrambled copy, for a fit. The field is fitted without `members` where they are many.
 
-    The whole survey includes the stars that no SSP of the grid kept, such as a blue horizontal branch.
+    The whole survey includes the stars that no SSP of the grid kept, such as a blue horizontal branch. Only the
+    stage that owns REFITTED_FIELD `shares_fields` through the store.
     """
-    sky, kind = sky_of(run), (_digest(members), null, is_whole)
+    sky, kind = sky_of(run), _Kind(members, hashlib.sha256(members.tobytes()).digest(), null, is_whole, shares_fields)
     is_occupied = sky.sizes(_LEVEL).reshape(N_TILES, _CELLS_A_TILE) > 0
 
     @lru_cache(maxsize=_CACHED_TILES)
     def searched(tile: int) -> _Tile:
-        return _TILES.get((run, tile, kind), partial(_read_tile, run, tile, members, null, is_whole))
+        return _TILES.get((run, tile, kind[1:]), partial(_read_tile, run, tile, kind))
 
     def pieces_near(spine: Spine, radius_deg: float) -> Iterator[Stars]:
         places = _nearest_places(spine, radius_deg)
         yield _NO_STARS
         for tile in np.flatnonzero(((places >= 0) & is_occupied).any(axis=1)).tolist():
-            yield from _moving_with(spine, searched(tile), places[tile])
+            held, motions, starts = searched(tile)
+            chosen = spine.moving_with(motions, starts, places[tile])
+            yield from (held.where(chosen[piece]) for piece in pieces_of(len(chosen)))
 
     def stars_near(spine: Spine, radius_deg: float) -> Stars:
         return Stars.joined(pieces_near(spine, radius_deg))

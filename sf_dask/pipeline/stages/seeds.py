@@ -73,7 +73,7 @@ class Seeds:
 
     def take_out(self, rows: np.ndarray, may_have_lent: bool) -> None:
         """Leave out these stars. If they may have lent to the others' scores, those are searched again when due."""
-        self.taken = np.union1d(self.taken, rows)
+        self.taken = np.append(self.taken, rows[~np.isin(rows, self.taken)])  # a union would sort a whole body again
         self._fresh &= not may_have_lent
         self._table["minus_log_p"][np.isin(self._table["row"], rows)] = 0
 

@@ -16,7 +16,7 @@ from sf_dask.pipeline.partition.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.stage import Driver, Stage
 from sf_dask.pipeline.stages.calibration import PEAKS, TAILS
 from sf_dask.pipeline.stages.candidates import CANDIDATES, STREAM_TAIL, listed_minus_log_p, promising_tiles
-from sf_dask.pipeline.stages.corridors import FIT_INPUTS, sources_of
+from sf_dask.pipeline.stages.corridors import FIT_INPUTS, REFITTED_FIELD, sources_of
 from sf_dask.pipeline.tiles import n_searched, searched_column
 from sf_dask.store.products import Arrays, Kept, Product
 from sf_dask.streams.fit.model import NO_ROWS, Model
@@ -116,10 +116,12 @@ def _rivalry(run: Run, stream: int) -> Callable[[np.ndarray], np.ndarray]:
     return at
 
 
-def final_fit(run: Run, stream: int, known: Constraints = NOTHING_KNOWN, galaxy: Galaxy | None = None) -> StreamFit:
+def final_fit(
+    run: Run, stream: int, known: Constraints = NOTHING_KNOWN, galaxy: Galaxy | None = None, shares_fields: bool = False
+) -> StreamFit:
     """Fit a stream in each SSP of the grid, and draw its posterior. It needs only what a finished store keeps."""
     # The field model took a rich stream partly for field, and so doubts its members.
-    sources = sources_of(run, LINKED.part(run.storage, "members"), is_whole=True)
+    sources = sources_of(run, LINKED.part(run.storage, "members"), is_whole=True, shares_fields=shares_fields)
     model, log_rivalry = LINKED.part(run.storage, f"models/{stream}"), _rivalry(run, stream)
     sources = sources.with_denser_field(log_rivalry)
     if galaxy:
@@ -147,7 +149,7 @@ def final_fit(run: Run, stream: int, known: Constraints = NOTHING_KNOWN, galaxy:
 
 def fit_stream(run: Run, stream: int) -> None:
     """Leave the checkpoint of a stream's final fit."""
-    FITS.ensure(run.storage, lambda: final_fit(run, stream), stream)
+    FITS.ensure(run.storage, lambda: final_fit(run, stream, shares_fields=True), stream)
 
 
 def _fitting_jobs(driver: Driver) -> list[Job]:
@@ -191,7 +193,7 @@ STAGES = (
         inputs=(*FIT_INPUTS, TAILS, PEAKS, STREAM_TAIL, CANDIDATES),
         products=(LINKED, REJECTED, TAKEN),
     ),
-    Stage("final fits", _fitting_jobs, inputs=(*FIT_INPUTS, LIBRARY, LINKED), products=(FITS,)),
+    Stage("final fits", _fitting_jobs, inputs=(*FIT_INPUTS, LIBRARY, LINKED), products=(FITS, REFITTED_FIELD)),
     Stage(
         "members",
         lambda driver: driver.once("streams", choose_members),

@@ -9,7 +9,10 @@ from sf_dask.search.layout import DM_PER_LN
 
 Vector = tuple[float, float, float]
 
-_BLOCK = 16  # points of a line that are passed over together
+LEAF = 8
+"""The points of a line in each leaf of its tree."""
+NODE_COLUMNS = 8
+_START, _CHORD, _INVERSE_CHORD2, _BULGE = 0, 3, 6, 7
 _BUMP_REACH = 8.6  # in widths. A Gaussian is lost in rounding beyond it.
 
 
@@ -50,26 +53,78 @@ def _squared_distance(line: np.ndarray, place: int, point: Vector) -> float:
     return inner(apart, apart)
 
 
+@hot_inline
+def _squared_from_chord(tree: np.ndarray, node: int, point: Vector) -> float:
+    offset, chord = plus(point, -1.0, vector(tree, node, _START)), vector(tree, node, _CHORD)
+    offset = plus(offset, -min(max(inner(offset, chord) * tree[node, _INVERSE_CHORD2], 0.0), 1.0), chord)
+    return inner(offset, offset)
+
+
+@hot
+def _fill_tree(line: np.ndarray, tree: np.ndarray) -> None:
+    """Node n covers a stretch of the line, whose halves are nodes 2n and 2n + 1. It has its chord, and how far from
+    that the line strays."""
+    n_nodes, size = 1, len(tree) // 2 * LEAF
+    while size >= LEAF:
+        for node in range(n_nodes, 2 * n_nodes):
+            first = min((node - n_nodes) * size, len(line) - 1)
+            stop = min(first + size, len(line))
+            start = vector(line, first, 0)
+            chord = plus(vector(line, stop - 1, 0), -1.0, start)
+            for axis in range(3):
+                tree[node, _START + axis], tree[node, _CHORD + axis] = start[axis], chord[axis]
+            tree[node, _INVERSE_CHORD2], furthest = 1 / max(inner(chord, chord), 1e-30), 0.0
+            for place in range(first, stop):
+                furthest = max(furthest, _squared_from_chord(tree, node, vector(line, place, 0)))
+            tree[node, _BULGE] = math.sqrt(furthest) + 1e-12
+        n_nodes, size = 2 * n_nodes, size // 2
+
+
 @kernel
-def fill_nearest(line: np.ndarray, points: np.ndarray, radii: np.ndarray, nearest: np.ndarray) -> None:
-    """The place on a line that is nearest to each point; the first of equals. `radii` is scratch, as long as `line`."""
-    for first in range(0, len(line), _BLOCK):
-        middle, radii[first] = vector(line, min(first + _BLOCK // 2, len(line) - 1), 0), 0.0
-        for place in range(first, min(first + _BLOCK, len(line))):
-            radii[first] = max(radii[first], math.sqrt(_squared_distance(line, place, middle)) + 1e-12)
-    best = 0
+def fill_nearest(line: np.ndarray, points: np.ndarray, tree: np.ndarray, nearest: np.ndarray) -> None:
+    """The place on a line that is nearest to each point; the first of equals.
+
+    `tree` is scratch, with two rows for each leaf. The leaves are a power of two in number, and cover the line.
+    """
+    _fill_tree(line, tree)
+    n_leaves, best = len(tree) // 2, 0
     for row in range(len(points)):
-        # Neighbours in the list are neighbours on the sky, so the last answer rules out most blocks.
-        point = vector(points, row, 0)
-        least = _squared_distance(line, best, point)
-        for first in range(0, len(line), _BLOCK):
-            reach = math.sqrt(least) + radii[first]
-            if _squared_distance(line, min(first + _BLOCK // 2, len(line) - 1), point) <= reach * reach:
-                for place in range(first, min(first + _BLOCK, len(line))):
+        # Neighbours in the list are neighbours on the sky, so a step from the last answer rules out most of the tree.
+        point, here = vector(points, row, 0), max(min(best, len(line) - 2), 0)
+        step = plus(vector(line, min(here + 1, len(line) - 1), 0), -1.0, vector(line, here, 0))
+        guess = here + 0.5 + inner(plus(point, -1.0, vector(line, here, 0)), step) / max(inner(step, step), 1e-30)
+        best = int(min(guess, len(line) - 1.0)) if guess > 0 else 0
+        least, node = _squared_distance(line, best, point), 1
+        apart = math.sqrt(least)
+        while node:
+            if _squared_from_chord(tree, node, point) <= (apart + tree[node, _BULGE]) ** 2:
+                if node < n_leaves:
+                    node *= 2
+                    continue
+                for place in range((node - n_leaves) * LEAF, min((node - n_leaves + 1) * LEAF, len(line))):
                     squared = _squared_distance(line, place, point)
                     if squared < least or (squared == least and place < best):
                         best, least = place, squared
+                apart = math.sqrt(least)
+            while node % 2:
+                node //= 2
+            node += node > 0
         nearest[row] = best
+
+
+@kernel
+def list_moving_with(
+    spine: tuple, places: np.ndarray, starts: np.ndarray, motions: np.ndarray, n_errors: float, chosen: np.ndarray
+) -> int:
+    """List the stars that move within a `Spine`'s slack at their cell's place on it, if it has one. Gives how many."""
+    _, motion, slack = spine
+    n_chosen = 0
+    for cell, place in enumerate(places):
+        for star in range(starts[cell], starts[cell + 1] if place >= 0 else 0):
+            miss = plus(vector(motions, star, 0), -1.0, vector(motion, place, 0))
+            chosen[n_chosen] = star
+            n_chosen += inner(miss, miss) < (slack[place] + n_errors * motions[star, 3]) ** 2
+    return n_chosen
 
 
 @kernel

@@ -13,14 +13,14 @@ import healpy
 import numpy as np
 
 from sf_dask.dynamics.galaxy import Galaxy
-from sf_dask.dynamics.sphere import as_vectors, dot, unit
+from sf_dask.dynamics.sphere import as_vectors, unit
 from sf_dask.paging import chosen_from, joined, working_array
 from sf_dask.populations.distances import solve
 from sf_dask.populations.luminosity import DEPLETED_MAG, count_depleted
 from sf_dask.search import layout as row
 from sf_dask.search.filter import Ssp, astrometry
 from sf_dask.settings import Config
-from sf_dask.streams.fit.geometry import add_bumps, fill_displaced
+from sf_dask.streams.fit.geometry import add_bumps, fill_displaced, list_moving_with
 from sf_dask.streams.fit.terms import NO_PEAK, fill_kinematics, fill_photometry, fill_precisions, fill_residuals
 from sf_dask.streams.fit.track import MAX_ARC_DEG, Points
 from sf_dask.streams.rules import FITTING, MODEL
@@ -106,10 +106,10 @@ class Spine(NamedTuple):
     motion: np.ndarray  # in mas/yr, as vectors
     slack: np.ndarray  # likewise, besides a star's own errors
 
-    def may_move_with(self, motions: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Which `motions_of` stars lie within the slack at their places on the spine."""
-        miss = motions[:, :3] - self.motion.astype(np.float32)[places]
-        return dot(miss, miss) < (self.slack[places] + FITTING.corridor_errors * motions[:, 3]) ** 2
+    def moving_with(self, motions: np.ndarray, starts: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Which `motions_of` stars lie within the slack. Each cell has its first star, and its place here or -1."""
+        chosen = working_array((len(motions),), int)
+        return chosen[: list_moving_with(tuple(self), places, starts, motions, FITTING.corridor_errors, chosen)]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.leapfrog import integrate
 from sf_dask.dynamics.sphere import dot, unit
 from sf_dask.paging import working_array
-from sf_dask.streams.fit.geometry import fill_nearest, fill_points, fill_shares
+from sf_dask.streams.fit.geometry import LEAF, NODE_COLUMNS, fill_nearest, fill_points, fill_shares
 from sf_dask.streams.rules import MODEL
 
 MAX_ARC_DEG = 170.0  # each way
@@ -34,7 +34,8 @@ class Points(NamedTuple):
 def nearest_on(line: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The place of the line's point that is nearest to each of these. It is quickest if neighbours stand together."""
     nearest = working_array((len(points),), int)
-    fill_nearest(line, np.ascontiguousarray(points), np.empty(len(line)), nearest)
+    tree = np.empty((2 << ((len(line) - 1) // LEAF).bit_length(), NODE_COLUMNS))
+    fill_nearest(line, np.ascontiguousarray(points), tree, nearest)
     return nearest
 
 
