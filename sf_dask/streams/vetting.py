@@ -14,8 +14,9 @@ from sf_dask.streams.rules import BROAD, COMPACT, NOT_THIN, TOO_FEW, VETTING
 
 def evidence_shares(fit: Evaluation) -> np.ndarray:
     """How much of the evidence each star gives."""
-    gains = np.log1p(fit.odds) - fit.weights
-    return gains / max(gains.sum(), 1e-9)
+    gains = np.log1p(fit.odds, out=working_array(fit.odds.shape))
+    gains -= fit.weights
+    return np.divide(gains, max(gains.sum(), 1e-9), out=gains)
 
 
 def _crosses_footprint(fit: Evaluation) -> bool:
@@ -28,16 +29,15 @@ def _is_diffuse(fit: Evaluation) -> bool:
 
 def clump_of(fit: Evaluation) -> tuple[float, np.ndarray]:
     """The richest stretch that a compact object could fill: its share of the evidence, and the stars it claims."""
-    if not len(fit.arc):
-        return 0.0, fit.sample.near.rows
-    order = np.argsort(fit.arc)
+    if not len(order := fit.weighed):
+        return 0.0, NO_ROWS
     arcs, running = fit.arc[order], np.concatenate([[0], np.cumsum(evidence_shares(fit)[order])])
     longest = VETTING.clump_length_share * fit.length if _crosses_footprint(fit) else np.inf
     longest = 0.0 if _is_diffuse(fit) else longest
     stretch = max(VETTING.clump_deg, min(VETTING.clump_widths * fit.width_deg, longest))
     shares = running[np.searchsorted(arcs, arcs + stretch)] - running[:-1]
     near = abs(fit.arc - arcs[shares.argmax()] - stretch / 2) < stretch
-    return float(shares.max()), np.intersect1d(fit.sample.near.rows[near], claimed_rows(fit))
+    return float(shares.max()), np.sort(fit.sample.near.rows[near & _is_claimed(fit)])
 
 
 def is_thin(fit: Evaluation) -> bool:
@@ -71,13 +71,17 @@ def is_on_slope(fit: Evaluation) -> bool:
     return ridge_contrast(whole) < max(VETTING.least_ridge_contrast, VETTING.ridge_share * fit_sheet(whole).contrast)
 
 
-def claimed_rows(fit: Evaluation) -> np.ndarray:
-    """The rows of the members, and of all that moves with them: stars off the isochrone would make ghosts."""
-    precisions = fit.sample.precisions(fit.points.distance, fit.model.width_kpc, fit.model.dispersion_kms)
-    comoving = sum(fit.residuals[axis] ** 2 * precisions[axis] for axis in range(3)) < VETTING.claim_chi2
+def _is_claimed(fit: Evaluation) -> np.ndarray:
+    precisions = fit.sample.precisions(fit.points.distance, fit.model.width_kpc, fit.model.dispersion_kms)[:3]
+    comoving = np.einsum("ij,ij,ij->j", fit.residuals[:3], fit.residuals[:3], precisions) < VETTING.claim_chi2
     margin = VETTING.claim_margin_deg
     near_ends = (fit.arc > fit.model.extent[0] - margin) & (fit.arc < fit.model.extent[1] + margin)
-    return fit.sample.near.rows[(comoving & near_ends) | (fit.weights > VETTING.claim_weight)]
+    return (comoving & near_ends) | (fit.weights > VETTING.claim_weight)
+
+
+def claimed_rows(fit: Evaluation) -> np.ndarray:
+    """The rows of the members, and of all that moves with them: stars off the isochrone would make ghosts."""
+    return fit.sample.near.rows[_is_claimed(fit)]
 
 
 def body_rows(fit: Evaluation) -> np.ndarray:

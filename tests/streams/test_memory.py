@@ -52,7 +52,7 @@ def test_a_crowded_corridor_lies_in_the_pager_and_not_on_the_heap(fit, tmp_path,
         finally:
             tracemalloc.stop()
     assert (near.rows == np.tile(fit.sample.near.rows, copies)).all()
-    assert peak < 120 * len(near.rows)  # the sample and each evaluation have over 200 bytes a star
+    assert peak < 60 * len(near.rows)  # the sample and each evaluation have over 200 bytes a star
 
 
 def test_a_fit_is_the_same_to_the_bit_when_it_is_paged(fit, tmp_path, monkeypatch):

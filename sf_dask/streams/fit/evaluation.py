@@ -16,6 +16,9 @@ from sf_dask.streams.fit.terms import most_likely_density
 from sf_dask.streams.fit.track import Points, Track
 from sf_dask.streams.rules import FITTING, MODEL
 
+LEAST_RATIO = 1e-14
+"""Most stars of a corridor are less like a stream's than this, and add only rounding errors to its sums."""
+
 _ARC_STEP_DEG = 0.1
 
 
@@ -151,9 +154,17 @@ class Evaluation:
             np.multiply(np.interp(self.arc, nodes, local) * self.ratios, self.inside, out=odds)
         return odds
 
-    @property
+    @cached_property
     def weights(self) -> np.ndarray:
-        return self.odds / (1 + self.odds)
+        """The chance of each star being a member."""
+        weights = np.add(self.odds, 1, out=working_array(self.odds.shape))
+        return np.divide(self.odds, weights, out=weights)
+
+    @property
+    def weighed(self) -> np.ndarray:
+        """The places of the stars that add more than a rounding error to any sum, in the order of their arcs."""
+        places = np.flatnonzero(self.ratios > LEAST_RATIO)
+        return places[np.argsort(self.arc[places])]
 
     @property
     def members(self) -> np.ndarray:
@@ -167,7 +178,7 @@ class Evaluation:
 
     def with_best_extent(self) -> Model:
         """The model with each end where the evidence, summed outwards from the middle, is greatest."""
-        order = np.argsort(self.arc)
+        order = self.weighed
         arcs, weights = self.arc[order], self.weights[order]
         if weights.sum() < 1:
             return self.model

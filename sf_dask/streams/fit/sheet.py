@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.paging import working_array
-from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor_radius_deg
+from sf_dask.streams.fit.evaluation import LEAST_RATIO, Evaluation, best_density, corridor_radius_deg
 from sf_dask.streams.fit.model import Sample
 from sf_dask.streams.rules import FITTING
 
 _LINES_ACROSS = 15
 _STEPS, _SLOPE_STEPS = 40, 150
 _STAIRS = np.arange(-4, 4.1, 0.5)  # in widths from the ridge
-_LEAST_RATIO = 1e-14  # most stars of a corridor have less, and add only rounding errors
 _LEAST_AREA = 0.05  # in square degrees
 
 
@@ -58,7 +57,7 @@ def fit_sheet(fit: Evaluation) -> Sheet:
     radius_deg, ratios = corridor_radius_deg(fit.model, fit.spine), spread_ratios(fit, FITTING.sheet_kms)
     area = _band_areas(fit, np.linspace(-radius_deg, radius_deg, _LINES_ACROSS + 1)).sum()
     area = max(area, 2 * radius_deg * fit.length / _LINES_ACROSS)
-    counts = fit.inside & (fit.ratios + ratios > _LEAST_RATIO)
+    counts = fit.inside & (fit.ratios + ratios > LEAST_RATIO)
     both = np.array([fit.ratios[counts], ratios[counts]])
     alone, gain_alone = best_density(both[1], area, _STEPS)
     densities, gain = _best_mixture(both, np.array([fit.length, area]), np.array([fit.density, alone]), _STEPS)
@@ -116,5 +115,6 @@ def against_sheet(fit: Evaluation) -> tuple[Sample, np.ndarray]:
     Without the sheet, a faint fit would widen to take up those stars.
     """
     sheet = fit_sheet(fit)
-    raised = fit.sample.with_field(fit.sample.near.log_field + np.log1p(sheet.density * sheet.ratios))
-    return raised, sheet.ratios > FITTING.least_sheet_ratio
+    raised = np.log1p(sheet.density * sheet.ratios, out=working_array(sheet.ratios.shape))
+    raised += fit.sample.near.log_field
+    return fit.sample.with_field(raised), sheet.ratios > FITTING.least_sheet_ratio
