@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sf_dask.paging import working_array
+from sf_dask.paging import chosen_from, working_array
 from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor, corridor_pieces
 from sf_dask.streams.fit.model import NO_ROWS, Sample
 from sf_dask.streams.fit.optimise import is_at_bound
@@ -29,13 +29,16 @@ def _is_diffuse(fit: Evaluation) -> bool:
 
 def clump_of(fit: Evaluation) -> tuple[float, np.ndarray]:
     """The richest stretch that a compact object could fill: its share of the evidence, and the stars it claims."""
-    if not len(order := fit.weighed):
+    if not len(fit.arc):
         return 0.0, NO_ROWS
-    arcs, running = fit.arc[order], np.concatenate([[0], np.cumsum(evidence_shares(fit)[order])])
+    order, running = np.argsort(fit.arc), working_array((len(fit.arc) + 1,))
+    arcs, running[0] = chosen_from(fit.arc, order), 0
+    np.cumsum(chosen_from(evidence_shares(fit), order), out=running[1:])
     longest = VETTING.clump_length_share * fit.length if _crosses_footprint(fit) else np.inf
     longest = 0.0 if _is_diffuse(fit) else longest
     stretch = max(VETTING.clump_deg, min(VETTING.clump_widths * fit.width_deg, longest))
-    shares = running[np.searchsorted(arcs, arcs + stretch)] - running[:-1]
+    shares = chosen_from(running, np.searchsorted(arcs, arcs + stretch))
+    shares -= running[:-1]
     near = abs(fit.arc - arcs[shares.argmax()] - stretch / 2) < stretch
     return float(shares.max()), np.sort(fit.sample.near.rows[near & _is_claimed(fit)])
 

@@ -161,12 +161,6 @@ class Evaluation:
         return np.divide(self.odds, weights, out=weights)
 
     @property
-    def weighed(self) -> np.ndarray:
-        """The places of the stars that add more than a rounding error to any sum, in the order of their arcs."""
-        places = np.flatnonzero(self.ratios > LEAST_RATIO)
-        return places[np.argsort(self.arc[places])]
-
-    @property
     def members(self) -> np.ndarray:
         return self.sample.near.rows[self.odds > 1]
 
@@ -178,7 +172,8 @@ class Evaluation:
 
     def with_best_extent(self) -> Model:
         """The model with each end where the evidence, summed outwards from the middle, is greatest."""
-        order = self.weighed
+        order = np.flatnonzero(self.ratios > LEAST_RATIO)
+        order = order[np.argsort(self.arc[order])]
         arcs, weights = self.arc[order], self.weights[order]
         if weights.sum() < 1:
             return self.model

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from sf_dask.dynamics.frames import to_galactocentric, to_observed
 from sf_dask.paging import chosen_from
 from sf_dask.search.layout import DM_PER_LN
-from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor
+from sf_dask.streams.fit.evaluation import LEAST_RATIO, Evaluation, best_density, corridor
 from sf_dask.streams.fit.model import (
     DEPARTURE_PRIOR,
     KNOTS,
@@ -102,7 +102,7 @@ def _with_best_profile(now: Evaluation) -> Model:
     start = np.log(now.model.profile)
     bounds = np.clip([start - FITTING.profile_step, start + FITTING.profile_step], *_PROFILE_BOUNDS).T
     at_widest = now.sample.log_kinematics(now.residuals, now.points.distance, Profile(*np.exp(bounds[:, 1])))
-    near = np.flatnonzero(now.inside & (at_widest + now.log_photometry > FITTING.least_log_ratio))
+    near = np.flatnonzero(now.inside & (at_widest + now.log_photometry > np.log(LEAST_RATIO)))
     sample, residuals = now.sample.where(near), chosen_from(now.residuals, near, axis=1)
     dm, distance, var_depth = -residuals[3], now.points.distance[near], now.var_depth[near]
 
