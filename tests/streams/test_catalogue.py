@@ -144,6 +144,7 @@ def test_a_cluster_is_no_stream_but_its_tails_are(masked, field, search):
     both = search(field, cluster, tails, **settings)
     assert both.streams.sizes["stream"] == 1
     assert (star_table(both).stream.reindex(tails.source_id) == 0).mean() > 0.7
+    assert float(both.streams.width_pc[0]) == pytest.approx(50, rel=0.35)  # and not the cluster's 10
 
 
 def test_a_listed_object_is_masked_and_a_known_track_gives_the_name(field, search, tmp_path):

@@ -1,6 +1,6 @@
 """The stages that make the catalogue: link the tiles' fits, fit each stream once more, share out its stars, name it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -23,13 +23,15 @@ from sf_dask.streams.fit.model import NO_ROWS, Model
 from sf_dask.streams.fit.optimise import choose_ssp, follow, objective
 from sf_dask.streams.known.naming import name_of
 from sf_dask.streams.known.tracks import KnownTrack
-from sf_dask.streams.linking import Candidate, link, without_repeats
+from sf_dask.streams.linking import Candidate, Piece, link, without_repeats
 from sf_dask.streams.posterior.describe import Description, describe, share_out
 from sf_dask.streams.posterior.sampling import NOTHING_KNOWN, Constraints, sample_posterior
 from sf_dask.streams.rejected import describe_rejected, taken_rows
+from sf_dask.streams.rules import COMPACT, VETTING
 from sf_dask.streams.significance import false_alarm
 
 CLAIM = np.dtype([("row", "i8"), ("stream", "i4"), ("odds", "f4")])
+_NO_STREAM = -1
 
 
 class Linked(NamedTuple):
@@ -60,12 +62,18 @@ MEMBERS = Product("members", Arrays, Kept.AS_FILES, compressed=True)
 NAMES = Product("names", np.ndarray, Kept.AS_FILES)
 
 
-def as_linked(streams: list[Candidate], n_trials: int) -> Linked:
-    """The product of some listed fits, each of which might have arisen in so many places."""
+def _claims(piece: Piece, stream: int) -> np.ndarray:
+    return np.rec.fromarrays([piece.rows, 0 * piece.rows + stream, piece.odds], CLAIM)
+
+
+def as_linked(streams: list[Candidate], n_trials: int, clusters: Sequence[Piece] = ()) -> Linked:
+    """The product of some listed fits, each of which might have arisen in so many places.
+
+    `clusters` claim their stars too, or the final fit of their tails would close on them.
+    """
     minus_log_p, pieces = np.array([stream.minus_log_p for stream in streams]), [stream.piece for stream in streams]
-    claims = (
-        np.rec.fromarrays([each.rows, 0 * each.rows + number, each.odds], CLAIM) for number, each in enumerate(pieces)
-    )
+    claims = [_claims(piece, number) for number, piece in enumerate(pieces)]
+    claims += [_claims(piece, _NO_STREAM)[np.isin(piece.rows, piece.claimed)] for piece in clusters]
     return Linked(
         minus_log_p,
         false_alarm(minus_log_p, n_trials),
@@ -87,7 +95,10 @@ def link_streams(run: Run) -> None:
     rejected = without_repeats([*ghosts, *(found for fits in by_tile for found in fits.rejected)])
     REJECTED.save(run.storage, describe_rejected(rejected, sources.galaxy, np.array(run.ssps)))
     TAKEN.save(run.storage, taken_rows(rejected))
-    LINKED.save(run.storage, as_linked(streams, n_searched(run)))
+    clusters = [
+        found.piece for found in rejected if found.reason == COMPACT and found.piece.evidence > VETTING.broad_score
+    ]
+    LINKED.save(run.storage, as_linked(streams, n_searched(run), clusters))
 
 
 def stream_numbers(run: Run) -> range:
@@ -103,7 +114,7 @@ def _searched_among(run: Run, rows: np.ndarray) -> np.ndarray:
 
 
 def _rivalry(run: Run, stream: int) -> Callable[[np.ndarray], np.ndarray]:
-    """For rows, ln of the factor by which the other streams raise the field. A fit would otherwise take their stars."""
+    """For rows, ln of the factor by which other streams and clusters raise the field. Or a fit would take them."""
     claims = LINKED.part(run.storage, "claims")
     claims = claims[claims["stream"] != stream]
     held, places = np.unique(np.append(claims["row"], -1), return_inverse=True)
