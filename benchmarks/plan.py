@@ -38,7 +38,7 @@ def measured(arguments: Sequence[object], store: Path) -> tuple[Usage, list[floa
     sizes, ended = [0.0], threading.Event()
 
     def watch() -> None:
-        while not ended.wait(1):
+        while not ended.wait(2):
             sizes.append(megabytes_in(store))
 
     threading.Thread(target=watch, daemon=True).start()

@@ -24,6 +24,11 @@ class Job(NamedTuple):
     cell: tuple[int, int] | None = None  # its HEALPix level and NESTED cell, which other jobs may share
     n_stars: int = 0  # that it searches, counted once for each SSP
     sightings: Callable[[Any], list[Sighting]] | None = None  # the streams in its result
+    more_cells: tuple[tuple[int, int], ...] = ()  # that it also covers
+
+    @property
+    def cells(self) -> tuple[tuple[int, int], ...]:
+        return (self.cell, *self.more_cells) if self.cell else ()
 
 
 class Outlook(NamedTuple):

@@ -76,20 +76,22 @@ class Tally:
 
     def begin(self, meter: Meter, jobs: Sequence[Job]) -> None:
         self._meter, self._failures, self.jobs_left = meter, [], len(jobs)
-        if cells := [job.cell for job in jobs if job.cell]:
+        if cells := [cell for job in jobs for cell in job.cells]:
             self.cells = CellStates(meter.stage, cells)
             if meter.stage in (SEARCH, NULL_SEARCH):
                 with suppress(DamagedFileError, OSError):  # the tasks will report it
                     self.cells.include_earlier(SKY.part(self._storage, "counts"))
 
     def submitted(self, job: Job, future: Future) -> None:
-        if self.cells and job.cell:
-            self.cells.start(job.cell)
+        if self.cells:
+            for cell in job.cells:
+                self.cells.start(cell)
 
     def ended(self, job: Job, result: Any, failed: bool) -> None:
         self.jobs_left -= 1
-        if self.cells and job.cell:
-            self.cells.end(job.cell, failed)
+        if self.cells:
+            for cell in job.cells:
+                self.cells.end(cell, failed)
         if failed:
             self._meter.failed += 1
             if len(self._failures) < _MOST_LISTED and job.label not in self._failures:

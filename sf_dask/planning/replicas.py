@@ -21,7 +21,13 @@ from sf_dask.pipeline.stages.corridors import sources_of
 from sf_dask.pipeline.stages.field import model_field
 from sf_dask.pipeline.stages.masks import FOUND_OBJECTS, find_objects
 from sf_dask.pipeline.stages.search.scoring import RESULT, score_batch, search_batch
-from sf_dask.pipeline.stages.search.screening import FamilyWindow, family_window_of_cells, score_family, search_family
+from sf_dask.pipeline.stages.search.screening import (
+    FamilyWindow,
+    compile_screening,
+    family_window_of_cells,
+    score_family,
+    search_family,
+)
 from sf_dask.pipeline.stages.search.window import Window, prepared_in, stars_in, window_of_cells
 from sf_dask.pipeline.stages.seeds import first_model
 from sf_dask.planning.census import Census
@@ -136,6 +142,7 @@ def _time_screening(run: Run, site: _Site, own: range, middles: list[int], timin
         window = family_window_of_cells(run, search, site.cells, own)
         timings.family_filter_seconds.append((time.process_time() - started) / n_stars / len(family))
         timings.family_bytes.append((window.__sizeof__() - window.lead.seeds.nbytes) / n_stars)
+        compile_screening(run, search, window)
 
         def screen(rows: range, search: Search = search, window: FamilyWindow = window) -> None:
             batch = Batch(search, 0, 0, rows, 0.0)

@@ -44,3 +44,15 @@ def test_a_large_window_spans_several_cells_of_the_map():
     assert cells.states[:8].tolist() == [WAITING] * 4 + [EMPTY, FAILED, WAITING, EMPTY]
     cells.end((0, 0), failed=False)
     assert cells.states[:5].tolist() == [DONE] * 4 + [EMPTY]
+
+
+def test_many_short_passes_over_a_small_catalogue_are_one_task_each():
+    counts = np.random.default_rng(0).poisson(0.05, 12 * 4**PIXEL_LEVEL).astype(np.int32)
+    sky, searches = Sky(counts, counts >= 0, np.ones(12 * 4**6)), [Search((-1.5, age)) for age in range(4, 12)]
+    done = {search: [] for search in searches} | {searches[0]: [range(100, 200)], searches[1]: [range(100)]}
+    batches = plan_batches(sky, Config(), done, 2)
+    resumed, *whole = (batch for batch in batches if batch.search != searches[0])
+    assert resumed.rows == range(100, sky.n_stars) and [batch.rows for batch in whole] == [range(sky.n_stars)] * 6
+    assert all(batch.filters and {batch.window, *batch.more_windows} == set(range(12)) for batch in whole)
+    assert sum(len(batch.rows) for batch in batches if batch.search == searches[0]) == sky.n_stars - 100
+    assert not any(batch.filters for batch in plan_batches(sky, Config(), done, 3))

@@ -79,7 +79,7 @@ def test_a_sample_gives_the_same_counts_and_a_grid_grows_the_store(plan, catalog
     assert sampled.n_sampled <= plan.n_stars // 2
     assert sampled.n_stars == pytest.approx(plan.n_stars, rel=0.1)
     assert (sampled.n_ssps, sampled.n_windows) == (20, plan.n_windows)
-    assert sampled.stages["search"].tasks == 10 * plan.stages["search"].tasks
+    assert sampled.stages["search"].tasks == 2 * 20  # for each SSP, its checkpoints and its whole pass
     assert 1.5 < (sampled.store_bytes - plan.store_bytes) / (18 * plan.n_stars) < 12  # a score, and its share of maps
     assert "extrapolated" in describe_plan(sampled) and "extrapolated" not in describe_plan(plan)
 

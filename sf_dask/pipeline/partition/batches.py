@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import healpy
@@ -29,6 +29,7 @@ _HOPELESS_SECONDS = 1e-6
 _COST_LEVEL = 4
 _BATCHES_PER_THREAD = 16  # at least, so that a small job ends evenly
 _SHORTEST_SECONDS = 1.0
+_PASSES_PER_THREAD = 4  # with so many, whole passes share out evenly
 
 
 class Search(NamedTuple):
@@ -66,6 +67,7 @@ class Batch(NamedTuple):
     rows: range
     seconds: float
     filters: bool = False  # whether one task filters its window, searches and scores
+    more_windows: tuple[int, ...] = ()  # into which its rows run on
 
 
 def cumulative_cost(sky: Sky, config: Config, null: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -100,6 +102,15 @@ def gaps(rows: range, done: Iterable[range]) -> Iterator[range]:
         yield range(start, rows.stop)
 
 
+def _as_one(batches: list[Batch], most_seconds: float) -> list[Batch]:
+    """A short pass over a small catalogue as one task. Its window then stays on one worker, and none waits for it."""
+    first, seconds = batches[0], sum(batch.seconds for batch in batches)
+    if seconds > most_seconds or any(one.rows.stop != other.rows.start for one, other in pairwise(batches)):
+        return batches
+    rows, windows = range(first.rows.start, batches[-1].rows.stop), {batch.window for batch in batches} - {first.window}
+    return [first._replace(rows=rows, seconds=seconds, filters=True, more_windows=tuple(sorted(windows)))]
+
+
 def plan_batches(
     sky: Sky,
     config: Config,
@@ -127,5 +138,11 @@ def plan_batches(
                 cuts = sorted({rows.start, *inner.clip(rows.start, rows.stop).tolist(), rows.stop})
                 seconds = float(last - first) / (len(cuts) - 1) + filtering
                 batches += [Batch(search, level, window, range(*pair), seconds, filters) for pair in pairwise(cuts)]
+    if not is_filtered_whole(sky, config):
+        return batches
     order = {search: place for place, search in enumerate(done)}
-    return sorted(batches, key=lambda batch: order[batch.search]) if is_filtered_whole(sky, config) else batches
+    batches.sort(key=lambda batch: order[batch.search])
+    passes = [list(own) for _, own in groupby(batches, lambda batch: batch.search)]
+    if len(passes) < _PASSES_PER_THREAD * n_threads:
+        return batches
+    return [batch for own in passes for batch in _as_one(own, config.batch_seconds)]

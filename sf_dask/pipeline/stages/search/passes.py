@@ -73,6 +73,7 @@ def _batch_jobs(executor: Executor, run: Run, done: dict[Search, list[range]]) -
             batch.seconds,
             (batch.level, batch.window),
             len(batch.rows) * (len(batch.search.family) if batch.search.screens else 1),
+            more_cells=tuple((batch.level, window) for window in batch.more_windows),
         )
         for batch in plan_batches(sky_of(run), run.config, done, executor.n_threads, run.budget)
     ]

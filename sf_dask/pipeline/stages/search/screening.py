@@ -89,6 +89,14 @@ def shared_orbits(run: Run, lead: SspKey, window: FamilyWindow, seeds: np.ndarra
     return find_orbits(scene._replace(setup=setup), seeds, False)
 
 
+def compile_screening(run: Run, search: Search, window: FamilyWindow) -> None:
+    """Have numba compile a family's kernels, or load them."""
+    scene = scene_of(run, search.ssp, window.lead)._replace(index=window.index)
+    orbits = shared_orbits(run, search.ssp, window, window.lead.seeds[:1])
+    judge_in_family(scene, window.family, orbits)
+    companions_in_family(scene, window.family, orbits, _RECRUIT_TERM)
+
+
 def search_family(run: Run, batch: Batch, window: FamilyWindow) -> BestOrbits:
     return shared_orbits(run, batch.search.ssp, window, wanted_seeds(run, batch, window.lead))
 
