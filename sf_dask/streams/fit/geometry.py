@@ -6,6 +6,7 @@ import numpy as np
 
 from sf_dask.jit import hot, hot_inline, kernel
 from sf_dask.search.layout import DM_PER_LN
+from sf_dask.search.simd.operations import cross, dot, scaled, shifted
 
 Vector = tuple[float, float, float]
 
@@ -22,23 +23,8 @@ def vector(array: np.ndarray, row: int, first: int) -> Vector:
 
 
 @hot_inline
-def inner(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@hot_inline
-def cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@hot_inline
-def plus(a: Vector, factor: float, b: Vector) -> Vector:
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
-
-
-@hot_inline
 def _unit(a: Vector) -> Vector:
-    length = max(math.sqrt(inner(a, a)), 1e-300)
+    length = max(math.sqrt(dot(a, a)), 1e-300)
     return a[0] / length, a[1] / length, a[2] / length
 
 
@@ -49,15 +35,15 @@ def _put(array: np.ndarray, row: int, a: Vector) -> None:
 
 @hot_inline
 def _squared_distance(line: np.ndarray, place: int, point: Vector) -> float:
-    apart = plus(vector(line, place, 0), -1.0, point)
-    return inner(apart, apart)
+    apart = shifted(vector(line, place, 0), point, -1.0)
+    return dot(apart, apart)
 
 
 @hot_inline
 def _squared_from_chord(tree: np.ndarray, node: int, point: Vector) -> float:
-    offset, chord = plus(point, -1.0, vector(tree, node, _START)), vector(tree, node, _CHORD)
-    offset = plus(offset, -min(max(inner(offset, chord) * tree[node, _INVERSE_CHORD2], 0.0), 1.0), chord)
-    return inner(offset, offset)
+    offset, chord = shifted(point, vector(tree, node, _START), -1.0), vector(tree, node, _CHORD)
+    offset = shifted(offset, chord, -min(max(dot(offset, chord) * tree[node, _INVERSE_CHORD2], 0.0), 1.0))
+    return dot(offset, offset)
 
 
 @hot
@@ -70,10 +56,10 @@ def _fill_tree(line: np.ndarray, tree: np.ndarray) -> None:
             first = min((node - n_nodes) * size, len(line) - 1)
             stop = min(first + size, len(line))
             start = vector(line, first, 0)
-            chord = plus(vector(line, stop - 1, 0), -1.0, start)
+            chord = shifted(vector(line, stop - 1, 0), start, -1.0)
             for axis in range(3):
                 tree[node, _START + axis], tree[node, _CHORD + axis] = start[axis], chord[axis]
-            tree[node, _INVERSE_CHORD2], furthest = 1 / max(inner(chord, chord), 1e-30), 0.0
+            tree[node, _INVERSE_CHORD2], furthest = 1 / max(dot(chord, chord), 1e-30), 0.0
             for place in range(first, stop):
                 furthest = max(furthest, _squared_from_chord(tree, node, vector(line, place, 0)))
             tree[node, _BULGE] = math.sqrt(furthest) + 1e-12
@@ -91,8 +77,8 @@ def fill_nearest(line: np.ndarray, points: np.ndarray, tree: np.ndarray, nearest
     for row in range(len(points)):
         # Neighbours in the list are neighbours on the sky, so a step from the last answer rules out most of the tree.
         point, here = vector(points, row, 0), max(min(best, len(line) - 2), 0)
-        step = plus(vector(line, min(here + 1, len(line) - 1), 0), -1.0, vector(line, here, 0))
-        guess = here + 0.5 + inner(plus(point, -1.0, vector(line, here, 0)), step) / max(inner(step, step), 1e-30)
+        step = shifted(vector(line, min(here + 1, len(line) - 1), 0), vector(line, here, 0), -1.0)
+        guess = here + 0.5 + dot(shifted(point, vector(line, here, 0), -1.0), step) / max(dot(step, step), 1e-30)
         best = int(min(guess, len(line) - 1.0)) if guess > 0 else 0
         least, node = _squared_distance(line, best, point), 1
         apart = math.sqrt(least)
@@ -121,9 +107,9 @@ def list_moving_with(
     n_chosen = 0
     for cell, place in enumerate(places):
         for star in range(starts[cell], starts[cell + 1] if place >= 0 else 0):
-            miss = plus(vector(motions, star, 0), -1.0, vector(motion, place, 0))
+            miss = shifted(vector(motions, star, 0), vector(motion, place, 0), -1.0)
             chosen[n_chosen] = star
-            n_chosen += inner(miss, miss) < (slack[place] + n_errors * motions[star, 3]) ** 2
+            n_chosen += dot(miss, miss) < (slack[place] + n_errors * motions[star, 3]) ** 2
     return n_chosen
 
 
@@ -132,8 +118,8 @@ def fill_shares(line: np.ndarray, points: np.ndarray, segments: np.ndarray, shar
     """How far along its segment each point lies. A segment is drawn out by three lengths each way."""
     for row in range(len(points)):
         start = vector(line, segments[row], 0)
-        chord = plus(vector(line, segments[row] + 1, 0), -1.0, start)
-        share = inner(plus(vector(points, row, 0), -1.0, start), chord) / max(inner(chord, chord), 1e-30)
+        chord = shifted(vector(line, segments[row] + 1, 0), start, -1.0)
+        share = dot(shifted(vector(points, row, 0), start, -1.0), chord) / max(dot(chord, chord), 1e-30)
         shares[row] = min(max(share, -3.0), 4.0)
 
 
@@ -146,12 +132,12 @@ def fill_points(
     for row in range(len(segments)):
         at, share = segments[row], shares[row]
         position, motion = vector(states, at, 0), vector(states, at, 3)
-        position = plus(position, share, plus(vector(states, at + 1, 0), -1.0, position))
-        towards, chord = _unit(position), plus(vector(line, at + 1, 0), -1.0, vector(line, at, 0))
-        arc[row], distance[row] = arcs[at] + share * (arcs[at + 1] - arcs[at]), math.sqrt(inner(position, position))
+        position = shifted(position, shifted(vector(states, at + 1, 0), position, -1.0), share)
+        towards, chord = _unit(position), shifted(vector(line, at + 1, 0), vector(line, at, 0), -1.0)
+        arc[row], distance[row] = arcs[at] + share * (arcs[at + 1] - arcs[at]), math.sqrt(dot(position, position))
         _put(unit_vector, row, towards)
-        _put(ahead, row, _unit(plus(chord, -inner(chord, towards), towards)))
-        _put(velocity, row, plus(motion, share, plus(vector(states, at + 1, 3), -1.0, motion)))
+        _put(ahead, row, _unit(shifted(chord, towards, -dot(chord, towards))))
+        _put(velocity, row, shifted(motion, shifted(vector(states, at + 1, 3), motion, -1.0), share))
 
 
 @kernel
@@ -161,12 +147,12 @@ def fill_displaced(points: tuple, departures: np.ndarray, moved: tuple) -> None:
     for row in range(len(distance)):
         towards, ahead, motion = vector(unit_vector, row, 0), vector(aheads, row, 0), vector(velocity, row, 0)
         v_along, v_across, v_radial = vector(departures, row, 2)
-        pole, radial, stretch = cross(towards, ahead), inner(motion, towards), math.exp(departures[row, 1] / DM_PER_LN)
+        pole, radial, stretch = cross(towards, ahead), dot(motion, towards), math.exp(departures[row, 1] / DM_PER_LN)
         # A departure in distance leaves the proper motion as it is.
-        tangential = plus(plus(plus(motion, -radial, towards), v_along, ahead), v_across, pole)
-        _put(moved[0], row, _unit(plus(towards, departures[row, 0] / distance[row], pole)))
+        tangential = shifted(shifted(shifted(motion, towards, -radial), ahead, v_along), pole, v_across)
+        _put(moved[0], row, _unit(shifted(towards, pole, departures[row, 0] / distance[row])))
         moved[1][row] = distance[row] * stretch
-        _put(moved[2], row, plus(plus((0.0, 0.0, 0.0), stretch, tangential), radial + v_radial, towards))
+        _put(moved[2], row, shifted(scaled(tangential, stretch), towards, radial + v_radial))
 
 
 @hot

@@ -8,7 +8,8 @@ from sf_dask.dynamics.frames import K
 from sf_dask.jit import hot_inline, kernel
 from sf_dask.search import layout as row
 from sf_dask.search.layout import DM_PER_LN, NO_RV_VARIANCE
-from sf_dask.streams.fit.geometry import cross, inner, plus, vector
+from sf_dask.search.simd.operations import cross, dot, shifted
+from sf_dask.streams.fit.geometry import vector
 
 NO_PEAK = -1e4
 """The log peak of a distance solution that a star does not have."""
@@ -23,12 +24,12 @@ def fill_residuals(entries: np.ndarray, unit_vector: np.ndarray, points: tuple, 
     for star in range(len(distance)):
         towards, ridge, motion = vector(unit_vector, star, 0), vector(on_ridge, star, 0), vector(velocity, star, 0)
         axis, per_kms = vector(entries, star, row.AXIS_X), 1 / (K * distance[star])
-        residuals[0, star] = inner(plus(towards, -1.0, ridge), cross(ridge, vector(ahead, star, 0)))
-        residuals[1, star] = entries[star, row.PM_A] - inner(motion, axis) * per_kms
-        residuals[2, star] = entries[star, row.PM_B] - inner(motion, cross(towards, axis)) * per_kms
+        residuals[0, star] = dot(shifted(towards, ridge, -1.0), cross(ridge, vector(ahead, star, 0)))
+        residuals[1, star] = entries[star, row.PM_A] - dot(motion, axis) * per_kms
+        residuals[2, star] = entries[star, row.PM_B] - dot(motion, cross(towards, axis)) * per_kms
         residuals[3, star] = -10 - DM_PER_LN * math.log(distance[star])
         residuals[4, star] = entries[star, row.PARALLAX] - 1 / distance[star]
-        residuals[5, star] = entries[star, row.RV] - inner(motion, towards)
+        residuals[5, star] = entries[star, row.RV] - dot(motion, towards)
 
 
 @hot_inline
