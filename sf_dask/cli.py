@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from sf_dask.errors import InputError
-from sf_dask.failures import plain_message
+from sf_dask.failures import plain_message, require_address_space
 from sf_dask.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -139,6 +139,7 @@ def run(
     settings = load_config(config, **flags)
     from sf_dask.cluster.forking import sharing_imports
 
+    require_address_space()
     with sharing_imports(settings):
         from sf_dask import api
         from sf_dask.report.summary import summarise

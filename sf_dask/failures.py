@@ -13,6 +13,7 @@ from sf_dask.text import size_text
 _OUT_OF_MEMORY = re.compile(
     r"failed to map segment|can't start new thread|annot allocate memory|bad_alloc|malloc of size"
 )
+_LEAST_ADDRESS_BYTES = 10**9  # a run's libraries alone map about this much
 _OUTPUT_OPTIONS = "--out", "--stars", "--streams", "--tracks", "--galstreams", "--map"
 _REMEDIES = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Free some room, or write elsewhere."),
@@ -24,6 +25,12 @@ def memory_cap() -> int | None:
     """The bytes that `ulimit -v` or `-d` allows a process."""
     caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     return min((cap for cap in caps if cap != resource.RLIM_INFINITY), default=None)
+
+
+def require_address_space() -> None:
+    """Raise `MemoryError` under a `ulimit -v` that no run fits. OpenBLAS would spin for ever if it met the cap."""
+    if 0 <= resource.getrlimit(resource.RLIMIT_AS)[0] < _LEAST_ADDRESS_BYTES:
+        raise MemoryError
 
 
 def _users_path(arguments: Sequence[str]) -> str:
