@@ -4,7 +4,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
-from common import PAL5_FIELD, PAL5_FLAGS, compile_kernels, measure, show, show_streams, star_table
+from common import CACHE, PAL5_FIELD, PAL5_FLAGS, compile_kernels, measure, show, show_streams, star_table
 
 import sf_dask
 
@@ -12,11 +12,15 @@ CONE = "--l", 0, "--b", 23, "--radius", 5.3
 STREAM = "smeared,distance=20,mh=-1.5,age=10"
 
 
+def dense_cone() -> Path:
+    if not (path := CACHE / "dense.parquet").exists():
+        CACHE.mkdir(exist_ok=True)
+        measure("mock", "--out", path, *CONE, "--model=dense-halo", "--release=dr4", "--dust=none", "--stream", STREAM)
+    return path
+
+
 def main(folder: Path) -> None:
-    dense = folder / "dense.parquet"
-    measure(
-        "mock", "--out", dense, *CONE, "--model=dense-halo", "--release", "dr4", "--dust", "none", "--stream", STREAM
-    )
+    dense = dense_cone()
     compile_kernels()
     figures = []
     for name, path, flags in ("Pal 5", PAL5_FIELD, []), ("Low latitude", dense, ["--release", "dr4"]):
