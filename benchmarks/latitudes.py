@@ -2,7 +2,7 @@
 
     OMP_NUM_THREADS=1 python benchmarks/latitudes.py
 
-Each cone is run in a process of its own, under a budget of 2 GB. Each stage's cost for a square degree is interpolated
+Each cone is run on a core of its own, under a budget of 2 GB. Each stage's cost for a square degree is interpolated
 in the density of stars, over the sky beyond 20 degrees of latitude. A cone has less sky around it than the real job,
 so the filter is scaled by the stars of all windows' halos, and what follows tracks by their share inside the cone.
 """
@@ -135,8 +135,8 @@ def project(table: pd.DataFrame, densities: np.ndarray) -> None:
 
 
 def main() -> None:
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        table = pd.DataFrame(pool.map(whole_run, *zip(*FIELDS, strict=True)))
+    with ProcessPoolExecutor(None, get_context("spawn"), max_tasks_per_child=1) as pool:
+        table = pd.DataFrame(pool.map(whole_run, *zip(*reversed(FIELDS), strict=True)))
     project(table, sky_densities())
 
 
