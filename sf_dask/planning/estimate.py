@@ -23,7 +23,7 @@ from sf_dask.pipeline.partition.families import families_of, searches_of
 from sf_dask.pipeline.partition.null_sample import is_scrambled, null_ranges, null_strides
 from sf_dask.pipeline.partition.overview import describe_field
 from sf_dask.pipeline.partition.sky import PIXEL_LEVEL, TILE_LEVEL, sky_of
-from sf_dask.pipeline.partition.windows import WINDOW_COPIES, WINDOWS_SHARE, is_filtered_whole, windows_of
+from sf_dask.pipeline.partition.windows import WINDOWS_SHARE, is_filtered_whole, windows_of
 from sf_dask.pipeline.request import make_request
 from sf_dask.pipeline.stage import nothing_left
 from sf_dask.pipeline.stages.ingest import DROPPED
@@ -47,6 +47,7 @@ from sf_dask.streams.rules import DETECTION
 _TRIED_STARS = 5000
 _SECONDS_A_SCORE = 1e-6  # to load, stitch and write a star's score in one more SSP than the miniature had
 _NIGHT_SECONDS = 10 * 3600
+_WINDOWS_HELD = 2  # the one that is searched, and the next. A budget also allows for a rare third in transit.
 # Dask's own costs cannot be measured without a cluster. These are round figures.
 _DASK_SECONDS_A_TASK = 0.01
 _CLIENT_BYTES_A_JOB = 1000
@@ -190,7 +191,7 @@ def _task_bytes(run: Run, timings: Timings) -> float:
     windows = halo_stars(run) * np.mean(timings.family_bytes or timings.halo_bytes)
     windows += (own if len(own) == len(windows) else own.sum()) * np.mean(timings.own_bytes)
     row_bytes = max(sum(np.dtype(variable.dtype).itemsize for variable in STARS.values()), 4 * len(run.ssps))
-    held = min(WINDOW_COPIES * windows.max(), WINDOWS_SHARE * run.budget.spare_bytes)  # the rest lies in files
+    held = min(_WINDOWS_HELD * windows.max(), WINDOWS_SHARE * run.budget.spare_bytes)  # the rest lies in files
     return max(held, _fullest_tile_bytes(run), 2 * row_bytes * min(sky.n_stars, chunk_stars(run)))
 
 
