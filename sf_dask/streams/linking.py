@@ -32,6 +32,7 @@ class Piece:
     rows: np.ndarray
     shares: np.ndarray  # of the evidence, that each of those rows gives
     odds: np.ndarray  # that each belongs
+    log_field: np.ndarray  # against which, with any sheet
     members: np.ndarray
     claimed: np.ndarray
     unit_vector: np.ndarray  # along its ridge
@@ -46,6 +47,7 @@ class Piece:
             fit.sample.near.rows[matter],
             evidence_shares(fit)[matter],
             fit.odds[matter],
+            fit.sample.near.log_field[matter],
             fit.members,
             claimed_rows(fit),
         )

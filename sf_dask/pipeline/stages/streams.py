@@ -1,6 +1,6 @@
 """The stages that make the catalogue: link the tiles' fits, fit each stream once more, share out its stars, name it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -27,10 +27,10 @@ from sf_dask.streams.linking import Candidate, Piece, link, without_repeats
 from sf_dask.streams.posterior.describe import Description, describe, share_out
 from sf_dask.streams.posterior.sampling import NOTHING_KNOWN, Constraints, sample_posterior
 from sf_dask.streams.rejected import describe_rejected, taken_rows
+from sf_dask.streams.rivals import CLAIM, Rivals, claims_of
 from sf_dask.streams.rules import COMPACT, VETTING
 from sf_dask.streams.significance import false_alarm
 
-CLAIM = np.dtype([("row", "i8"), ("stream", "i4"), ("odds", "f4")])
 _NO_STREAM = -1
 
 
@@ -62,18 +62,14 @@ MEMBERS = Product("members", Arrays, Kept.AS_FILES, compressed=True)
 NAMES = Product("names", np.ndarray, Kept.AS_FILES)
 
 
-def _claims(piece: Piece, stream: int) -> np.ndarray:
-    return np.rec.fromarrays([piece.rows, 0 * piece.rows + stream, piece.odds], CLAIM)
-
-
 def as_linked(streams: list[Candidate], n_trials: int, clusters: Sequence[Piece] = ()) -> Linked:
     """The product of some listed fits, each of which might have arisen in so many places.
 
     `clusters` claim their stars too, or the final fit of their tails would close on them.
     """
     minus_log_p, pieces = np.array([stream.minus_log_p for stream in streams]), [stream.piece for stream in streams]
-    claims = [_claims(piece, number) for number, piece in enumerate(pieces)]
-    claims += [_claims(piece, _NO_STREAM)[np.isin(piece.rows, piece.claimed)] for piece in clusters]
+    claims = [claims_of(piece, number) for number, piece in enumerate(pieces)]
+    claims += [claims_of(piece, _NO_STREAM)[np.isin(piece.rows, piece.claimed)] for piece in clusters]
     return Linked(
         minus_log_p,
         false_alarm(minus_log_p, n_trials),
@@ -113,28 +109,14 @@ def _searched_among(run: Run, rows: np.ndarray) -> np.ndarray:
     )
 
 
-def _rivalry(run: Run, stream: int) -> Callable[[np.ndarray], np.ndarray]:
-    """For rows, ln of the factor by which other streams and clusters raise the field. Or a fit would take them."""
-    claims = LINKED.part(run.storage, "claims")
-    claims = claims[claims["stream"] != stream]
-    held, places = np.unique(np.append(claims["row"], -1), return_inverse=True)
-    logs = np.log1p(np.bincount(places, np.append(claims["odds"], 0)))
-
-    def at(rows: np.ndarray) -> np.ndarray:
-        nearest = np.searchsorted(held, rows, side="right") - 1
-        return np.where(held[nearest] == rows, logs[nearest], 0)
-
-    return at
-
-
 def final_fit(
     run: Run, stream: int, known: Constraints = NOTHING_KNOWN, galaxy: Galaxy | None = None, shares_fields: bool = False
 ) -> StreamFit:
     """Fit a stream in each SSP of the grid, and draw its posterior. It needs only what a finished store keeps."""
     # The field model took a rich stream partly for field, and so doubts its members.
     sources = sources_of(run, LINKED.part(run.storage, "members"), is_whole=True, shares_fields=shares_fields)
-    model, log_rivalry = LINKED.part(run.storage, f"models/{stream}"), _rivalry(run, stream)
-    sources = sources.with_denser_field(log_rivalry)
+    model, rivals = LINKED.part(run.storage, f"models/{stream}"), Rivals(LINKED.part(run.storage, "claims"), stream)
+    sources = sources.with_denser_field(rivals.log_density)
     if galaxy:
         model = replace(model, state=to_galactocentric(galaxy, *to_observed(sources.galaxy, model.state)))
         sources = replace(sources, galaxy=galaxy)
@@ -148,7 +130,7 @@ def final_fit(
     variables, stars = describe(posterior, continuum)
     given = known.velocities_of(posterior.measured["source_id"][np.isin(posterior.fit.sample.near.rows, stars["row"])])
     stars |= {f"refit_{name}": given[name] for name in ("radial_velocity", "radial_velocity_error")}
-    stars["odds"] = stars["odds"] * np.exp(log_rivalry(stars["row"]))  # against the field alone, as all streams' are
+    stars["odds"] = stars["odds"] * (1 + rivals.odds(stars["row"]))  # against the field alone, as all streams' are
     is_searched = _searched_among(run, stars["row"])
     more = {"score": objective(fit), "grid_mh": ssp[0], "grid_age": ssp[1], "potential": sources.galaxy.name}
     more["n_cut_members"] = (stars["odds"][~is_searched] > 1).sum()

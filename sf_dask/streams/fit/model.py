@@ -132,12 +132,12 @@ class Sources:
         usual = Profile(*MODEL.observed_size) if self.has_sheet else Profile()
         return 0.5 * float(((np.log(np.divide(profile, usual)) / MODEL.profile_prior) ** 2).sum())
 
-    def with_denser_field(self, log_factor: Callable[[np.ndarray], np.ndarray]) -> "Sources":
-        """The same, with the field's density raised at each row."""
+    def with_denser_field(self, log_density: Callable[[np.ndarray], np.ndarray]) -> "Sources":
+        """The same, with this density added to the field's at each row."""
 
         def stars_near(spine: Spine, radius_deg: float) -> Stars:
             near = self.stars_near(spine, radius_deg)
-            return near._replace(log_field=near.log_field + log_factor(near.rows))
+            return near._replace(log_field=np.logaddexp(near.log_field, log_density(near.rows)))
 
         return replace(self, stars_near=stars_near)
 
