@@ -1,6 +1,6 @@
 """`--preset atlas` on a thinned mock of the sky beyond 20 degrees, with all its lumps and the atlas's real streams.
 
-    python benchmarks/whole_sky.py [DENSITY]     a share of the real density; by default 0.01
+    python benchmarks/whole_sky.py [DENSITY]     a share of the real density; by default 0.02
 
 The streams are not thinned, so they are easier to find than in the real sky. `atlas.py` measures that.
 """
@@ -66,4 +66,4 @@ def main(density: float) -> None:
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else 0.01)
+    main(float(sys.argv[1]) if sys.argv[1:] else 0.02)
