@@ -136,7 +136,7 @@ def project(table: pd.DataFrame, densities: np.ndarray) -> None:
 
 def main() -> None:
     with ProcessPoolExecutor(None, get_context("spawn"), max_tasks_per_child=1) as pool:
-        table = pd.DataFrame(pool.map(whole_run, *zip(*reversed(FIELDS), strict=True)))
+        table = pd.DataFrame(pool.map(whole_run, *zip(*reversed(FIELDS), strict=True)))  # the longest first
     project(table, sky_densities())
 
 
