@@ -1,4 +1,4 @@
-# From the project's folder:  docker build -f docker/Dockerfile -t sf-dask:0.4.0 .
+# From the project's folder:  docker build -f docker/Dockerfile -t sf-dask:0.5.0 .
 
 # Any glibc image with Python 3.11 or later and its venv module.
 ARG BASE=python:3.11-slim

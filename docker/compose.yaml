@@ -2,7 +2,7 @@
 name: sf-dask
 
 x-container: &container
-  image: sf-dask:0.4.0
+  image: sf-dask:0.5.0
   pull_policy: never
   user: ${SF_USER:-10001:10001} # give your own ids, so that the store is yours
   read_only: true

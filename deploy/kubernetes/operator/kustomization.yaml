@@ -9,4 +9,4 @@ resources:
 images:
   - name: sf-dask
     newName: sf-dask # where you pushed the image
-    newTag: 0.4.0
+    newTag: 0.5.0
