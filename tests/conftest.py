@@ -16,8 +16,11 @@ def shared():
     return SHARED
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects by the markers
 def pytest_collection_modifyitems(items):
     for item in items:
+        if "client" in item.fixturenames:  # it makes whole runs of its own
+            item.add_marker(pytest.mark.slow)
         if "shared" in item.fixturenames:
             item.add_marker(pytest.mark.shared)
         if item.get_closest_marker("shared") and not SHARED.is_dir():
@@ -51,10 +54,11 @@ def small_field():
 
 
 @pytest.fixture(scope="session")
-def small_survey(small_field, client, tmp_path_factory):
+def small_survey(small_field, request, tmp_path_factory):
+    """The one whole search of the quick suite, on real workers. Tests that only read a store share it."""
     from fields import SETTINGS
 
     import sf_dask
 
-    store = tmp_path_factory.mktemp("small") / "small.zarr"
+    store, client = tmp_path_factory.mktemp("small") / "small.zarr", request.getfixturevalue("client")
     return store, sf_dask.run(small_field, store, SETTINGS | {"mh": [-2.0, -1.5]}, client)

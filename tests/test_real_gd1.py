@@ -10,6 +10,8 @@ import sf_dask
 from sf_dask.streams.known.naming import match_name
 from sf_dask.streams.known.tracks import read_tracks
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def store(shared, tmp_path_factory):
