@@ -1,12 +1,18 @@
 """The store's maps as a HEALPix FITS file."""
 
+import gzip
+from contextlib import nullcontext
+from typing import IO
+
 import healpy
 import numpy as np
+import pyarrow as pa
 import xarray
 from astropy.io import fits
 from astropy.table import Table
 
 from sf_dask.errors import InputError
+from sf_dask.report.export_tables import fits_header, schema_of
 
 _BEST = "best_score", "best_significance", "best_mh", "best_age", "best_distance"
 _OF_ONE_SSP = "score", "n_stars", "significance"
@@ -37,16 +43,19 @@ def _place(maps: xarray.Dataset, axis: str, value: float | None) -> int:
     return place
 
 
-def healpix_file(layers: xarray.Dataset, all_unseen: bool = False) -> fits.HDUList:
-    """One column a layer, in the store's own order of cells.
+def write_map(layers: xarray.Dataset, stream: IO[bytes], all_unseen: bool, gzipped: bool) -> None:
+    """Write a HEALPix FITS file with a column for each layer, in the store's own order of cells.
 
     Empty cells of `significance` are healpy's UNSEEN. In the other layers they are NaN, unless `all_unseen`.
     """
     layers = layers.compute(scheduler="synchronous")
     columns = {str(name): layer.values for name, layer in layers.items()}
     for name in columns if all_unseen else columns.keys() & {"significance"}:
-        columns[name] = np.nan_to_num(columns[name], nan=healpy.UNSEEN)
-    table = fits.BinTableHDU(Table(columns).as_array())
+        if columns[name].dtype.kind == "f":
+            columns[name] = np.where(np.isnan(columns[name]), healpy.UNSEEN, columns[name])
+    described = {str(name): (layer.attrs["units"], "") for name, layer in layers.items()}
+    schema = schema_of({name: pa.array(values[:0]) for name, values in columns.items()}, described)
+    table = fits.BinTableHDU(Table(columns).as_array(), fits_header(schema))
     for number, (column, layer) in enumerate(zip(table.columns, layers.values(), strict=True), 1):
         if layer.attrs["units"] not in ("1", "dex"):  # FITS has no dex
             column.unit = layer.attrs["units"]
@@ -65,4 +74,5 @@ def healpix_file(layers: xarray.Dataset, all_unseen: bool = False) -> fits.HDULi
     )
     if "score" in layers:
         table.header.update(MH=(float(layers["mh"]), "[M/H] of the SSP"), AGE=(float(layers["age"]), "Its age in Gyr"))
-    return fits.HDUList([fits.PrimaryHDU(), table])
+    with gzip.GzipFile("", "wb", fileobj=stream) if gzipped else nullcontext(stream) as file:
+        fits.HDUList([fits.PrimaryHDU(), table]).writeto(file)

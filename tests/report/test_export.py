@@ -14,7 +14,7 @@ from astropy.table import QTable, Table
 
 from sf_dask import InputError, cli, open_survey
 from sf_dask.report import export
-from sf_dask.report.export import export_store, export_table
+from sf_dask.report.export import export_store
 from sf_dask.streams.known.tracks import read_tracks
 
 FORMS = ["parquet", "csv", "fits", "ecsv", "vot"]
@@ -70,7 +70,7 @@ def test_astropy_reads_back_every_value_and_unit(richer, exported, form):
         values = np.ma.filled(stars[name], np.nan) if stored.dtype.kind == "f" else stars[name]
         np.testing.assert_array_equal(np.asarray(values, stored.dtype), stored.values, name)
         if form != "csv" and stored.attrs["units"] != "1":
-            assert stars[name].unit == stored.attrs["units"] or (form in ("fits", "vot") and name == "mh")
+            assert str(stars[name].unit) == str(units.Unit(stored.attrs["units"]))
     assert list(streams["name"]) == NAMES
     np.testing.assert_array_equal(tracks["distance"], richer.streams.track_distance.values.ravel())
 
@@ -103,10 +103,11 @@ def test_a_cut_that_keeps_nothing_makes_empty_tables(exported, form, capsys):
     ("form", "expected"),
     [("csv", "'=ö<&\""), ("ecsv", "'=ö<&\""), ("fits", '=\\xf6<&"'), ("vot", '=ö<&"'), ("parquet", '=ö<&"')],
 )
-def test_a_name_from_a_users_file_stays_text(released, form, expected, tmp_path):
+def test_a_name_from_a_users_file_stays_text(released, form, expected, tmp_path, monkeypatch):
     streams = released.streams.copy(deep=True)
     streams["name"].values[0] = '=ö<&"'
-    export_table(streams, "stream", str(tmp_path / f"a.{form}"))
+    monkeypatch.setattr(export, "open_survey", lambda store: replace(released, streams=streams))
+    export_store("store", {"streams": str(tmp_path / f"a.{form}")}, False)
     assert Table.read(tmp_path / f"a.{form}")["name"][0] == expected
 
 
