@@ -25,6 +25,7 @@ def test_a_field_wider_than_the_halo_has_no_seams(client, tmp_path):
     assert_same(*surveys)
 
 
+@pytest.mark.slow
 def test_one_worker_and_several_files_give_the_same(small_field, small_survey, tmp_path):
     table = small_field.drop(columns=["true_distance", "true_radial_velocity"])
     table[:3000].to_parquet(tmp_path / "a.parquet")

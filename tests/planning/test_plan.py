@@ -53,6 +53,7 @@ def test_stars_and_store_match_the_run(plan, small_survey):
     assert 0.8 < plan.store_bytes / bytes_in(store) < 1.25
 
 
+@pytest.mark.slow
 def test_tasks_and_peak_disk_match_the_graph(plan, catalogue, tmp_path):
     names = []
 
@@ -73,6 +74,7 @@ def test_nothing_is_left_behind(plan, catalogue, temporary):
     assert list(catalogue.parent.iterdir()) == [catalogue]
 
 
+@pytest.mark.slow
 def test_a_sample_gives_the_same_counts_and_a_grid_grows_the_store(plan, catalogue):
     config = load_config(CONFIG, mh="-2.2:-1.3:0.1", age="10,12")
     sampled = make_plan(catalogue, config, Limits(sites=1, spot_seconds=0.01, stars=plan.n_stars // 2))
