@@ -2,6 +2,7 @@
 
 import fcntl
 import hashlib
+import inspect
 import os
 import re
 import tempfile
@@ -13,9 +14,8 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import UserProvidedCacheLocator
-from numba.core.compiler_lock import global_compiler_lock
 
+from sf_dask.internals import or_else
 from sf_dask.version import __version__
 
 _PACKAGE = Path(__file__).parent
@@ -23,6 +23,9 @@ _USES_NUMBA = re.compile(r"^\s*(?:from|import) (?:numba|llvmlite|sf_dask\.jit)\b
 _OWN_IMPORT = re.compile(r"^\s*(?:from|import) sf_dask([\w.]*)(?: import (\([^)]*|.*))?", re.MULTILINE)
 # Kernels' modules take only classes from these, so an edit there needs no compiling.
 _CLASSES_ONLY = "settings.py", "errors.py"
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+# Numba does not document these.
+_LEAN_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel_sources(package: Path = _PACKAGE) -> list[Path]:
@@ -71,57 +74,76 @@ def cache_folder() -> Path | None:
 
 
 @contextmanager
-def _alone(lock_file: Path) -> Iterator[None]:
+def _alone(numbas_lock: Any, lock_file: Path) -> Iterator[None]:
     """One process compiles a kernel while the others wait to load it. Some shared file systems have no locks."""
-    with global_compiler_lock, ExitStack() as stack:
+    with numbas_lock, ExitStack() as stack:
         with suppress(OSError):
             fcntl.flock(stack.enter_context(lock_file.open("a")), fcntl.LOCK_EX)
         yield
 
 
-class _Locator(UserProvidedCacheLocator):
-    """The digest already names the source, so every copy of it on a machine can share the kernels."""
+@cache
+def _locator() -> str:
+    """Define the class that tells numba where a kernel is kept, and return the name by which numba imports it."""
+    from numba.core.caching import UserProvidedCacheLocator
 
-    @classmethod
-    def get_suitable_cache_subpath(cls, py_file: str) -> str:
-        return (
-            ".".join(Path(py_file).parent.relative_to(_PACKAGE).parts)
-            if Path(py_file).is_relative_to(_PACKAGE)
-            else "other"
-        )
+    class Locator(UserProvidedCacheLocator):
+        """The digest already names the source, so every copy of it on a machine can share the kernels."""
 
-    def get_source_stamp(self) -> str:
-        return _source_digest()
+        @classmethod
+        def get_suitable_cache_subpath(cls, py_file: str) -> str:
+            folder = Path(py_file).parent
+            return ".".join(folder.relative_to(_PACKAGE).parts) if folder.is_relative_to(_PACKAGE) else "other"
+
+        def get_source_stamp(self) -> str:
+            return _source_digest()
+
+    globals()["_Locator"] = Locator
+    return f"{__name__}._Locator"
+
+
+def _kept_in(folder: Path, function: Callable[..., Any]) -> Any:
+    """Make a kernel that numba keeps in `folder`. Elsewhere it would outlast an edit of the constants that it holds."""
+    from numba.core.compiler_lock import global_compiler_lock
+
+    options, ours = vars(numba.config), {"CACHE_DIR": str(folder), "CACHE_LOCATOR_CLASSES": _locator()}
+    theirs = {name: options.get(name) for name in ours}
+    options.update(ours)
+    try:
+        dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        options.update(theirs)
+    if not Path(dispatcher.stats.cache_path).is_relative_to(folder):
+        raise LookupError("numba has chosen another folder")
+    lock_file = folder / f"{function.__module__}.{function.__name__}.lock"
+    dispatcher.compile = _alone(global_compiler_lock, lock_file)(dispatcher.compile)
+    return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL and without fastmath, which would blur NaNs and the order of sums."""
-    folder = cache_folder()
-    options, ours = vars(numba.config), {"CACHE_DIR": str(folder), "CACHE_LOCATOR_CLASSES": f"{__name__}._Locator"}
-    theirs = {name: options.get(name) for name in ours}
-    options.update(ours)
-    try:
-        dispatcher = numba.njit(nogil=True, error_model="numpy", cache=folder is not None)(function)
-    finally:
-        options.update(theirs)
-    if folder is not None:
-        lock_file = folder / f"{function.__module__}.{function.__name__}.lock"
-        dispatcher.compile = _alone(lock_file)(dispatcher.compile)  # type: ignore[method-assign]
-    return dispatcher
+    if (folder := cache_folder()) is not None:
+        with or_else("each process compiles the kernels for itself"):
+            return _kept_in(folder, function)
+    return numba.njit(**_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A small helper of the kernels, which LLVM copies into each caller."""
-    return numba.njit(nogil=True, error_model="numpy", forceinline=True)(function)
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
 def _for_kernels_only(function: Callable[..., Any], **options: Any) -> Any:
     """No Python wrapper, and one version for all constants: together they halve the time to compile."""
-    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    find_template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: find_template(tuple(map(numba.types.unliteral, args)), kws)
-    return dispatcher
+    with or_else("the kernels compile and run more slowly"):
+        dispatcher: Any = numba.njit(**_OPTIONS, **_LEAN_OPTIONS, **options)(function)
+        for name in _LEAN_OPTIONS:
+            getattr(dispatcher.targetdescr.options, name)  # numba would refuse an unknown one only on compiling
+        find_template, unliteral = dispatcher.get_call_template, numba.types.unliteral
+        inspect.signature(find_template).bind(args=(), kws={})
+        dispatcher.get_call_template = lambda args, kws: find_template(tuple(map(unliteral, args)), kws)
+        return dispatcher
+    return numba.njit(**_OPTIONS, **options)(function)
 
 
 def hot(function: Callable[..., Any]) -> Any:

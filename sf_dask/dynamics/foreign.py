@@ -98,7 +98,8 @@ def _from_galpy(potentials: list[Any]) -> Foreign:
             "linear and velocity-dependent forces."
         )
     # A composite's own ro and vo overrule those of its parts.
-    scales = np.array([(one._ro, one._vo) for one in potentials], dtype=float)
+    physical = map(importlib.import_module("galpy.util.conversion").get_physical, potentials)
+    scales = np.array([(each["ro"], each["vo"]) for each in physical], dtype=float)
     if not np.allclose(scales, scales[0], rtol=1e-8):
         raise InputError(f"The parts of the potential {name} differ in ro or vo. Give them all the same.")
     ro, vo = scales[0]
@@ -125,9 +126,10 @@ def _call_galpy(part: Any, radius: Array, z: Array, azimuth: float) -> Array:
         forces = [c.eval_force_c(part, radius, z, zforce=vertical)[0] for vertical in (False, True)]
         return [c.eval_potential_c(part, radius, z)[0], *forces]
 
-    # The expansions take many minutes in Python. galpy's C is not safe to call on every potential.
+    # The expansions take many minutes in Python. galpy's C is undocumented, and not safe on every potential.
     is_expansion = type(part).__name__ in ("SCFPotential", "DiskSCFPotential")
-    ways = [in_c, in_python] if is_expansion and part.hasC and not part.isNonAxi else [in_python]
+    suits_c = getattr(part, "hasC", False) and not getattr(part, "isNonAxi", True)
+    ways = [in_c, in_python] if is_expansion and suits_c else [in_python]
     spot = np.linspace(0, len(radius) - 1, 6).astype(int)[1:-1]
     expected = one_by_one(spot)
     for way in ways:

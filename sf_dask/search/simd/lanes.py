@@ -2,6 +2,8 @@
 
 Each operation is one LLVM vector instruction. LLVM splits it to fit the processor, so the same source gives
 AVX-512, AVX2 or NEON, and nothing depends on the auto-vectoriser. Numbers mix freely with lanes.
+
+The instructions are built with llvmlite and with those parts of numba that its manual on extensions shows.
 """
 
 import math
@@ -26,6 +28,7 @@ intrinsic: Any = extending.intrinsic  # its annotations count the typing context
 FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
 BITS = ir.VectorType(ir.IntType(1), WIDTH)
+WORD = ir.IntType(64)
 
 
 class _VectorType(types.Type):
@@ -83,9 +86,28 @@ def broadcast(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, vector, ir.Constant(INTEGERS, None))
 
 
+def converted(builder: Any, number: Any, kind: Any, wanted: Any) -> Any:
+    """Convert a number of the numba type `kind` to the LLVM type `wanted`. A float can only become a float32."""
+    if number.type == wanted:
+        return number
+    if isinstance(kind, types.Float):
+        return builder.fptrunc(number, wanted)
+    is_signed = isinstance(kind, types.Integer) and kind not in (types.uint8, types.uint16, types.uint32, types.uint64)
+    if not isinstance(wanted, ir.IntType):
+        return (builder.sitofp if is_signed else builder.uitofp)(number, wanted)
+    if wanted.width < number.type.width:
+        return builder.trunc(number, wanted)
+    return (builder.sext if is_signed else builder.zext)(number, wanted)
+
+
+def array_fields(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    """Give access to an array's `data` and `shape`."""
+    return cgutils.create_struct_proxy(kind)(context, builder, value=array)
+
+
 def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+    return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, signature, name), arguments)
 
 
 def operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -96,7 +118,7 @@ def operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
             vectors = [
                 value
                 if isinstance(kind, _VectorType)
-                else broadcast(builder, context.cast(builder, value, kind, types.float32))
+                else broadcast(builder, converted(builder, value, kind, FLOATS.element))
                 for kind, value in zip(signature.args, values, strict=True)
             ]
             return build(builder, *vectors)

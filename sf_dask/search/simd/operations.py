@@ -5,7 +5,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from sf_dask.jit import hot_inline
 from sf_dask.search.simd.lanes import (
@@ -13,9 +12,12 @@ from sf_dask.search.simd.lanes import (
     FLOATS,
     INTEGERS,
     WIDTH,
+    WORD,
     Lanes,
     Mask,
+    array_fields,
     call_llvm,
+    converted,
     int32,
     integers,
     intrinsic,
@@ -26,22 +28,30 @@ from sf_dask.search.simd.lanes import (
 from sf_dask.search.simd.target import target_of
 
 
-def address_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array_type, index_type = signature.args[:2]
-    if array_type.dtype not in (types.float32, types.uint16) or array_type.layout != "C":
+def element_at(context: Any, builder: Any, kind: Any, array: Any, indices: list[Any]) -> Any:
+    """The address of an array's element, as that of the sixteen values that begin there."""
+    if kind.dtype not in (types.float32, types.uint16) or kind.layout != "C":
         raise TypeError("lanes live in contiguous arrays of float32, or of the bits of float16")
-    array = context.make_array(array_type)(context, builder, values[0])
-    indices = [
-        context.cast(builder, index, kind, types.intp)
-        for index, kind in zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True)
-    ]
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, array_type, array, indices), FLOATS.as_pointer())
+    fields, offset = array_fields(context, builder, kind, array), WORD(0)
+    for axis, index in enumerate(indices):
+        step = WORD(1)
+        for later in range(axis + 1, kind.ndim):
+            step = builder.mul(step, builder.extract_value(fields.shape, later))
+        offset = builder.add(offset, builder.mul(index, step))
+    return builder.bitcast(builder.gep(fields.data, [offset]), FLOATS.as_pointer())
+
+
+def _address_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """The address that a call's first two arguments name: an array, and a tuple of indices."""
+    kinds = enumerate(signature.args[1])
+    indices = [converted(builder, builder.extract_value(values[1], axis), kind, WORD) for axis, kind in kinds]
+    return element_at(context, builder, signature.args[0], values[0], indices)
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Sixteen consecutive values, from the element at the tuple `index`."""
-    return lanes_type(array, index), lambda *call: call[1].load(address_of(*call), align=4)
+    return lanes_type(array, index), lambda *call: call[1].load(_address_of(*call), align=4)
 
 
 @intrinsic
@@ -51,7 +61,7 @@ def load_halves(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         words = ir.VectorType(ir.IntType(16), WIDTH)
         stored = builder.load(
-            builder.bitcast(address_of(context, builder, signature, values), words.as_pointer()), align=2
+            builder.bitcast(_address_of(context, builder, signature, values), words.as_pointer()), align=2
         )
         if target_of(context).f16c:
             return builder.fpext(builder.bitcast(stored, ir.VectorType(ir.HalfType(), WIDTH)), FLOATS)
@@ -65,8 +75,7 @@ def load_halves(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], address_of(context, builder, signature, values), align=4)
-        return context.get_dummy_value()
+        builder.store(values[2], _address_of(context, builder, signature, values), align=4)
 
     return (types.none(array, index, value), generate) if value == lanes_type else None
 
@@ -74,9 +83,8 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(address_of(context, builder, signature, values), cgutils.voidptr_t)
+        address = builder.bitcast(_address_of(context, builder, signature, values), ir.IntType(8).as_pointer())
         call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, int32(0), int32(3), int32(1))
-        return context.get_dummy_value()
 
     return types.none(array, index), generate
 
@@ -102,12 +110,12 @@ def _reduction(combine: Callable[..., Any]) -> Any:
 
 @operation(types.int64)
 def bits(builder: Any, mask: Any) -> Any:
-    return builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(64))
+    return builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), WORD)
 
 
 @operation(types.int64)
 def count(builder: Any, mask: Any) -> Any:
-    return builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(WIDTH))), ir.IntType(64))
+    return builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(WIDTH))), WORD)
 
 
 @intrinsic

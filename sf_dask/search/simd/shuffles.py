@@ -6,24 +6,24 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from sf_dask.search.simd.lanes import (
     FLOATS,
     INTEGERS,
     WIDTH,
+    WORD,
+    array_fields,
     broadcast,
     call_llvm,
+    converted,
     int32,
     integers,
     intrinsic,
     lanes_type,
     operation,
 )
-from sf_dask.search.simd.operations import address_of
+from sf_dask.search.simd.operations import element_at
 from sf_dask.search.simd.target import target_of
-
-_WORD = ir.IntType(64)
 
 
 @intrinsic
@@ -31,15 +31,17 @@ def load_columns(_: Any, table: Any, index: Any, rows: Any) -> Any:
     """Four columns of sixteen rows of a table. `index` holds where in `rows` those begin, and the first column."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first, column = cgutils.unpack_tuple(builder, values[1])
-        numbers, index_type = context.make_array(rows)(context, builder, values[2]).data, types.UniTuple(types.intp, 2)
+        first, column = (builder.extract_value(values[1], axis) for axis in (0, 1))
+        numbers = array_fields(context, builder, rows, values[2]).data
         fours = []
         for lane in range(WIDTH):
             row = builder.sext(builder.load(builder.gep(numbers, [builder.add(first, first.type(lane))])), first.type)
-            place = context.make_tuple(builder, index_type, [row, column])
-            address = address_of(context, builder, types.none(table, index_type), (values[0], place))
+            address = element_at(context, builder, table, values[0], [row, column])
             fours.append(builder.load(builder.bitcast(address, ir.VectorType(FLOATS.element, 4).as_pointer()), align=4))
-        return context.make_tuple(builder, signature.return_type, _transposed(builder, fours))
+        columns = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        for number, vector in enumerate(_transposed(builder, fours)):
+            columns = builder.insert_value(columns, vector, number)
+        return columns
 
     return types.UniTuple(lanes_type, 4)(table, types.UniTuple(types.intp, 2), rows), generate
 
@@ -67,11 +69,11 @@ def gather(_: Any, array: Any, position: Any) -> Any:
     """For each lane, the element of the flattened array at the whole part of `position`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        data = array_fields(context, builder, signature.args[0], values[0]).data
 
         def fetch(index: Any) -> Any:
             value = builder.load(builder.gep(data, [index]))
-            return context.cast(builder, value, signature.args[0].dtype, types.float32)
+            return converted(builder, value, signature.args[0].dtype, FLOATS.element)
 
         return _build_lanes(builder, values[1], fetch)
 
@@ -122,12 +124,14 @@ def _chosen_in_halves(builder: Any, mask: Any) -> tuple[Any, Any, Any]:
     They come from a table, as only AVX-512 has an instruction for this, and LLVM's stand-in is slow.
     """
     rows = [bytes(lane for lane in range(8) if half >> lane & 1) for half in range(256)]
-    values = ir.Constant(ir.ArrayType(_WORD, 256), [int.from_bytes(row, "little") for row in rows])
-    table = builder.module.globals.get("chosen_lanes") or cgutils.global_constant(builder, "chosen_lanes", values)
-    flags = builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), _WORD)
-    halves = builder.and_(flags, _WORD(255)), builder.lshr(flags, _WORD(8))
-    low, high = (builder.load(builder.gep(table, [_WORD(0), half])) for half in halves)
-    return low, builder.or_(high, _WORD(0x0808080808080808)), builder.ctpop(halves[0])
+    values = ir.Constant(ir.ArrayType(WORD, 256), [int.from_bytes(row, "little") for row in rows])
+    if (table := builder.module.globals.get("chosen_lanes")) is None:
+        table = ir.GlobalVariable(builder.module, values.type, "chosen_lanes")
+        table.linkage, table.global_constant, table.initializer = "internal", True, values
+    flags = builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), WORD)
+    halves = builder.and_(flags, WORD(255)), builder.lshr(flags, WORD(8))
+    low, high = (builder.load(builder.gep(table, [WORD(0), half])) for half in halves)
+    return low, builder.or_(high, WORD(0x0808080808080808)), builder.ctpop(halves[0])
 
 
 def _bytes_as_integers(builder: Any, word: Any) -> Any:
@@ -148,12 +152,11 @@ def store_places(_: Any, array: Any, at: Any, mask: Any, first: Any) -> Any:
     """Write `first` plus the number of each chosen lane to an int32 array, with no branch. It may overrun by 16."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        start = broadcast(builder, context.cast(builder, values[3], first, types.int32))
+        data = array_fields(context, builder, array, values[0]).data
+        start = broadcast(builder, converted(builder, values[3], first, INTEGERS.element))
         low, high, n_low = _chosen_in_halves(builder, values[2])
         for word, offset in (low, values[1]), (high, builder.add(values[1], n_low)):
             places = builder.add(_shuffle(builder, start, start, range(8)), _bytes_as_integers(builder, word))
             builder.store(places, builder.bitcast(builder.gep(data, [offset]), places.type.as_pointer()), align=4)
-        return context.get_dummy_value()
 
     return types.none(array, types.intp, mask, first), generate

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from llvmlite import binding as llvm
 
+from sf_dask.internals import or_else
+
 _TRIAL = """
 define <16 x i32> @add(<16 x i32> %a, <16 x i32> %b) {
   %sum = add <16 x i32> %a, %b
@@ -32,4 +34,7 @@ def describe_target(triple: str, processor: str, features: str) -> Target:
 
 
 def target_of(context: Any) -> Target:
-    return describe_target(*context.codegen().magic_tuple())
+    """Describe the processor that numba compiles for. Without an answer, the kernels use portable instructions."""
+    with or_else("the kernels use slower instructions"):
+        return describe_target(*context.codegen().magic_tuple())
+    return Target(f16c=False, avx2=False, avx512=False)
