@@ -17,7 +17,7 @@ PACKAGE = Path(__file__).parents[1] / "sf_dask"
 LAYERS = """
     __init__ __main__ cli failures demo plots report planning download api analysis survey stream cluster pipeline
     execution store mocks streams masking search catalogue populations dynamics tables files paging
-    config config_file settings setting_types presets jit extras text limits errors version
+    config config_file settings setting_types presets jit internals extras text limits errors version
 """.split()  # noqa: SIM905
 
 
@@ -93,11 +93,33 @@ def test_the_store_needs_no_dask_and_the_executor_no_astronomy():
                 "execution",
                 "store",
                 "errors",
+                "internals",
                 "paging",
                 "text",
                 "version",
             }, name
             assert not others & {"<astropy>", "<healpy>"}, name
+
+
+DOCUMENTED = """
+    dask dask.config dask.sizeof dask.utils distributed dask_jobqueue.slurm dask_kubernetes.operator multiprocessing
+    numba numba.extending numba.core.cgutils
+""".split()  # noqa: SIM905
+
+
+def test_no_undocumented_module_is_imported_on_loading():
+    """Such an import belongs in a function, under `internals.or_else`, so that its failure cannot end a run."""
+    libraries, found = {name.split(".")[0] for name in DOCUMENTED}, []
+    for path in MODULES.values():
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.Import):
+                found += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom) and node.module in ("multiprocessing", "numba.core"):
+                found += [f"{node.module}.{alias.name}" for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                found.append(node.module)
+    used = {name for name in found if name.split(".")[0] in libraries}
+    assert "distributed" in used and used - set(DOCUMENTED) <= {"dask.system"}
 
 
 def test_every_module_says_what_it_does():

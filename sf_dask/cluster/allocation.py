@@ -22,6 +22,7 @@ from sf_dask.cluster.slurm_commands import last_words, require
 from sf_dask.cluster.slurm_script import WORKER_ENVIRONMENT
 from sf_dask.cluster.slurm_site import load_site, make_log_folder, scheduler_options
 from sf_dask.errors import InputError, RunError
+from sf_dask.execution.health import is_connected
 from sf_dask.paging import Budget
 from sf_dask.settings import Config
 from sf_dask.text import say
@@ -101,7 +102,7 @@ def allocation_client(config: Config) -> Iterator[Client]:
                 try:
                     yield client
                 finally:
-                    if client.status == "running":
+                    if is_connected(client):
                         with suppress(OSError, subprocess.TimeoutExpired):
                             client.shutdown()
                             step.wait(_CLOSE_SECONDS)
@@ -118,7 +119,10 @@ def _serve(folder: Path) -> None:
     if options["worker"]["local_directory"]:
         options["worker"]["local_directory"] = os.path.expandvars(options["worker"]["local_directory"])
     signal.signal(signal.SIGINT, lambda *_: os._exit(0))  # how the runner ends a task whose work is over
-    jobqueue().slurm.SLURMRunner(
+    jobqueue()
+    from dask_jobqueue.slurm import SLURMRunner
+
+    SLURMRunner(
         client=False,
         scheduler_file=str(folder / _ADDRESS).replace("{", "{{").replace("}", "}}"),
         scheduler_options=options["scheduler"] | common,

@@ -2,11 +2,9 @@
 
 import importlib
 
-from dask.system import CPU_COUNT
 from distributed import Client
-from distributed.system import MEMORY_LIMIT
 
-from sf_dask.execution.memory import own_budget
+from sf_dask.execution.memory import machine_bytes, machine_cores, own_budget
 from sf_dask.paging import Budget
 from sf_dask.settings import Config
 
@@ -16,7 +14,7 @@ _CLIENT_BYTES = 500_000_000
 def local_workers(config: Config) -> int:
     """One a core, as far as the machine's memory goes."""
     each = max(config.worker_memory or 0, Budget().needed_bytes())
-    return config.workers or max(min(CPU_COUNT, int((MEMORY_LIMIT - _CLIENT_BYTES) // each)), 1)
+    return config.workers or max(min(machine_cores(), int((machine_bytes() - _CLIENT_BYTES) // each)), 1)
 
 
 def _with_users_limit(given: Budget, config: Config) -> Budget:
@@ -30,7 +28,7 @@ def planned_budget(config: Config, has_client: bool = False) -> Budget:
     if has_client or config.scheduler:
         given = Budget()
     elif config.cluster.kind == "local":
-        given = Budget(max(MEMORY_LIMIT - _CLIENT_BYTES, 1) / local_workers(config))
+        given = Budget(max(machine_bytes() - _CLIENT_BYTES, 1) / local_workers(config))
     else:
         given = importlib.import_module(f"sf_dask.cluster.{config.cluster.kind}").worker_budget(config)
     return _with_users_limit(given, config)

@@ -24,8 +24,8 @@ def security_in(folder: Path) -> Security:
 
 def write_certificate(folder: Path) -> Security:
     import_extra("cryptography", "slurm", "TLS")
-    made = Security.temporary()
-    for name, text in (CERTIFICATE, made.tls_worker_cert), (KEY, made.tls_worker_key):
+    made = Security.temporary().get_tls_config_for_role("worker")
+    for name, text in (CERTIFICATE, made["cert"]), (KEY, made["key"]):
         (folder / name).touch(mode=0o600)
         (folder / name).write_text(text)
     return security_in(folder)

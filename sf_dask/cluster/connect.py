@@ -10,7 +10,6 @@ from typing import Any
 
 import dask
 from distributed import Client, LocalCluster
-from distributed.utils import silence_logging_cmgr
 
 from sf_dask.cluster.budget import local_workers
 from sf_dask.cluster.uninterrupted import open_client
@@ -82,7 +81,10 @@ def _client_of(address: str) -> Client:
 
 def _close_quietly(client: Client) -> None:
     """One that has lost its scheduler would log its attempts to reconnect, as tracebacks."""
-    with silence_logging_cmgr(logging.CRITICAL):
+    with ExitStack() as stack:
+        for handler in logging.getLogger("distributed").handlers:
+            stack.callback(handler.setLevel, handler.level)
+            handler.setLevel(logging.CRITICAL)
         client.close()
 
 

@@ -10,10 +10,11 @@ from typing import Any
 
 import dask
 from distributed import Scheduler, SchedulerPlugin
-from distributed.http.utils import get_handlers
-from distributed.scheduler import WorkerState
+
+from sf_dask.internals import or_else
 
 _IDLE_SECONDS = 120.0  # outlasts the lull between two stages; a new pod takes as long to start and compile
+_LOSS = "the operator may retire busy workers, whose tasks are then redone"
 
 
 class KeepBusyWorkers(SchedulerPlugin):
@@ -31,22 +32,35 @@ class KeepBusyWorkers(SchedulerPlugin):
         if details.get("worker") in self._last_busy:
             self._last_busy[details["worker"]] = time.monotonic()
 
-    def valid_workers_downscaling(self, scheduler: Scheduler, workers: list[WorkerState]) -> list[WorkerState]:
+    def valid_workers_downscaling(self, scheduler: Scheduler, workers: list[Any]) -> list[Any]:
         since = time.monotonic() - self._idle_seconds
-        return [each for each in workers if not each.processing and self._last_busy.get(each.address, since) <= since]
+        with or_else(_LOSS):
+            idle = (each for each in workers if not each.processing)
+            return [each for each in idle if self._last_busy.get(each.address, since) <= since]
+        return workers
+
+
+def _ask_only_for_idle_workers(scheduler: Scheduler, plugin: KeepBusyWorkers) -> None:
+    """Change the number of workers that the scheduler asks the operator for. Dask has no public way to do so."""
+    for_the_work = scheduler.adaptive_target
+
+    def adaptive_target(*arguments: Any, **options: Any) -> int:
+        wanted = for_the_work(*arguments, **options)
+        with or_else(_LOSS):
+            if wanted <= len(workers := list(scheduler.workers.values())):
+                # Dask's own figure never falls while workers that have no limit of memory hold any result.
+                return len(workers) - len(plugin.valid_workers_downscaling(scheduler, workers))
+        return wanted
+
+    scheduler.adaptive_target = scheduler.handlers["adaptive_target"] = adaptive_target  # type: ignore[method-assign]
 
 
 def dask_setup(scheduler: Scheduler) -> None:
     plugin = KeepBusyWorkers(dask.config.get("sf-dask.idle-seconds", _IDLE_SECONDS))
-    for_the_work = scheduler.adaptive_target
-
-    def adaptive_target(target_duration: Any = None) -> int:
-        workers = list(scheduler.workers.values())
-        if (wanted := for_the_work(target_duration)) > len(workers):
-            return wanted
-        # Dask's own figure never falls while workers that have no limit of memory hold any result.
-        return len(workers) - len(plugin.valid_workers_downscaling(scheduler, workers))
-
-    scheduler.adaptive_target = scheduler.handlers["adaptive_target"] = adaptive_target  # type: ignore[method-assign]
     scheduler.add_plugin(plugin)
-    scheduler.http_application.add_handlers(".*", get_handlers(scheduler, ["distributed.http.scheduler.api"]))
+    with or_else(_LOSS):
+        _ask_only_for_idle_workers(scheduler, plugin)
+    with or_else(_LOSS):
+        from distributed.http.utils import get_handlers
+
+        scheduler.http_application.add_handlers(".*", get_handlers(scheduler, ["distributed.http.scheduler.api"]))

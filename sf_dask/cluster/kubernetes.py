@@ -4,6 +4,7 @@ import asyncio
 import difflib
 import inspect
 import json
+import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -21,12 +22,13 @@ _MOST_WORKERS = 10  # without --workers
 _ANSWER_SECONDS = 20
 _MADE_BY_A_RUN = "sf-dask/made-by-a-run"
 _DRY_RUN = {"dryRun": "All", "fieldValidation": "Strict"}
+_NAME = re.compile(r"[a-z0-9]([-a-z0-9]{0,51}[a-z0-9])?")  # with "-scheduler", Kubernetes' limit of 63
 _NOT_FOR_A_RUN = {"self", "kwargs", "loop", "asynchronous"}
 _WITHOUT_OPERATOR = "Install the Dask operator, or use deploy/kubernetes/base, which needs none."
 
 
 def _library() -> ModuleType:
-    return import_extra("dask_kubernetes.operator.kubecluster.kubecluster", "kubernetes", "--cluster kubernetes")
+    return import_extra("dask_kubernetes.operator", "kubernetes", "--cluster kubernetes")
 
 
 def _keywords(config: Config) -> dict[str, Any]:
@@ -38,20 +40,18 @@ def _keywords(config: Config) -> dict[str, Any]:
         advice = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(sorted(known))}."
         raise InputError(f"[cluster.kubernetes] has no keyword {key}. {advice}")
     keywords = {key: value for key, value in given.items() if key not in PodKeywords.model_fields}
-    try:  # KubeCluster would ignore a string
-        mode = library.CreateMode(given.get("create_mode", "CREATE_OR_CONNECT"))
-    except ValueError:
-        mode = None
-    if mode in (None, library.CreateMode.CONNECT_ONLY):
+    mode = given.get("create_mode", "CREATE_OR_CONNECT")
+    if (mode := getattr(mode, "name", mode)) not in ("CREATE_OR_CONNECT", "CREATE_ONLY"):
         raise InputError(
             "cluster.kubernetes.create_mode must be CREATE_OR_CONNECT or CREATE_ONLY. "
             "To use a cluster that is already running, give its address as --scheduler."
         )
     spec = cluster_spec(given, config.worker_memory)
-    try:
-        library.validate_cluster_name(spec["metadata"]["name"])
-    except import_extra("dask_kubernetes.exceptions", "kubernetes", "--cluster kubernetes").ValidationError as error:
-        raise InputError(error.message) from None
+    if not _NAME.fullmatch(name := str(spec["metadata"]["name"])):
+        raise InputError(
+            f"The DaskCluster's name {name} is invalid. Use at most 53 lower-case letters, digits and hyphens, "
+            "and no hyphen at either end."
+        )
     own = {"quiet": True, "namespace": spec["metadata"].get("namespace")}
     return own | keywords | {"create_mode": mode, "custom_cluster_spec": spec}
 
@@ -71,7 +71,7 @@ def worker_budget(config: Config) -> Budget:
     return budget_of(_keywords(config)["custom_cluster_spec"])
 
 
-async def _rehearse(spec: Spec, namespace: str | None) -> tuple[str, bool]:
+async def _rehearse(spec: Spec, namespace: str | None, may_reuse: bool) -> tuple[str, bool]:
     """Ask the API server whether it would accept the cluster, which creates nothing.
 
     Gives the namespace, and whether a run may delete the cluster: not if someone else made one of its name.
@@ -88,7 +88,7 @@ async def _rehearse(spec: Spec, namespace: str | None) -> tuple[str, bool]:
                 pass
     except kr8s.ServerError as error:
         status = error.response.status_code if error.response is not None else None
-        if status == 409 and namespace:  # KubeCluster will reuse it
+        if status == 409 and namespace and may_reuse:  # KubeCluster will reuse it
             url = f"daskclusters/{spec['metadata']['name']}"
             async with api.call_api("GET", spec["apiVersion"], namespace=namespace, url=url) as found:
                 return namespace, _MADE_BY_A_RUN in found.json()["metadata"].get("labels", {})
@@ -105,12 +105,17 @@ async def _rehearse(spec: Spec, namespace: str | None) -> tuple[str, bool]:
 @contextmanager
 def kubernetes_cluster(config: Config) -> Iterator[Any]:
     library, keywords = _library(), _keywords(config)
+    import kr8s
+
+    # KubeCluster takes the mode only as a class that it does not export, so the rehearsal applies it instead.
+    may_reuse = keywords.pop("create_mode") != "CREATE_ONLY"
     spec = keywords["custom_cluster_spec"]
     name, (least, most) = spec["metadata"]["name"], _worker_range(config, spec)
     spec["spec"]["worker"]["replicas"] = least
     spec["metadata"].setdefault("labels", {})[_MADE_BY_A_RUN] = "true"
     with ThreadPoolExecutor(1) as pool:  # a notebook's own thread already has an event loop
-        keywords["namespace"], is_ours = pool.submit(asyncio.run, _rehearse(spec, keywords["namespace"])).result()
+        rehearsal = _rehearse(spec, keywords["namespace"], may_reuse)
+        keywords["namespace"], is_ours = pool.submit(asyncio.run, rehearsal).result()
     keywords.setdefault("shutdown_on_close", is_ours)
     pods = f"kubectl -n {keywords['namespace']} get pods -l dask.org/cluster-name={name}"
     say(f"Starting the DaskCluster {name}, of {least} to {most} workers. To watch it: {pods}")
@@ -118,11 +123,11 @@ def kubernetes_cluster(config: Config) -> Iterator[Any]:
         cluster = library.KubeCluster(**keywords)
     except TimeoutError:
         raise InputError(f"No Dask operator took up the DaskCluster {name}. {_WITHOUT_OPERATOR}") from None
-    except (library.SchedulerStartupError, library.kr8s.ServerError, ValueError) as error:
+    except Exception as error:  # dask-kubernetes does not document its own
         raise InputError(f"The DaskCluster {name} did not start: {' '.join(map(str, error.args))}") from None
     with cluster:
         try:
             cluster.adapt(minimum=least, maximum=most)
-        except library.kr8s.ServerError as error:
+        except kr8s.ServerError as error:
             raise InputError(f"Kubernetes refuses the autoscaler: {error}") from None
         yield cluster

@@ -103,7 +103,8 @@ def _generated(given: PodKeywords, worker_memory: int | None) -> Spec:
     _confine(worker_pod)
     (scheduler,), (worker,) = scheduler_pod["containers"], worker_pod["containers"]
     scheduler["args"] += ["--port=8786", "--dashboard-address=0.0.0.0:8787", "--preload=sf_dask.cluster.downscaling"]
-    scheduler["livenessProbe"] |= {"timeoutSeconds": 20, "failureThreshold": 10}  # a busy scheduler answers late
+    if "livenessProbe" in scheduler:  # a busy scheduler answers late
+        scheduler["livenessProbe"] |= {"timeoutSeconds": 20, "failureThreshold": 10}
     scheduler["resources"] = _SCHEDULER_RESOURCES
     threads = worker_threads(spec)
     per_worker = {"cpu": str(threads), "memory": str(worker_memory or f"{_GIB_PER_THREAD * threads}Gi")}

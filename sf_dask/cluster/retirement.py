@@ -3,7 +3,8 @@
 import asyncio
 
 from distributed import Worker
-from distributed.core import Status
+
+from sf_dask.internals import or_else
 
 _LEAST_MARGIN_SECONDS = 300
 
@@ -15,10 +16,13 @@ def margin_seconds(limit: float, batch_seconds: float) -> float:
 
 async def retire(dask_worker: Worker) -> None:
     """Finish the tasks in hand, pass their results to other workers, and end."""
-    if dask_worker.status != Status.running:
-        return
-    dask_worker.status = Status.paused
-    while dask_worker.state.executing:
-        await asyncio.sleep(0.2)
+    with or_else("a worker that retires leaves its tasks for others to redo"):
+        from distributed import Status
+
+        if dask_worker.status.name != "running":
+            return
+        dask_worker.status = Status.paused
+        while dask_worker.state.executing:
+            await asyncio.sleep(0.2)
     await asyncio.sleep(1)  # if this is the last worker, the client must fetch its results first
     await dask_worker.close_gracefully(restart=False, reason="retired")

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Security
 
 from sf_dask.cluster import slurm_commands
@@ -17,6 +18,7 @@ from sf_dask.cluster.slurm_script import job_script
 from sf_dask.cluster.slurm_site import Site, load_site, make_log_folder, most_jobs, scheduler_options
 from sf_dask.cluster.uninterrupted import open_client, uninterrupted
 from sf_dask.errors import InputError, RunError
+from sf_dask.internals import or_else
 from sf_dask.paging import Budget
 from sf_dask.settings import Config
 
@@ -60,6 +62,20 @@ def _start_scheduler(config: Config, site: Site, security: Security | None) -> A
         ) from None
 
 
+def _address_for_workers(site: Site, cluster: Any) -> str:
+    configured = dask.config.get("distributed.scheduler.contact-address", None)
+    return site.scheduler_options.get("contact_address") or configured or cluster.scheduler_address
+
+
+def _stop_scheduler(cluster: Any) -> None:
+    """Close the scheduler directly. Dask would ask over the network, and wait for one that has closed already."""
+    with or_else("the scheduler may take longer to close"):
+        cluster.sync(cluster.scheduler.close)
+        cluster.shutdown_scheduler = False
+        return
+    cluster.close()
+
+
 @contextmanager
 def _tended(fleet: Fleet, cluster: Any) -> Iterator[None]:
     """If the fleet fails, closing the scheduler wakes the run, and the fleet's error replaces the run's."""
@@ -71,7 +87,7 @@ def _tended(fleet: Fleet, cluster: Any) -> Iterator[None]:
                 fleet.step()
         except Exception as error:
             failures.append(error)
-            cluster.sync(cluster.scheduler.close)
+            _stop_scheduler(cluster)
 
     thread = threading.Thread(target=tend, name="sf_dask fleet", daemon=True)
     thread.start()
@@ -99,7 +115,7 @@ def slurm_cluster(config: Config) -> Iterator[Any]:
         keys: Path | None = stack.enter_context(private_folder(site.shared)) if config.cluster.tls else None
         cluster = _start_scheduler(config, site, write_certificate(keys) if keys else None)
         stack.callback(_close, cluster)
-        address = cluster.scheduler.contact_address or cluster.scheduler.address
+        address = _address_for_workers(site, cluster)
         client = open_client(cluster, stack)
         fleet = Fleet(config, site, client, lambda name: job_script(site, address, name, keys))
         stack.callback(fleet.cancel)
@@ -115,7 +131,6 @@ def slurm_cluster(config: Config) -> Iterator[Any]:
 
 
 def _close(cluster: Any) -> None:
-    cluster.shutdown_scheduler = False  # Dask would ask over the network, and wait for one that has closed already
     with suppress(OSError):
-        cluster.sync(cluster.scheduler.close)
+        _stop_scheduler(cluster)
         cluster.close()

@@ -20,6 +20,7 @@ from sf_dask.cluster.retirement import margin_seconds, retire
 from sf_dask.cluster.slurm_script import log_file
 from sf_dask.cluster.slurm_site import Site, most_jobs
 from sf_dask.errors import RunError
+from sf_dask.internals import or_else
 from sf_dask.settings import Config
 from sf_dask.text import say
 
@@ -73,7 +74,7 @@ class Fleet:
         self._numbers, self._wishes = count(), deque[tuple[float, int]]()
         self._false_starts = self._refusals = 0
         self._changed = self._polled = self._submit_after = time.monotonic()
-        self._blind, self._named_reasons = False, set[str]()
+        self._blind, self._can_survey, self._named_reasons = False, True, set[str]()
 
     def submit(self) -> None:
         name = f"job{next(self._numbers)}"
@@ -82,7 +83,7 @@ class Fleet:
 
     def step(self) -> None:
         """Raises `RunError` if there is no worker, and no hope of one."""
-        demand, names = self._client.run_on_scheduler(_survey)
+        demand, names = self._demand_and_names()
         now = time.monotonic()
         self._note_workers(names, now)
         if now - self._polled >= min(max((now - self._changed) / 4, 1), _SLOWEST_POLL_SECONDS):
@@ -103,6 +104,15 @@ class Fleet:
     @property
     def _has_workers(self) -> bool:
         return any(job.workers for job in self._jobs.values())
+
+    def _demand_and_names(self) -> tuple[int, dict[str, str]]:
+        """Ask the scheduler for `_survey`. Failing that, suppose work for every job, and ask the client for names."""
+        if self._can_survey:
+            with or_else("as many SLURM jobs as may run are kept until the end"):
+                return self._client.run_on_scheduler(_survey)
+            self._can_survey = False  # the scheduler logs each failure
+        workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        return self._most * self._site.threads, {address: str(each["name"]) for address, each in workers.items()}
 
     def _note_workers(self, names: dict[str, str], now: float) -> None:
         of_job = defaultdict(set)
@@ -132,7 +142,8 @@ class Fleet:
         for job in ended:
             if job.last_worker is not None and not job.told:
                 say(f"SLURM job {job.id} was lost. Other workers take over its tasks.")
-                self._client.run_on_scheduler(_forget, list(job.workers))
+                with or_else("the tasks of a lost job wait until its connections time out"):
+                    self._client.run_on_scheduler(_forget, list(job.workers))
         if unborn := [job for job in ended if job.last_worker is None]:
             self._false_start(unborn[-1], now)
 

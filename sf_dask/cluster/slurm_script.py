@@ -1,15 +1,17 @@
-"""The batch script of one worker job. dask-jobqueue lays it out but quotes nothing, so the quoting is done here."""
+"""The batch script of one worker job.
 
+It is laid out as dask-jobqueue's is. That library quotes nothing, and does not document its class for one job.
+"""
+
+import math
 import re
 import shlex
 import sys
-from functools import partial
 from pathlib import Path
 
-import dask
+from dask.utils import parse_bytes
 
 from sf_dask.cluster.certificate import CERTIFICATE, KEY
-from sf_dask.cluster.jobqueue import jobqueue
 from sf_dask.cluster.slurm_site import Site
 from sf_dask.errors import InputError
 
@@ -64,46 +66,42 @@ def log_file(site: Site, job_id: str) -> Path:
     return site.logs / f"worker-{job_id}.log"
 
 
-def job_script(site: Site, scheduler: str, name: str, keys: Path | None) -> str:
-    """`keys` is the folder of the run's certificate, if it has one."""
+def _memory(site: Site) -> str:
+    """The job's memory, rounded up to whole GiB, or to whole MiB if it is less than one."""
+    n_bytes = parse_bytes(site.job_memory)
+    return f"{math.ceil(n_bytes / 2**30)}G" if n_bytes >= 2**30 else f"{math.ceil(n_bytes / 2**20)}M"
 
-    class Job(jobqueue().slurm.SLURMJob):  # type: ignore[misc]
-        worker_process_memory = "0"  # a worker that Dask paused for its memory would never finish its task
 
+def _directives(site: Site) -> list[str]:
+    named = {"-J": site.job_name, "-p": site.queue, "-A": site.account}
+    usual = [f"{option} {_for_sbatch(name)}" for option, name in named.items() if name]
+    usual += ["-n 1", f"--cpus-per-task={site.job_cpu or site.cores}"]
+    usual += [f"--mem={_for_sbatch(site.job_mem or _memory(site))}", f"-t {site.walltime}"]
+    kept = [each for each in usual if not any(skip in f"#SBATCH {each}" for skip in site.job_directives_skip)]
     log = f"{str(site.logs).replace('%', '%%')}/{log_file(site, '%j').name}"
     # The last -o and -e win, so that tracebacks reach the log that the run names.
-    make_job = partial(
-        Job,
-        shlex.quote(scheduler),
-        name=name,
-        config_name=site.config_name,
-        queue=site.queue and _for_sbatch(site.queue),
-        account=site.account and _for_sbatch(site.account),
-        job_name=_for_sbatch(site.job_name),
-        walltime=site.walltime,
-        cores=site.cores,
-        processes=site.processes,
-        memory=site.job_memory,
-        job_cpu=site.job_cpu,
-        job_mem=site.job_mem and _for_sbatch(site.job_mem),
-        job_extra_directives=[
-            "--no-requeue",
-            *site.job_extra_directives,
-            *(f"-{each} {_for_sbatch(log)}" for each in "oe"),
-        ],
-        job_directives_skip=site.job_directives_skip,
-        job_script_prologue=[
-            *site.job_script_prologue,
-            *(f"export {variable}={value}" for variable, value in WORKER_ENVIRONMENT.items()),
-        ],
-        shebang=site.shebang,
-        python=_python(site),
-        worker_command=shlex.join(_words("worker_command", site.worker_command)),
-        worker_extra_args=_worker_arguments(site, keys),
-        nanny=site.nanny,
-        death_timeout=shlex.quote(site.death_timeout),
-        interface=site.interface and shlex.quote(site.interface),
-        local_directory=site.local_directory and _with_variables(site.local_directory),
-    )
-    with dask.config.set({f"jobqueue.{site.config_name}.log-directory": None}):
-        return make_job().job_script()
+    logs = [f"-{each} {_for_sbatch(log)}" for each in "oe"]
+    return [f"#SBATCH {each}" for each in (*kept, "--no-requeue", *site.job_extra_directives, *logs)]
+
+
+def _worker_command(site: Site, scheduler: str, name: str, keys: Path | None) -> str:
+    module = shlex.join(_words("worker_command", site.worker_command))
+    words = [_python(site), "-m", module, shlex.quote(scheduler), "--name", name]
+    words += ["--nthreads", str(site.cores // site.processes)]
+    words += ["--memory-limit", "0"]  # a worker that Dask paused for its memory would never finish its task
+    if module == "distributed.cli.dask_worker":  # others, such as dask-cuda's, lack these options
+        words += ["--nworkers", str(site.processes)] if site.processes > 1 else []
+        words += ["--nanny" if site.nanny else "--no-nanny"]
+    words += ["--death-timeout", shlex.quote(site.death_timeout)]
+    words += ["--local-directory", _with_variables(site.local_directory)] if site.local_directory else []
+    words += _worker_arguments(site, keys)
+    words += ["--interface", shlex.quote(site.interface)] if site.interface else []
+    return " ".join(words)
+
+
+def job_script(site: Site, scheduler: str, name: str, keys: Path | None) -> str:
+    """Write the script for workers called `name`. `keys` is the folder of the run's certificate, if it has one."""
+    exports = [f"export {variable}={value}" for variable, value in WORKER_ENVIRONMENT.items()]
+    prologue = [*filter(None, site.job_script_prologue), *exports]
+    command = _worker_command(site, scheduler, name, keys)
+    return "\n".join([site.shebang, "", *_directives(site), *prologue, command, ""])

@@ -15,6 +15,7 @@ import numpy as np
 from distributed import Client, Future
 
 from sf_dask.cluster import dashboard
+from sf_dask.execution.health import is_connected
 from sf_dask.execution.jobs import Ending, Job, Observer
 from sf_dask.execution.progress import Meter
 from sf_dask.execution.tally import RUNNING, WAITING, CellStates, Tally
@@ -79,7 +80,7 @@ class SurveyPage(_Reader):
         self.tick()
 
     def tick(self) -> None:
-        if self._client.status != "running":
+        if not is_connected(self._client):
             return
         if not self._asked:
             self._asked, self._served = True, self._client.run_on_scheduler(dashboard.install)

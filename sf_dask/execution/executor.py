@@ -11,10 +11,9 @@ from functools import partial
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
-from distributed.client import AllExit
 
 from sf_dask.errors import InputError, RunError, StoreLostError
-from sf_dask.execution.health import Health
+from sf_dask.execution.health import Health, is_connected
 from sf_dask.execution.jobs import Job, Observer
 from sf_dask.execution.memory import run_within
 from sf_dask.execution.progress import Meter, showing
@@ -33,7 +32,7 @@ RESUME_ADVICE = "All else is kept. Mend the cause, and the same command resumes.
 
 def _is_news(record: logging.LogRecord) -> bool:
     """A fetch that a timeout or a signal cuts short leaves a coroutine of Dask's behind, which ends in `AllExit`."""
-    return not (record.exc_info and isinstance(record.exc_info[1], AllExit))
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
 
 class Executor:
@@ -61,7 +60,7 @@ class Executor:
 
     def live_threads(self) -> int:
         try:
-            if self.client.status == "running":
+            if is_connected(self.client):
                 return sum(self.client.nthreads().values())
         except (OSError, RuntimeError, AttributeError, CancelledError):  # however far the client has closed
             pass

@@ -9,6 +9,7 @@ from typing import Any
 from distributed import Client
 
 from sf_dask.errors import RunError
+from sf_dask.internals import or_else
 from sf_dask.text import say, size_text
 
 _LOOK_SECONDS = 2.0
@@ -17,8 +18,18 @@ _KILLS = "worker-restart-memory"
 _REMEDY = "Raise the workers' memory_limit, or set it to 0 and give --worker-memory."
 
 
+def is_connected(client: Client) -> bool:
+    """Whether the client has its scheduler. Dask does not document `status`, so one that we do not know means yes."""
+    return getattr(client, "status", None) not in ("connecting", "closing", "closed")
+
+
 def _is_executing(worker: dict[str, Any]) -> bool:
     return bool(worker["metrics"].get("task_counts", {}).get("executing"))
+
+
+def _pause_text(address: str, worker: dict[str, Any]) -> str:
+    held, limit = size_text(worker["metrics"]["memory"]), size_text(worker["memory_limit"])
+    return f"Dask has paused the worker {address} for its memory, at {held} of {limit}."
 
 
 class Health:
@@ -32,8 +43,17 @@ class Health:
             return
         self._looked = now
         self.name_killed()
-        with suppress(OSError, CancelledError):  # the executor will report a lost scheduler
-            self._watch_paused(self._client.sync(self._client.scheduler.identity, n_workers=-1)["workers"], now)
+        paused, is_stuck = list[str](), False
+        # The executor will report a lost scheduler.
+        with or_else("workers that Dask pauses are not named"), suppress(OSError, CancelledError):
+            workers = self._client.scheduler_info(n_workers=-1)["workers"]
+            paused = [_pause_text(*each) for each in workers.items() if each[1]["status"] == "paused"]
+            is_stuck = bool(paused) and not any(map(_is_executing, workers.values()))
+        for text in paused:
+            self._warn(text, text.partition(" for ")[0])
+        self._stuck_since = min(self._stuck_since, now) if is_stuck else math.inf
+        if now - self._stuck_since >= _STUCK_SECONDS:
+            raise RunError(f"{paused[0]} No task can run. {_REMEDY} The same command then resumes.")
 
     def _warn(self, text: str, key: str) -> None:
         if key not in self._named:
@@ -42,27 +62,12 @@ class Health:
 
     def name_killed(self) -> None:
         """Warn of the workers that were killed since the last look."""
-        events: Any = ()
-        with suppress(OSError, CancelledError):
-            events = self._client.get_events(_KILLS)
-        for when, event in events:
-            if when >= self._started:
-                text = f"Dask killed the worker {event['worker']} for its memory, at {size_text(event['rss'])}."
-                self._warn(text, f"killed {event['worker']}")
-
-    def _watch_paused(self, workers: dict[str, dict[str, Any]], now: float) -> None:
-        paused = [
-            f"Dask has paused the worker {address} for its memory, at {size_text(worker['metrics']['memory'])} "
-            f"of {size_text(worker['memory_limit'])}."
-            for address, worker in workers.items()
-            if worker["status"] == "paused"
-        ]
-        for text in paused:
-            self._warn(text, text.partition(" for ")[0])
-        is_stuck = paused and not any(map(_is_executing, workers.values()))
-        self._stuck_since = min(self._stuck_since, now) if is_stuck else math.inf
-        if now - self._stuck_since >= _STUCK_SECONDS:
-            raise RunError(f"{paused[0]} No task can run. {_REMEDY} The same command then resumes.")
+        with or_else("workers that Dask kills are not named"), suppress(OSError, CancelledError):
+            events: Any = self._client.get_events(_KILLS)
+            for when, event in events:
+                if when >= self._started:
+                    text = f"Dask killed the worker {event['worker']} for its memory, at {size_text(event['rss'])}."
+                    self._warn(text, f"killed {event['worker']}")
 
     def note_progress(self) -> None:
         """A job has ended. Short ones may never be seen running."""

@@ -5,16 +5,18 @@ faults then cost several times the arithmetic, most of all in virtual machines.
 """
 
 import ctypes
+import os
 import platform
 import time
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import psutil
 import pyarrow
 from distributed import Worker, get_worker
-from distributed.system import MEMORY_LIMIT
 
+from sf_dask.internals import or_else
 from sf_dask.paging import Budget, set_budget
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's numbers for them
@@ -49,13 +51,34 @@ def run_with_tuned_malloc(task: Callable[..., Any], *arguments: Any) -> Any:
     return result
 
 
+def machine_bytes() -> int:
+    """Return the memory of this machine, or the limit of its container if that is less."""
+    with or_else("a container's limit of memory is not seen"):
+        from distributed.system import MEMORY_LIMIT
+
+        return MEMORY_LIMIT
+    return psutil.virtual_memory().total
+
+
+def machine_cores() -> int:
+    """Return the cores of this machine, or as many of them as this process may use."""
+    with or_else("a container's limit of cores is not seen"):
+        from dask.system import CPU_COUNT
+
+        return CPU_COUNT
+    return os.cpu_count() or 1
+
+
 def own_budget(dask_worker: Worker) -> Budget:
     """What a worker may hold before Dask pauses or kills it, or the system does."""
-    manager, n_threads = dask_worker.memory_manager, dask_worker.state.nthreads
-    if not manager.memory_limit:
-        return Budget(MEMORY_LIMIT, n_threads, "its machine or container")
-    share = manager.memory_pause_fraction or 1.0
-    return Budget(share * manager.memory_limit, n_threads, f"{share:.0%} of its memory_limit, where Dask pauses it,")
+    n_threads = 1
+    with or_else("a worker's own memory_limit is not seen"):
+        n_threads, manager = dask_worker.state.nthreads, dask_worker.memory_manager
+        if manager.memory_limit:
+            share = manager.memory_pause_fraction or 1.0
+            source = f"{share:.0%} of its memory_limit, where Dask pauses it,"
+            return Budget(share * manager.memory_limit, n_threads, source)
+    return Budget(machine_bytes(), n_threads, "its machine or container")
 
 
 def run_within(budget: Budget, task: Callable[..., Any], *arguments: Any) -> Any:

@@ -92,5 +92,5 @@ def test_bad_settings_are_refused(keywords, message):
 
 
 def test_no_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "dask_kubernetes.operator.kubecluster.kubecluster", None)
+    monkeypatch.setitem(sys.modules, "dask_kubernetes.operator", None)
     assert_refused(r"pip install '\.\[kubernetes\]'", **IMAGE)
