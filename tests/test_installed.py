@@ -1,4 +1,7 @@
-"""The package as users install it: outside the checkout, with only the libraries that it declares."""
+"""The package as users install it: outside the checkout, with only the libraries that it declares.
+
+It is installed on the oldest and on the newest Python that we support, which `.ci/pythons` provides.
+"""
 
 import os
 import re
@@ -8,9 +11,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from fields import FIRST_STREAM_ID, FLAGS
 from matplotlib.image import imread
 
-from sf_dask import __version__
+from sf_dask import __version__, open_survey
+
+pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 UV = [sys.executable, "-m", "uv", "--quiet"]
@@ -37,16 +43,26 @@ def repository(tmp_path_factory):
     return folder
 
 
+def installed(python, source, folder):
+    """The command, in a new environment of the oldest or the newest Python."""
+    if not (interpreter := ROOT / f".ci/python-{python}/bin/python").exists():
+        pytest.skip("run .ci/pythons first")
+    call(*UV, "venv", "--python", interpreter, folder)
+    call(*UV, "pip", "install", "--python", folder / "bin/python", source)
+    return folder / "bin/sf-dask"
+
+
 @pytest.fixture(scope="module")
-def venv(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("venv")
-    call(*UV, "venv", "--python", sys.executable, folder)
-    return folder
+def oldest(tmp_path_factory):
+    """From a wheel."""
+    call(*UV, "build", "--wheel", "--out-dir", dist := tmp_path_factory.mktemp("dist"), ROOT)
+    return installed("oldest", next(dist.glob("*.whl")), tmp_path_factory.mktemp("oldest"))
 
 
-def install(venv, source):
-    call(*UV, "pip", "install", "--python", venv / "bin/python", "--reinstall-package", "sf-dask", source)
-    return venv / "bin/sf-dask"
+@pytest.fixture(scope="module")
+def newest(repository, tmp_path_factory):
+    """From a git URL."""
+    return installed("newest", f"git+{repository.as_uri()}", tmp_path_factory.mktemp("newest"))
 
 
 def assert_the_demo_works(command, folder):
@@ -59,11 +75,9 @@ def assert_the_demo_works(command, folder):
     assert report.name in done.stdout and "SF G0" in report.read_text()
 
 
-def test_from_a_wheel(venv, tmp_path, small_survey):
-    call(*UV, "build", "--wheel", "--out-dir", tmp_path / "dist", ROOT)
-    command = install(venv, next(tmp_path.glob("dist/*.whl")))
+def test_from_a_wheel(oldest, tmp_path, small_survey):
     compiled = compiled_kernels()
-    assert_the_demo_works(command, tmp_path)
+    assert_the_demo_works(oldest, tmp_path)
     assert compiled and {path: compiled_kernels()[path] for path in compiled} == compiled
 
 
@@ -74,8 +88,21 @@ def compiled_kernels():
     return {path: path.stat().st_mtime_ns for path in cache_folder().glob("search.fast/search.*.nbc")}
 
 
-def test_from_a_git_url(venv, repository, tmp_path):
-    assert_the_demo_works(install(venv, f"git+{repository.as_uri()}"), tmp_path)
+def test_from_a_git_url(newest, tmp_path):
+    assert_the_demo_works(newest, tmp_path)
+
+
+@pytest.mark.parametrize("python", ["oldest", "newest"])
+def test_a_run_on_worker_processes_finds_the_stream(python, request, small_field, tmp_path):
+    """Unlike the demo, `run` forks its workers. A warning would mean that a library has changed under us."""
+    small_field.to_parquet(tmp_path / "a.parquet")
+    command = request.getfixturevalue(python)
+    said = call(command, "run", "a.parquet", "--out", "store", *FLAGS, "--workers", 2, cwd=tmp_path).stderr
+    assert "Warning" not in said and "Traceback" not in said, said
+    survey = open_survey(tmp_path / "store")
+    members = survey.stars.source_id.values[survey.stars.stream.values >= 0]
+    is_true = members >= FIRST_STREAM_ID
+    assert survey.streams.sizes["stream"] == 1 and is_true.sum() >= 40 and is_true.mean() > 0.9
 
 
 @pytest.mark.parametrize(
@@ -86,10 +113,8 @@ def test_from_a_git_url(venv, repository, tmp_path):
         ("s3", ["--out", "s3://bucket/store"]),
     ],
 )
-def test_a_missing_extra_gives_the_install_command(extra, options, venv, repository, small_field, tmp_path):
-    if not (command := venv / "bin/sf-dask").exists():
-        install(venv, repository)
+def test_a_missing_extra_gives_the_install_command(extra, options, oldest, small_field, tmp_path):
     small_field[:100].to_parquet(tmp_path / "a.parquet")
-    said = call(command, "run", "a.parquet", *options, cwd=tmp_path, status=2).stderr
+    said = call(oldest, "run", "a.parquet", *options, cwd=tmp_path, status=2).stderr
     assert f"pip install '.[{extra}]'" in said and "Traceback" not in said
     assert not (tmp_path / "store").exists()
