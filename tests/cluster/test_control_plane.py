@@ -15,6 +15,9 @@ from cluster.networks import until
 from fields import assert_same, command
 
 import sf_dask
+from sf_dask.cluster.kubernetes_spec import cluster_spec
+
+pytestmark = pytest.mark.slow
 
 SEARCH = 'mh = [-2.0, -1.5]\nage = 10\ndust = "none"\nbatch_seconds = 0.2\n'  # that of small_survey
 REFUSED = """
@@ -150,6 +153,10 @@ def outcomes(small_field, small_survey, tmp_path_factory):
         plane.add_definitions()
         found["no operator"] = refusal(plane, {"resource_timeout": 1})
         found["left behind"] = plane.kubectl("get", "daskclusters", "-o", "name")
+        taken = cluster_spec({"image": "sf-dask", "name": "taken"})
+        plane.kubectl("create", "-f", "-", text=json.dumps(taken))
+        found["name taken"] = refusal(plane, {"name": "taken", "create_mode": "CREATE_ONLY"})
+        plane.kubectl("delete", "daskcluster", "taken")
         plane.add_operator()
         for way in WAYS:
             survey = Survey(plane, way.__name__.replace("_", "-"), small_field)
@@ -182,6 +189,7 @@ def test_a_search_outlasts_scaling_and_evictions(outcomes, small_survey, way):
     [
         ("no CRDs", "Install the Dask operator"),
         ("no operator", "No Dask operator took up"),
+        ("name taken", "already exists"),
         ("no namespace", '"absent" not found'),
         ("no rights", "forbidden"),
         ("no server", "does not answer"),

@@ -33,6 +33,8 @@ from sf_dask.store.checkpoints import SKY, SkyMaps
 from sf_dask.store.snapshot import read_snapshot
 from sf_dask.store.storage import Storage
 
+pytestmark = pytest.mark.slow
+
 WAITING, RUNNING, DONE, FAILED = [214, 214, 214], [230, 159, 0], [0, 114, 178], [0, 0, 0]
 MARKUP = "<img src=x onerror=alert(1)>"
 

@@ -5,14 +5,18 @@ import signal
 import subprocess
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import psutil
 import pytest
+from cluster.networks import until
 from fields import GRID_FLAGS, assert_same, command
 
 import sf_dask
 
-pytestmark = pytest.mark.skipif(not psutil.LINUX, reason="elsewhere the workers are spawned")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not psutil.LINUX, reason="elsewhere the workers are spawned")]
+
+HERE = Path(__file__).parent
 
 
 @contextmanager
@@ -48,11 +52,17 @@ def assert_all_end(processes):
         time.sleep(0.1)
 
 
-@pytest.mark.parametrize("victim", ["worker", "server"])
-def test_a_death_changes_no_result(victim, small_field, small_survey, tmp_path):
-    with running(small_field, tmp_path) as (run, started):
+def test_the_deaths_of_a_worker_and_of_the_fork_server_change_no_result(small_field, small_survey, tmp_path):
+    gates = {"GATES": str(tmp_path), "DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(HERE / "gates.py")])}
+    (tmp_path / "score").touch()  # the other gate holds the run until both are dead
+    with running(small_field, tmp_path, **gates) as (run, started):
         first, _ = forked_workers(run, started)
-        (first if victim == "worker" else first.parent()).kill()
+        server = first.parent()
+        first.kill()
+        started += until(lambda: [each for each in server.children() if each not in started])
+        until(lambda: list(tmp_path.glob("score.*")))
+        server.kill()
+        (tmp_path / "link").touch()
         said = run.communicate(timeout=600)[1]
     assert run.returncode == 0 and "Traceback" not in said, said
     assert_all_end(started)

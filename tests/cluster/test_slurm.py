@@ -26,6 +26,8 @@ from sf_dask.cluster.connect import connected, most_threads
 from sf_dask.config import load_config
 from sf_dask.execution.executor import Executor
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 DEPLOY = HERE.parents[1] / "deploy/slurm"
 SEARCH = [*FLAGS, "--mh=-2,-1.5"]

@@ -12,6 +12,8 @@ from fields import GRID_FLAGS, assert_same, command
 
 from sf_dask import open_survey
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 NODES = "node2", "node3", "node4"
 SLURM = """

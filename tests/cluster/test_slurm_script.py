@@ -27,6 +27,7 @@ def on_slurm(workers=None, tls=True, **keywords):
     return load_config({"workers": workers, "cluster": {"kind": "slurm", "tls": tls, "slurm": keywords}})
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_script_and_leaves_nothing(tmp_path):
     done = sf("job-script", "--config", SITE, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
@@ -127,6 +128,7 @@ def test_without_slurm_or_the_extra_the_message_says_what_to_do(monkeypatch):
         example_script(on_slurm())
 
 
+@pytest.mark.slow
 def test_jobqueue_is_imported_off_the_main_thread():
     code = (
         "from concurrent.futures import ThreadPoolExecutor; from sf_dask.cluster.jobqueue import jobqueue\n"

@@ -148,6 +148,7 @@ def test_the_budget_is_what_the_cluster_gives(settings, expected, monkeypatch):
     assert planned_budget(load_config(settings))[:2] == expected
 
 
+@pytest.mark.slow
 def test_workers_that_dask_kills_or_pauses_are_named(capsys, monkeypatch):
     def hoard(share):
         import distributed

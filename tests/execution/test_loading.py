@@ -4,6 +4,7 @@ import sys
 from functools import partial
 
 import numpy as np
+import pytest
 from dask.sizeof import sizeof
 
 from sf_dask.execution.preload import Parcel
@@ -35,6 +36,7 @@ print(len(importers), arriving.result().contents.first_row)
 """
 
 
+@pytest.mark.slow
 def test_one_thread_of_a_new_worker_does_all_the_importing():
     tasks = [pickle.dumps(task) for task in (partial(labelled, []), partial(as_results, {"score": np.ones(1)}))]
     parcel = pickle.dumps(Parcel("sf_dask.pipeline.order", Window(None, None, None, 7, None, None)))
