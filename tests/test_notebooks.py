@@ -44,12 +44,14 @@ def test_all_five_are_committed_without_outputs():
         assert not any(cell.get("outputs") or cell.get("execution_count") for cell in nbformat.read(path, 4).cells)
 
 
+@pytest.mark.slow
 def test_the_first_search_recovers_its_stream(first):
     text, pictures = first
     right, listed = map(int, re.search(r"(\d+) of the (\d+) members are among the 50", text).groups())
     assert right >= max(40, 0.85 * listed) and pictures == 2
 
 
+@pytest.mark.slow
 def test_the_orbit_from_a_download_agrees_with_gala(folder):
     text = NOTEBOOKS[1].read_text()
     ra, dec, radius = map(float, re.search(r"cone:([\d.]+),([\d.]+),(\d+)", text).groups())
@@ -64,18 +66,21 @@ def test_the_orbit_from_a_download_agrees_with_gala(folder):
     assert list(ours) == pytest.approx(list(theirs), rel=0.05) and pictures == 2
 
 
+@pytest.mark.slow
 def test_exploring_finds_the_stream_s_place(first, folder):
     text, pictures = executed(3, folder)
     l, b = map(float, re.search(r"at l = ([\d.]+), b = (\d+\.\d)", text).groups())
     assert abs(l - 30) < 9 and abs(b - 55) < 5 and "SF G0" in text and pictures == 3
 
 
+@pytest.mark.slow
 def test_the_cluster_notebook_plans_runs_and_grows(first, folder):
     text, _ = executed(4, folder)
     assert "by 108 SSPs" in text and "#SBATCH" in text
     assert re.search(r"complete, with [\d,]+ stars and 1 stream", text) and "mh -1.5,-1.3" in text
 
 
+@pytest.mark.slow
 def test_the_papers_numbers_hold_and_velocities_improve_them(folder):
     text, pictures = executed(5, folder)
     distance, error = map(float, re.search(r"distance: ([\d.]+) \+- ([\d.]+)", text).groups())

@@ -105,6 +105,7 @@ def choose(tab, label):
     tab.wait_for_selector(f"#sky[data-ssp='{value}']")
 
 
+@pytest.mark.slow
 def test_each_ssp_of_a_real_search_shows_its_own_significance(small_survey, survey, show, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert CliRunner().invoke(app, ["report", str(small_survey[0])]).stdout == "The report is small.html\n"
@@ -142,6 +143,7 @@ def noisy_sky(survey, nside):
     return replace(survey, maps=maps), sigmas
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "value"), [("_BY_SSP_BYTES", 40_000), ("_MOST_CODES", 20_000)])
 def test_a_whole_sky_over_its_budget_keeps_the_highest_of_merged_cells(
     survey, show, blank_pictures, monkeypatch, limit, value
@@ -173,6 +175,7 @@ def track_pixels(tab):
     return np.argwhere((abs(image[..., :3].astype(int) - [0x1E, 0x9B, 0xE9]) < 40).all(axis=-1))[:, ::-1]
 
 
+@pytest.mark.slow
 def test_tracks_can_be_zoomed_named_followed_and_dragged(survey, show, blank_pictures):
     tab = show(page.render(survey, "one"))
     tab.click("#stream-0 button")
@@ -201,6 +204,7 @@ def test_tracks_can_be_zoomed_named_followed_and_dragged(survey, show, blank_pic
     expect(tab.locator("#stream-0 h3")).to_be_in_viewport()
 
 
+@pytest.mark.slow
 def test_a_track_across_the_seam_near_a_pole_has_no_line_across_the_sky(survey, show, blank_pictures):
     l, b = np.linspace(150, 210, survey.streams.sizes["point"]), np.full(survey.streams.sizes["point"], 84.0)
     streams = survey.streams.assign(track_l=(("stream", "point"), l[None]), track_b=(("stream", "point"), b[None]))
@@ -209,6 +213,7 @@ def test_a_track_across_the_seam_near_a_pole_has_no_line_across_the_sky(survey, 
     assert len(pixels := track_pixels(tab)) > 10 and abs(pixels[:, 0] - 700).min() > 100
 
 
+@pytest.mark.slow
 def test_the_map_comes_back_and_its_readout_fits_small_screens(survey, show, blank_pictures):
     tab = show(page.render(four_streams(survey), "four"))
     assert "< 1e-300" in tab.inner_text("#table") and "0.0e+00" not in tab.inner_text("body")
@@ -237,6 +242,7 @@ def four_streams(survey):
     return replace(survey, streams=streams.assign({name: ("stream", values) for name, values in columns.items()}))
 
 
+@pytest.mark.slow
 def test_the_table_sorts_numbers_as_numbers(survey, show, blank_pictures):
     tab = show(page.render(four_streams(survey), "four"))
     for title, order in [
@@ -252,6 +258,7 @@ def test_the_table_sorts_numbers_as_numbers(survey, show, blank_pictures):
         assert "".join(tab.locator("#table td:first-child").all_inner_texts()) == order, title
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_places_stay_private(survey, show, blank_pictures):
     attrs = deepcopy(survey.attrs) | {"warnings": [HOSTILE, *PLACES]}
     attrs["config"] |= {"isochrones": "/home/secret folder/mine.dat", "potential": HOSTILE}
@@ -263,6 +270,7 @@ def test_names_stay_text_and_places_stay_private(survey, show, blank_pictures):
     assert "secret" not in html and "dust.fits is coarse" in html and "mine.dat" in html
 
 
+@pytest.mark.slow
 def test_the_weakest_streams_lose_their_panels_to_the_limit(survey, show, blank_pictures, monkeypatch):
     streams = four_streams(survey)
     monkeypatch.setattr(page, "MOST_BYTES", len(page.render(streams, "four").encode()) - 60_000)
@@ -273,6 +281,7 @@ def test_the_weakest_streams_lose_their_panels_to_the_limit(survey, show, blank_
     expect(tab.locator("#left-out")).to_contain_text("only the 2 most significant of the 4 streams")
 
 
+@pytest.mark.slow
 def test_a_released_store_shows_scores_as_scores(show, blank_pictures, tmp_path):
     with zipfile.ZipFile(Path(__file__).parents[1] / "released/0.1.0.zip") as archive:
         archive.extractall(tmp_path)
@@ -289,6 +298,7 @@ def test_a_released_store_shows_scores_as_scores(show, blank_pictures, tmp_path)
     expect(tab.locator("#scale")).not_to_contain_text("significance")
 
 
+@pytest.mark.slow
 def test_without_photometry_or_streams(survey, show):
     attrs, nan = deepcopy(survey.attrs), [np.nan]
     attrs["config"]["photometry"] = "none"
