@@ -23,6 +23,7 @@ def after(preparation, *arguments, cwd):
 
 @pytest.mark.parametrize("options", ["size=8k", "ro"])
 @pytest.mark.parametrize("verb", ["run", "mock", "export", "refit"])
+@pytest.mark.slow
 def test_a_folder_that_cannot_take_the_result(small_survey, small_field, tmp_path, verb, options):
     small_field.to_parquet(tmp_path / "field.parquet")
     arguments = {
@@ -35,6 +36,7 @@ def test_a_folder_that_cannot_take_the_result(small_survey, small_field, tmp_pat
 
 
 @pytest.mark.parametrize("megabytes", [250, 600, 1200])
+@pytest.mark.slow
 def test_a_cap_on_memory(small_field, tmp_path, megabytes):
     small_field.to_parquet(tmp_path / "field.parquet")
     said = after(f"ulimit -v {megabytes}000", "run", "field.parquet", *FLAGS, "--out", "mine/result", cwd=tmp_path)

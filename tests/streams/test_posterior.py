@@ -44,6 +44,7 @@ def usual():
     return stream, fit, described(fit)
 
 
+@pytest.mark.slow
 def test_errors_hold_for_other_populations_and_potentials_than_were_searched():
     rng, table = np.random.default_rng(0), []
     for seed, name in enumerate(["db98-1", "mcmillan17", "db98-3"] * 2):
