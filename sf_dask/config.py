@@ -30,6 +30,8 @@ def load_config(source: ConfigLike = None, **flags: Any) -> Config:
         origin, values = os.fspath(source), read_toml(Path(source))
     elif isinstance(source, Config | Mapping | None):
         values = dict(source or {})
+        if isinstance(source, Config) and "release" not in source.model_fields_set:
+            del values["release"]  # left unset, so that the catalogue may still name its own
     else:
         raise InputError(f"The config must be a Config, a dictionary or a TOML file, not {type(source).__name__}.")
     flags = {name: value for name, value in flags.items() if value is not None}

@@ -18,15 +18,35 @@ from fsspec.asyn import sync
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.spec import AbstractBufferedFile
 
-from sf_dask.errors import InputError
+from sf_dask.errors import InputError, RunError
 from sf_dask.extras import filesystem_of
 
 HASH_WHOLE_BYTES = 32 * 2**20
 HASH_SAMPLES = 32
 HASH_SAMPLE_BYTES = 2**17
 READ_AHEAD_BYTES = 2**20  # S3's own 50 MiB would be fetched for each glance at a header
+BUSY_STATUSES = 408, 429, 500, 502, 503, 504
 
+_SMALL_BYTES = 2**17  # one request for all of such a file is cheaper than one for each column
 _URL_OR_PATH = re.compile(r"\w+://\S+|(?<![^\s'\"(=])~?/[^\s/]+/\S+")
+
+
+class BusyServerError(RunError):
+    """A web server cannot send a file now, but may later."""
+
+    seconds = 0
+    """How long it asks us to wait."""
+
+
+def raise_if_busy(url: str, error: BaseException) -> None:
+    """Raise `BusyServerError` if that is the cause of an error. fsspec reports a busy server as a missing file."""
+    for each in error, error.__cause__:
+        if (status := getattr(each, "status", None)) in BUSY_STATUSES:
+            answer = f"{status} {getattr(each, 'message', '')}".strip()
+            busy = BusyServerError(f"{short_name(url)}: its server is busy ({answer}). Try again later.")
+            asked = (getattr(each, "headers", None) or {}).get("Retry-After", "")
+            busy.seconds = int(asked) if asked.isdigit() else 0
+            raise busy from None
 
 
 @dataclass(frozen=True)
@@ -34,24 +54,33 @@ class File:
     url: str
     """An absolute path or a URL."""
     size: int
+    """0 for a partition of a large HATS catalogue, which is not opened until its rows are read."""
     gzipped: bool
     has_ranges: bool = True
     """False where a web server sends only whole files."""
 
     @contextmanager
-    def open_raw(self) -> Iterator[BinaryIO]:
+    def open_raw(self, read_ahead: bool = True) -> Iterator[BinaryIO]:
+        """The bytes as they are stored. Without `read_ahead`, each read of a remote file fetches just what it asks."""
         filesystem, path = fsspec.url_to_fs(self.url)
         if not self.has_ranges:
             with filesystem.open(path, "rb", block_size=0) as whole, TemporaryFile() as copy:
                 shutil.copyfileobj(whole, copy)
-                if copy.tell() != self.size:
+                if self.size and copy.tell() != self.size:
                     raise EOFError(f"its server sent {copy.tell():,} of {self.size:,} bytes")
                 copy.seek(0)
                 yield cast(BinaryIO, copy)
             return
-        with filesystem.open(path, "rb", block_size=READ_AHEAD_BYTES) as stream:
-            # A remote file's own readline takes no limit.
-            yield io.BufferedReader(stream) if isinstance(stream, AbstractBufferedFile) else stream
+        options: dict[str, Any] = {"size": self.size} if is_web(self.url) else {}  # which saves a request
+        if not read_ahead and filesystem.async_impl:
+            options["cache_type"] = "none"
+        with filesystem.open(path, "rb", block_size=READ_AHEAD_BYTES, **options) as stream:
+            if not isinstance(stream, AbstractBufferedFile):
+                yield stream
+            elif read_ahead:
+                yield io.BufferedReader(stream)  # a remote file's own readline takes no limit
+            else:
+                yield io.BytesIO(stream.read()) if stream.size <= _SMALL_BYTES else cast(BinaryIO, stream)
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
@@ -94,11 +123,12 @@ def find_file(url: str) -> File:
         with filesystem.open(path, "rb", block_size=HASH_SAMPLE_BYTES) as stream:
             magic = stream.read(2)
         has_ranges = not is_web(url) or _sends_ranges(filesystem, path)
-    except FileNotFoundError:
-        raise InputError("there is no such file. Check the path.") from None
     except InputError:
         raise
     except Exception as error:  # each file system has errors of its own
+        raise_if_busy(url, error)
+        if isinstance(error, FileNotFoundError):
+            raise InputError("there is no such file. Check the path.") from None
         raise InputError(f"the file cannot be opened: {getattr(error, 'strerror', None) or error}.") from None
     if not magic:
         raise InputError("the file is empty. Fetch or write it again.")

@@ -66,8 +66,8 @@ class Corrections(Section):
     faint_bp_error: float = Field(default=0.1, ge=0, le=1)
     """BP is biased beyond 20.3. This is added in quadrature to a colour's error for each magnitude further."""
     usual_cuts: bool = False
-    """Where the catalogue has their columns, drop stars with `ruwe` of 1.4 or more, or with blended photometry.
-    A cut of `quality` on either column replaces the usual one."""
+    """Drop stars with `ruwe` of 1.4 or more, with blended photometry, or that DR4 flags as unreliable.
+    An absent column draws a warning. A cut of `quality` on one of these columns replaces the usual one."""
 
 
 class Cuts(Section):
@@ -84,7 +84,7 @@ class Cuts(Section):
     parallax_sigma: float = Field(default=2.0, ge=0)
     """Drop a star whose parallax puts it inside the least distance by this many errors."""
     parallax_zero_point_mas: float | None = Field(default=None, ge=-1, le=1)
-    """Subtracted from every parallax. By default the release's."""
+    """Subtracted from every parallax. By default the release's, or each star's `tentative_parallax_bias` in DR4."""
     colour_sigma: float = Field(default=3.0, ge=1, le=6)
     """Drop a star whose colour is this many errors from every point of the isochrone."""
     escape_speed_kms: float = Field(default=600.0, ge=50, le=2000)
@@ -279,7 +279,8 @@ class Config(Section):
     photometry: Literal["gaia", "ps1", "none"] = "gaia"
     """G with BP - RP, Pan-STARRS i with g - i, or no photometry."""
     release: Literal["dr2", "dr3", "dr4"] = "dr3"
-    """Sets the parallax zero point, and the model that stands in for absent error columns."""
+    """Sets the parallax zero point, and the model that stands in for absent error columns.
+    Unless it is given, a catalogue that knows its release, as a fetched folder does, sets it."""
     mag_limit: float = Field(default=19.0, ge=5, le=30)
     """The faintest magnitude searched, after dereddening."""
     dust: str = "sfd"

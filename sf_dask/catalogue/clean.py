@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.catalogue import error_model
-from sf_dask.catalogue.columns import EXCESS_FACTOR, usual_cut_keys
+from sf_dask.catalogue.columns import EXCESS_FACTOR, FLAG_KEYS, PARALLAX_BIAS, usual_cut_keys
 from sf_dask.catalogue.dust import DustMap
 from sf_dask.catalogue.extinction import deredden
 from sf_dask.catalogue.photometry import Photometry, observed_photometry
@@ -19,6 +19,7 @@ from sf_dask.settings import Config
 ROWS_READ = "rows read"
 
 _USUAL_CAUSES = {"ruwe": f"fails {USUAL_RUWE_CUT}", EXCESS_FACTOR: "blended photometry"}
+_USUAL_CAUSES |= {key: f"flagged {key}" for key in FLAG_KEYS}
 
 Fields = dict[str, np.ndarray]
 
@@ -91,6 +92,8 @@ def clean(rows: Rows, config: Config, dust: DustMap | None) -> Cleaned:
 def _fails_usual_cut(key: str, rows: Rows, photometry: Photometry, release: str) -> np.ndarray:
     if key == EXCESS_FACTOR:
         return is_blended(rows[key], photometry.colour, photometry.magnitude, release)
+    if key in FLAG_KEYS:
+        return rows[key] > 0
     return np.isfinite(rows[key]) & ~passes(rows[key], USUAL_RUWE_CUT)
 
 
@@ -103,7 +106,7 @@ def zero_point_of(config: Config) -> float:
 def _parallax(rows: Rows, g: np.ndarray, config: Config) -> Fields:
     error = _parallax_error(rows, g, config.release)
     return {
-        "parallax": rows["parallax"] - zero_point_of(config),
+        "parallax": rows["parallax"] - np.nan_to_num(rows[PARALLAX_BIAS]) - zero_point_of(config),
         "parallax_error": np.where(np.isnan(rows["parallax"]), np.nan, error),
     }
 

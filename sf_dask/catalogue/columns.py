@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sf_dask.catalogue.error_model import RADIAL_VELOCITY_ERROR_KMS
-from sf_dask.catalogue.quality import column_of
+from sf_dask.catalogue.quality import USUAL_RUWE_CUT, column_of
 from sf_dask.settings import Band, Bands, Config
 from sf_dask.tables.vocabulary import loosened, spellings_of
 
@@ -22,6 +22,10 @@ MAGNITUDE_ERROR = Quantity("mag", 0, 9)
 PROPER_MOTION = Quantity("mas/yr", -11_000, 11_000)
 
 EXCESS_FACTOR = "phot_bp_rp_excess_factor"
+# The columns that are new in DR4's draft data model. The flags are read as quality cuts are.
+PARALLAX_BIAS = "tentative_parallax_bias"
+FLAG_KEYS = "unreliable_astrometry", "unreliable_g_photometry"
+DR4_KEYS = PARALLAX_BIAS, *FLAG_KEYS
 
 QUANTITIES = {
     "source_id": Quantity("", -(2**63), 2**63),
@@ -34,6 +38,7 @@ QUANTITIES = {
     "pmra_pmdec_corr": Quantity("", -1e9, 1e9),  # an impossible one must drop the star, not pass as zero
     "parallax": Quantity("mas", -90, 800),
     "parallax_error": Quantity("mas", 1e-6, 90),
+    PARALLAX_BIAS: Quantity("mas", -9, 9),
     "radial_velocity": Quantity("km/s", -3000, 3000),
     "radial_velocity_error": Quantity("km/s", 1e-6, 900),
     "phot_g_mean_mag": MAGNITUDE,
@@ -88,7 +93,7 @@ PAN_STARRS = Bands(blue=_pan_starrs_band("g", 3.172), red=_pan_starrs_band("i", 
 @dataclass(frozen=True)
 class Column:
     key: str
-    """In QUANTITIES, or the text of a quality cut."""
+    """In QUANTITIES or FLAG_KEYS, or the text of a quality cut."""
     name: str
     """As the catalogue spells it."""
     scale: float
@@ -111,12 +116,20 @@ def usual_cut_keys(config: Config) -> list[str]:
         return []
     own = {loosened(column_of(cut)) for cut in config.quality}
     keys = ["ruwe", EXCESS_FACTOR] if uses_gaia_colour(config) else ["ruwe"]
+    if config.release == "dr4":
+        keys += FLAG_KEYS[:1] if band_pair(config) else FLAG_KEYS
     return [key for key in keys if not own & set(map(loosened, spellings_of(key)))]
+
+
+def uses_parallax_bias(config: Config) -> bool:
+    """Whether each star's own bias is subtracted from its parallax. A zero point in the settings replaces it."""
+    return config.release == "dr4" and config.cuts.parallax_zero_point_mas is None
 
 
 def wanted_names(config: Config) -> dict[str, str]:
     """The column name of each quantity that these settings can use."""
     unused = BAND_KEYS if uses_gaia_colour(config) else BAND_KEYS + GAIA_COLOUR_KEYS
+    unused += () if uses_parallax_bias(config) else (PARALLAX_BIAS,)
     names = {key: key for key in QUANTITIES if key not in (*unused, *SUBSTITUTES, "ebv", "ruwe", EXCESS_FACTOR)}
     names |= {key: key for key in usual_cut_keys(config)}
     if bands := band_pair(config):
@@ -144,11 +157,17 @@ def stand_ins(columns: Sequence[Column], config: Config) -> list[str]:
         ("parallax",): "nearby stars cannot be cut by parallax",
         ("phot_bp_mean_flux_over_error", "phot_rp_mean_flux_over_error"): f"using {model}",
         ("blue_error", "red_error"): "using a model of Pan-STARRS errors",
+        ("ruwe",): f"the usual cut {USUAL_RUWE_CUT} is not made",
+        (EXCESS_FACTOR,): "the usual cut on blended photometry is not made",
+        FLAG_KEYS: "stars that DR4 flags so are not cut",
     }
     if "bp_rp_error" in keys:
         del remedies["phot_bp_mean_flux_over_error", "phot_rp_mean_flux_over_error"]
     if "parallax" in keys:
         remedies["parallax_error",] = f"using {model}"
+        remedies[PARALLAX_BIAS,] = "no zero point is subtracted from the parallaxes"
+    if not band_pair(config):
+        remedies["phot_g_mean_mag",] = f"the magnitude limit of {config.mag_limit:g} is not applied"
     if "radial_velocity" in keys:
         remedies["radial_velocity_error",] = f"using {RADIAL_VELOCITY_ERROR_KMS:g} km/s"
     return [

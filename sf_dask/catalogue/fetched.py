@@ -1,14 +1,19 @@
 """The journal that `fetch` keeps in its folder, and what a run on that folder should be told."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Literal
 
 from pydantic import BaseModel
 
+from sf_dask.catalogue.releases import release_named
 from sf_dask.errors import InputError
 from sf_dask.settings import Config
 
 JOURNAL = "fetch.json"
+PART_NAME = re.compile(r"(?:GaiaSource|stars)_(-?\d{18,19})_(-?\d{18,19})\.parquet")
+"""The name of a fetched file, with the first and the last source_id of its part."""
 
 IdRange = tuple[int, int]
 """The first and the last source_id of a part."""
@@ -28,6 +33,14 @@ class Journal(BaseModel):
     """The parts that are still to come."""
     files: dict[str, int] = {}
     """The stars of each file that has come."""
+    release: Literal["dr2", "dr3", "dr4"] | None = None
+    """None in a folder of sf-dask 0.4.0, or where neither the user nor the table named one."""
+    rows_received: int = 0
+    """All that have come, with those that were not kept."""
+
+    @property
+    def known_release(self) -> str | None:
+        return self.release or release_named(self.table)
 
 
 def read_journal(folder: Path) -> Journal | None:
@@ -45,6 +58,8 @@ def check_fetched(folder: Path, config: Config) -> list[str]:
         notes.append(f"{folder}: its download is unfinished. Repeat the `fetch` command, which resumes it.")
         if config.sky_check == "refuse":
             raise InputError(f"{notes[0]} To search what is there, give --sky-check warn.")
+    if not journal.known_release and "release" not in config.model_fields_set:
+        notes.append(f"{folder.name} does not record its Gaia release, and is taken for DR3. Give --release.")
     if config.mag_limit > journal.mag_limit or config.cuts.min_distance_kpc < journal.min_distance_kpc:
         notes.append(
             f"{folder.name} was fetched only to magnitude {journal.mag_limit:g} and beyond "

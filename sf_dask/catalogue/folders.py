@@ -1,8 +1,11 @@
 """From the paths, globs, folders and HATS catalogues that a user names to the files that hold stars."""
 
+import hashlib
 import os
 import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,9 +13,12 @@ from urllib.parse import unquote
 
 from fsspec.implementations.local import LocalFileSystem
 
+from sf_dask.catalogue import hats
+from sf_dask.catalogue.regions import Region
+from sf_dask.catalogue.releases import release_named
 from sf_dask.errors import InputError
 from sf_dask.extras import filesystem_of
-from sf_dask.files import blaming, is_web, short_name
+from sf_dask.files import blaming, is_web, raise_if_busy, short_name
 
 PAPERWORK = re.compile(
     r"_?(readme|licen[cs]e|citation|disclaimer|(md5|sha\d+|check)sums?)(\.(txt|md|rst|html))?|.*\.(md5|sha\d+)(sum)?"
@@ -25,10 +31,11 @@ STARLESS = re.compile(
     r"|.*\.(md|rst|pdf|png|jpe?g|svg|py|ipynb|sh|toml|log|adql|sql|crc)",
     re.IGNORECASE,
 )
-HATS_PROPERTIES = "collection.properties", "hats.properties", "properties"
-HATS_EXTRAS = "margin", "index", "association", "map"
+MANY_PARTITIONS = 100  # a remote HATS catalogue with more is known by its metadata, and not file by file
 MAX_PROPERTIES_BYTES = 2**20
 MAX_DEPTH = 32
+
+_NOT_A_ROOT = re.compile(r"[*?\[]|\.(e?csv|tsv|txt|dat|fits?|vot|xml|parquet|pq|gz)$|://.*::", re.IGNORECASE)
 
 
 @dataclass
@@ -36,21 +43,53 @@ class Listing:
     paths: dict[str, bool] = field(default_factory=dict)
     """For each file, whether the user named it outright."""
     notes: list[str] = field(default_factory=list)
+    large_hats: dict[str, str] = field(default_factory=dict)
+    """For each file of a large remote HATS catalogue, the digest of that catalogue's metadata."""
+    releases: dict[str, str] = field(default_factory=dict)
+    """For each Gaia release that an input is known to be of, the name of one such input."""
+
+    def note_release(self, release: str | None, name: str) -> None:
+        if release:
+            self.releases.setdefault(release, name)
 
 
-def list_files(paths: Sequence[str]) -> Listing:
+def _searched(path: str, listing: Listing) -> list[str] | None:
+    try:
+        return _Search(path, listing).files()
+    except InputError:
+        raise
+    except Exception as error:  # each file system has errors of its own
+        raise_if_busy(path, error)
+        if isinstance(error, FileNotFoundError):
+            raise InputError("there is no such folder, or it cannot be listed. Check the path.") from None
+        raise InputError(f"it cannot be listed: {error}. Check the path and its permissions.") from None
+
+
+def _files_at(path: str, region: Region | None, listing: Listing) -> list[str] | None:
+    """The files below a path, or None if it is a file itself."""
+    is_remote = "://" in path and not path.startswith("file://")
+    if not (catalogue := hats.open_hats(path) if is_remote and not _NOT_A_ROOT.search(path) else None):
+        return _searched(path, listing)
+    listing.note_release(release_named(catalogue.name), catalogue.name)
+    is_large = len(catalogue.cells) > MANY_PARTITIONS
+    with suppress(InputError):  # a server need not list its folders
+        if not is_large and (found := _searched(path, listing)):
+            return found
+    # If none touches the region, one is still listed, so that the complaint is about the region.
+    cells = catalogue.cells_touching(region) or catalogue.cells[:1]
+    with ThreadPoolExecutor(4) as pool:
+        found = [url for urls in pool.map(catalogue.files_of, cells) for url in urls]
+    if is_large:
+        listing.large_hats |= dict.fromkeys(found, catalogue.digest)
+    return found
+
+
+def list_files(paths: Sequence[str], region: Region | None = None) -> Listing:
+    """Find the files that hold stars. Some of those that lie outside the `region` may be left out."""
     listing = Listing()
     for path in paths:
         with blaming(path):
-            search = _Search(path, listing.notes)
-            try:
-                found = search.files()
-            except InputError:
-                raise
-            except FileNotFoundError:
-                raise InputError("there is no such folder, or it cannot be listed. Check the path.") from None
-            except Exception as error:  # each file system has errors of its own
-                raise InputError(f"it cannot be listed: {error}. Check the path and its permissions.") from None
+            found = _files_at(path, region, listing)
         if found is not None:
             listing.paths |= {url: False for url in found if url not in listing.paths}
         elif len(paths) == 1 or not PAPERWORK.fullmatch(short_name(path)):  # a shell's * brings these along
@@ -59,8 +98,8 @@ def list_files(paths: Sequence[str]) -> Listing:
 
 
 class _Search:
-    def __init__(self, url: str, notes: list[str]) -> None:
-        self._url, self._notes = url, notes
+    def __init__(self, url: str, listing: Listing) -> None:
+        self._url, self._listing, self._notes = url, listing, listing.notes
         self._filesystem, self._path = filesystem_of(url)
         self._is_local = isinstance(self._filesystem, LocalFileSystem)
         self._seen: set[str] = set()
@@ -98,7 +137,7 @@ class _Search:
             for path, facts in self._filesystem.glob(self._path, detail=True).items()
             if not any(part.startswith(".") and part not in named for part in path.split("/"))
         }
-        roots = tuple(path.rpartition("/")[0] + "/" for path in matches if short_name(path) in HATS_PROPERTIES[:2])
+        roots = tuple(path.rpartition("/")[0] + "/" for path in matches if short_name(path) in hats.PROPERTIES[:2])
         outside = {path: facts for path, facts in matches.items() if not path.startswith(roots)}
         return outside | {root[:-1]: {"type": "directory"} for root in roots}
 
@@ -133,7 +172,7 @@ class _Search:
             listed = self._filesystem.ls(f"{place}/" if is_web(folder) else folder, detail=True)
             entries = {facts["name"]: facts for facts in listed}
         paths = {path.rstrip("/").rsplit("/", 1)[-1]: path for path in entries}
-        marker = next((name for name in HATS_PROPERTIES if name in paths), None)
+        marker = next((name for name in hats.PROPERTIES if name in paths), None)
         if "zarr.json" in paths:
             self._notes.append(f"{short_name(folder)} is a Zarr store, not a catalogue: it is not read.")
         elif marker == "collection.properties" or ("dataset" in paths and (marker or "partition_info.csv" in paths)):
@@ -144,7 +183,7 @@ class _Search:
     def _properties(self, path: str) -> dict[str, str]:
         with self._filesystem.open(path, "rb") as stream:
             text = stream.read(MAX_PROPERTIES_BYTES).decode(errors="replace")
-        return dict(re.findall(r"^(\w+)[ \t]*=[ \t]*(.*?)\s*$", text, re.MULTILINE))
+        return hats.parse_properties(text)
 
     def _hats(self, paths: dict[str, str], properties: dict[str, str], depth: int) -> Iterator[str]:
         if "dataset" not in paths:
@@ -152,13 +191,19 @@ class _Search:
             if primary not in paths:
                 raise InputError(f"this HATS collection lacks its main catalogue {primary!r}. Name that folder.")
             yield from self._walk(paths[primary], depth + 1)
-        elif (kind := properties.get("dataproduct_type")) in HATS_EXTRAS:
+        elif properties.get("dataproduct_type") in hats.EXTRAS:
             if not depth:
-                raise InputError(f"this is the {kind} table of a HATS catalogue. Name the catalogue itself.")
+                hats.refuse_extra(properties)
         else:
             found = list(self._walk(paths["dataset"], depth + 1))
             if "partition_info.csv" in paths:
                 self._count_partitions(paths["partition_info.csv"], found)
+            name = properties.get("obs_collection", "")
+            self._listing.note_release(release_named(name), name)
+            if not self._is_local and len(found) > MANY_PARTITIONS:
+                facts = sorted(properties.items()), [path.rpartition("/dataset/")[2] for path in found]
+                digest = hashlib.sha256(repr(facts).encode()).hexdigest()
+                self._listing.large_hats |= dict.fromkeys(map(self._url_of, found), digest)
             yield from found
 
     def _count_partitions(self, path: str, found: list[str]) -> None:

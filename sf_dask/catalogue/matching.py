@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from sf_dask.catalogue.columns import (
     BAND_KEYS,
+    DR4_KEYS,
+    FLAG_KEYS,
     PAN_STARRS,
     QUANTITIES,
     SUBSTITUTES,
@@ -20,7 +22,7 @@ from sf_dask.settings import Config
 from sf_dask.tables.units import inverse_variance_scale, unit_scale
 from sf_dask.tables.vocabulary import ERROR_FORMS, GROUPS, LOOK_ALIKES, loosened, name_and_unit, resembles
 
-MAPPABLE = [key for key in QUANTITIES if key not in (*BAND_KEYS, "ebv")]
+MAPPABLE = [key for key in (*QUANTITIES, *FLAG_KEYS) if key not in (*BAND_KEYS, "ebv")]
 # These are as surely what they say as Gaia's own names.
 _BESIDE_GAIA_NAMES = [
     {"radial_velocity": "dr2_radial_velocity", "radial_velocity_error": "dr2_radial_velocity_error"},
@@ -116,6 +118,8 @@ def doubts(names: Sequence[str], columns: Sequence[Column], config: Config) -> l
         if loosened(column.name) == "pml" and column.key not in config.columns
     ]
     index, read = _reading_of(names, config), {column.name for column in columns}
+    if config.release != "dr4" and (name := next(filter(None, map(index.find, DR4_KEYS)), None)):
+        notes.append(f"has DR4's column {name}, which is not used, as the release is set to {config.release}.")
     if is_export(names):
         return [*notes, "is an export of sf-dask: only its measurements are read. It lacks the stars that were cut."]
     if index.taken_for:

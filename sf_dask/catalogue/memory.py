@@ -36,6 +36,11 @@ def table_to_parquet(table: Any, config: Config, file_object: BinaryIO) -> None:
     pq.write_table(staged, file_object, row_group_size=ROW_GROUP_ROWS, use_dictionary=False)
 
 
+def column_names(table: Any) -> list[str]:
+    with blaming("the table"):
+        return [name for name, _ in _named_columns(table)]
+
+
 def _named_columns(table: Any) -> list[tuple[str, Any]]:
     import pandas as pd
     from astropy.table import Table

@@ -7,14 +7,15 @@ import healpy
 import numpy as np
 
 from sf_dask.catalogue import error_model
+from sf_dask.catalogue.columns import PARALLAX_BIAS, usual_cut_keys
 from sf_dask.catalogue.regions import ID_LEVEL, ID_SHIFT, unit_vectors
 from sf_dask.catalogue.values import Rows
 from sf_dask.dynamics.frames import galactic_to_icrs
 from sf_dask.errors import InputError
 from sf_dask.settings import Config
 
-ARCHIVE_LIMITS = 2_000, 3_000_000
-"""The rows at which ESA's archive cuts off a query."""
+ARCHIVE_LIMITS = 2_000, 50_000, 3_000_000
+"""The rows at which ESA's archive cuts off a query, or once did."""
 
 _OVERRIDE = 'If the values are right, give --sky-check warn, or sky_check = "warn" in the settings.'
 _SAMPLE_ROWS = 20_000
@@ -160,10 +161,18 @@ def _positions(rows: Rows, n_rows: float) -> Iterator[Finding]:
         yield Finding(False, f"has positions that span {width:.2g} by {height:.2g}: ra may be {in_hours}")
 
 
+def _empty_columns(rows: Rows, config: Config) -> Iterator[Finding]:
+    """A column without values loses its cut or its correction, as an absent one does."""
+    for key in *usual_cut_keys(config), PARALLAX_BIAS:
+        if key in rows.values and len(rows) >= _FEWEST and np.isnan(rows[key]).all():
+            yield Finding(False, f"has no values in {key}: the cut or correction that needs them is not made.")
+
+
 def check_rows(rows: Rows, n_rows: float, config: Config) -> list[str]:
     """Warnings about a sample of so many rows. Raises `InputError` for what is surely wrong, if the settings say so."""
     rows = rows.where(np.unique(rows.source_id, return_index=True)[1])
     findings = [*_positions(rows, n_rows), *_scales(rows), *_repeats(rows), *_photometry(rows)]
+    findings += _empty_columns(rows, config)
     if config.sky_check == "refuse" and (sure := next((each for each in findings if each.is_sure), None)):
         raise InputError(f"it {sure.text} {_OVERRIDE}")
     return [each.text for each in findings]

@@ -7,6 +7,11 @@ from numpy.polynomial.polynomial import polyval
 
 USUAL_RUWE_CUT = "ruwe < 1.4"
 BLENDED_SIGMA = 3.0
+# Riello et al. (2021): the usual excess factor in powers of BP - RP, for blue, ordinary and red stars; the colours
+# that part those; and its scatter, as a + b G^c.
+EXCESS_LOCUS = (1.154360, 0.033772, 0.032277), (1.162004, 0.011464, 0.049255, -0.005879), (1.057572, 0.140537)
+EXCESS_COLOURS = 0.5, 4.0
+EXCESS_SCATTER = 0.0059898, 8.817481e-12, 7.618399
 
 COMPARISONS = {
     "<": operator.lt,
@@ -39,6 +44,7 @@ def is_blended(excess: np.ndarray, colour: np.ndarray, g: np.ndarray, release: s
     """
     if release == "dr2":
         return (excess < 1.0 + 0.015 * colour**2) | (excess > 1.3 + 0.06 * colour**2)
-    pieces = (1.154360, 0.033772, 0.032277), (1.162004, 0.011464, 0.049255, -0.005879), (1.057572, 0.140537)
-    usual = np.select([colour < 0.5, colour < 4, colour >= 4], [polyval(colour, piece) for piece in pieces], np.nan)
-    return np.abs(excess - usual) > BLENDED_SIGMA * (0.0059898 + 8.817481e-12 * g**7.618399)
+    (blue, red), (floor, factor, power) = EXCESS_COLOURS, EXCESS_SCATTER
+    pieces = [polyval(colour, piece) for piece in EXCESS_LOCUS]
+    usual = np.select([colour < blue, colour < red, colour >= red], pieces, np.nan)
+    return np.abs(excess - usual) > BLENDED_SIGMA * (floor + factor * g**power)

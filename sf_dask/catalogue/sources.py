@@ -12,18 +12,21 @@ from functools import lru_cache
 from itertools import repeat
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
+from urllib.parse import unquote
 
 from sf_dask.catalogue.clean import Cleaned, clean
 from sf_dask.catalogue.columns import Column, stand_ins
 from sf_dask.catalogue.dust import DustMap, load_dust
-from sf_dask.catalogue.fetched import check_fetched
-from sf_dask.catalogue.folders import list_files
+from sf_dask.catalogue.fetched import PART_NAME, check_fetched, read_journal
+from sf_dask.catalogue.folders import Listing, list_files
+from sf_dask.catalogue.forms import parquet
 from sf_dask.catalogue.forms.detect import FORMS, detect_form
-from sf_dask.catalogue.forms.layout import Span
+from sf_dask.catalogue.forms.layout import Span, Tables
 from sf_dask.catalogue.identifiers import refuse_rounded
 from sf_dask.catalogue.matching import check_column_map, doubts, match_columns
 from sf_dask.catalogue.plausibility import Sampler, check_rows, cut_short
-from sf_dask.catalogue.regions import Region
+from sf_dask.catalogue.regions import Region, cells_named
+from sf_dask.catalogue.releases import check_releases, has_dr4_columns, with_release
 from sf_dask.catalogue.values import Rows, decode, stored_names
 from sf_dask.errors import InputError
 from sf_dask.files import (
@@ -69,6 +72,18 @@ class Part:
     def name(self) -> str:
         return f"{self.content[:20]}-{self.span[0]}-{self.span[1]}"
 
+    @property
+    def is_unopened(self) -> bool:
+        """Whether it is a partition of a large remote HATS catalogue, of which only the address is known."""
+        return not self.file.size
+
+    def tables(self, span: Span | None = None) -> Tables:
+        """Read its wanted columns, or those of a stretch of it, chunk by chunk."""
+        names = stored_names(self.columns)
+        if self.is_unopened:
+            return parquet.read(self.file, self.span, names, CHUNK_ROWS, self.region)
+        return FORMS[self.form].read(self.file, span or self.span, names, CHUNK_ROWS)
+
 
 @dataclass(frozen=True)
 class Inspection:
@@ -76,6 +91,8 @@ class Inspection:
     warnings: list[str]
     fingerprints: list[dict[str, Any]]
     """One for each file, in the order given; or one for all of a great many."""
+    config: Config
+    """The settings that were given, with the catalogue's own release if they named none."""
 
 
 class _Source(NamedTuple):
@@ -90,27 +107,32 @@ class _Inspected(NamedTuple):
     parts: list[Part]
     notes: list[str]
     fingerprint: dict[str, Any]
+    release: str | None = None  # that the file records
+    has_dr4_columns: bool = False
 
 
 def inspect_catalogue(paths: Sequence[str], config: Config, region: Region | None = None) -> Inspection:
     """Check each file's header and first rows, and the dust map, before any work starts."""
     check_column_map(config)
-    listing = list_files([os.fspath(path) for path in paths])
+    listing = list_files([os.fspath(path) for path in paths], region)
     if not listing.paths:
         raise InputError("No catalogue was given. Name at least one file.")
     for folder in dict.fromkeys(Path(path).parent for path in listing.paths if "://" not in path):
         listing.notes += check_fetched(folder, config)
+        if journal := read_journal(folder):
+            listing.note_release(journal.known_release, str(folder))
     wanted = {path: is_named for path, is_named in listing.paths.items() if not region or region.may_be_in(path)}
     if not wanted:
         raise InputError(f"{os.fspath(paths[0])}: none of its files touches the region. Check --region.")
-    found = _in_threads(_find, wanted, wanted.values())
-    sources = list({source.file: source for source in found}.values())
-    # Stores know a list of CSV, FITS or Parquet files by the fingerprint of each, however long the list.
-    as_one = len(sources) > MANY_FILES and any(
-        not each.is_named or each.form in ("ecsv", "votable") for each in sources
-    )
-    inspector = _Inspector(config, sum(source.file.size for source in sources) > CHECKSUM_BYTES, as_one)
-    inspected = _in_threads(inspector.inspect, sources, range(len(sources)))
+    config = with_release(config, next(iter(listing.releases), None))
+    inspected, as_one = _inspect_files(wanted, listing, config)
+    for each in inspected:
+        listing.note_release(each.release, each.fingerprint["name"])
+    likely = "dr4" if any(each.has_dr4_columns for each in inspected) else None
+    if (settled := with_release(config, next(iter(listing.releases), likely))) is not config:
+        config = settled  # which reads other columns
+        inspected, as_one = _inspect_files(wanted, listing, config)
+    listing.notes += check_releases(listing.releases, config)
 
     parts = [replace(part, region=region) for each in inspected for part in each.parts]
     if not parts:
@@ -121,15 +143,31 @@ def inspect_catalogue(paths: Sequence[str], config: Config, region: Region | Non
         warnings[MOST_WARNINGS:] = [f"There are {len(warnings) - MOST_WARNINGS} more warnings about the input."]
     if dust := load_dust(config.dust):
         warnings += dust.warnings
-    return Inspection(parts, warnings, [_joint_fingerprint(fingerprints)] if as_one else fingerprints)
+    return Inspection(parts, warnings, [_joint_fingerprint(fingerprints)] if as_one else fingerprints, config)
+
+
+def _inspect_files(wanted: dict[str, bool], listing: Listing, config: Config) -> tuple[list[_Inspected], bool]:
+    """Inspect each file, or one of each large HATS catalogue. Also says whether all share one fingerprint."""
+    others = {path: is_named for path, is_named in wanted.items() if path not in listing.large_hats}
+    sources = list({source.file: source for source in _in_threads(_find, others, others.values())}.values())
+    # Stores know a list of CSV, FITS or Parquet files by the fingerprint of each, however long the list.
+    as_one = len(sources) > MANY_FILES and any(
+        not each.is_named or each.form in ("ecsv", "votable") for each in sources
+    )
+    inspector = _Inspector(config, sum(source.file.size for source in sources) > CHECKSUM_BYTES, as_one)
+    inspected = _in_threads(inspector.inspect, sources, range(len(sources)))
+    for digest in dict.fromkeys(listing.large_hats.values()):
+        if urls := [url for url in wanted if listing.large_hats.get(url) == digest]:
+            inspected.append(inspector.inspect_hats(urls, digest))
+    return inspected, as_one
 
 
 def read_stars(part: Part, config: Config, dust: DustMap | None, seen: Sampler | None = None) -> Iterator[Cleaned]:
     """The clean stars of a part, and the rows that were dropped, chunk by chunk. All rows pass through `seen`."""
     with blaming(part.file.url):
-        if find_file(part.file.url) != part.file:
+        if not part.is_unopened and find_file(part.file.url) != part.file:
             raise InputError("the file has changed since the run began. Start the run again.")
-        for table in FORMS[part.form].read(part.file, part.span, stored_names(part.columns), CHUNK_ROWS):
+        for table in part.tables():
             rows = decode(table, part.columns)
             if seen:
                 seen.add(rows)
@@ -153,9 +191,10 @@ def file_warnings(parts: Sequence[Part], n_rows: Sequence[float], doubts: Sequen
         totals[part.file] += round(count)
         # The parts of a file may each put another figure in the same doubt.
         notes.setdefault(part.file, {}).update({re.sub(r"\d", "", note): note for note in own})
-    return _warnings((short_name(file.url), [*notes[file].values(), *cut_short(n)]) for file, n in totals.items())[
-        :MOST_WARNINGS
-    ]
+    for file, n in totals.items():
+        if not PART_NAME.fullmatch(short_name(file.url)) and not cells_named(unquote(file.url)):  # whole at any size
+            notes[file].update({note: note for note in cut_short(n)})
+    return _warnings((short_name(file.url), list(own.values())) for file, own in notes.items())[:MOST_WARNINGS]
 
 
 def _in_threads(function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
@@ -185,10 +224,26 @@ class _Inspector:
                 for span, rows in zip(layout.spans, layout.rows or repeat(0.0), strict=False)
             ]
             if any(_check_first_rows(part, SAMPLE_ROWS if number < MANY_FILES else GLANCE_ROWS) for part in parts):
-                return _Inspected(parts, [*layout.notes, *notes], known)
+                return _Inspected(parts, [*layout.notes, *notes], known, layout.release, has_dr4_columns(layout.names))
             if source.is_named:
                 raise InputError("it has column names but no rows. Check the query that made it, or leave it out.")
         return _Inspected([], ["has no rows."], known)
+
+    def inspect_hats(self, urls: list[str], digest: str) -> _Inspected:
+        """Inspect one partition, and take the others to be like it. Each is checked when its rows are read."""
+        with blaming(urls[0]):
+            file = find_file(urls[0])
+            layout = parquet.describe(file, self._pick)
+            columns, notes = self._match(tuple(layout.names), tuple(layout.units.items()))
+            _check_first_rows(Part(file, "parquet", parquet.EVERY_GROUP, columns, digest), SAMPLE_ROWS)
+            root, digest = urls[0].rpartition("/dataset/")[0], digest + hash_of_ends(file)
+        parts = []
+        for url in urls:
+            content = hashlib.sha256((digest + unquote(url.removeprefix(root))).encode()).hexdigest()
+            parts.append(Part(replace(file, url=url, size=0), "parquet", parquet.EVERY_GROUP, columns, content))
+        size = file.size * len(urls)  # an estimate
+        known = {"name": short_name(root), "size": size, "hash": hashlib.sha256(digest.encode()).hexdigest()}
+        return _Inspected(parts, notes, known, layout.release, has_dr4_columns(layout.names))
 
     def _pick(self, names: Sequence[str]) -> list[str]:
         return stored_names(self._match(tuple(names), ())[0])

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from sf_dask.catalogue.dust import load_dust
-from sf_dask.catalogue.memory import table_to_parquet
+from sf_dask.catalogue.memory import column_names, table_to_parquet
+from sf_dask.catalogue.releases import has_dr4_columns, with_release
 from sf_dask.catalogue.sources import Part, inspect_catalogue
 from sf_dask.dynamics.galaxy import Galaxy, load_galaxy
 from sf_dask.errors import InputError
@@ -21,6 +22,7 @@ from sf_dask.settings import Config
 from sf_dask.store.fingerprints import Inputs, fingerprints_of
 from sf_dask.store.manifest import Manifest, new_manifest
 from sf_dask.streams.known.tracks import read_tracks
+from sf_dask.text import say
 
 TABLE = "table.parquet"
 
@@ -78,17 +80,21 @@ def _passband_doubts(config: Config) -> list[str]:
 
 def make_request(catalogue: Any, config: Config) -> Request:
     """Read and check the settings' files and the catalogue's headers. Raises `InputError`."""
-    config, galaxy, grid = _resolve(config)
-    paths, table, region = _paths(catalogue), None, read_region(config.region) if config.region else None
+    given, paths = config, _paths(catalogue)
+    config, galaxy, grid = _resolve(given)
+    table, region = None, read_region(config.region) if config.region else None
     if paths is None:
-        buffer = io.BytesIO()
-        table_to_parquet(catalogue, config, buffer)
+        buffer, own = io.BytesIO(), with_release(config, "dr4" if has_dr4_columns(column_names(catalogue)) else None)
+        table_to_parquet(catalogue, own, buffer)
         table = buffer.getvalue()
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, TABLE).write_bytes(table)
-            inspection = inspect_catalogue([str(Path(folder, TABLE))], config, region)
+            inspection = inspect_catalogue([str(Path(folder, TABLE))], own, region)
     else:
         inspection = inspect_catalogue(paths, config, region)
+    if inspection.config.release != config.release:  # isochrone files are read in the release's passbands
+        config, galaxy, grid = _resolve(with_release(given, inspection.config.release))
+        say(f"The catalogue is of Gaia {config.release.upper()}, so the run takes --release {config.release}.")
     inputs = Inputs(galaxy, grid, load_dust(config.dust), read_objects(config.mask), read_tracks(config.known_tracks))
     fingerprints = {"catalogue": inspection.fingerprints, "region": region_digest(region)} | fingerprints_of(inputs)
     names: dict[str, Any] = {
@@ -96,7 +102,7 @@ def make_request(catalogue: Any, config: Config) -> Request:
     }
     names |= {name: tuple(map(short_name, getattr(config, name))) for name in ("mask", "known_tracks")}
     shown = config.model_copy(update=names | {"region": config.region and region_name(config.region)})
-    warnings = inspection.warnings + _passband_doubts(config)
+    warnings = _passband_doubts(config) + inspection.warnings
     return Request(config, inputs, inspection.parts, table, new_manifest(shown, fingerprints, warnings))
 
 

@@ -7,22 +7,27 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
+from urllib.parse import unquote
 
+import healpy
 import numpy as np
 import pyarrow as pa
 
 from sf_dask.catalogue.clean import ROWS_READ, clean
 from sf_dask.catalogue.dust import load_dust
-from sf_dask.catalogue.forms.detect import FORMS
 from sf_dask.catalogue.forms.layout import Span
 from sf_dask.catalogue.plausibility import Sampler
-from sf_dask.catalogue.sources import CHUNK_ROWS, Part, doubts_about, file_warnings, in_region
+from sf_dask.catalogue.regions import FINEST_LEVEL, cells_named, unit_vectors
+from sf_dask.catalogue.sources import Part, doubts_about, file_warnings, in_region
 from sf_dask.catalogue.stars import STAR
-from sf_dask.catalogue.values import decode, stored_names
+from sf_dask.catalogue.values import decode
+from sf_dask.dynamics.frames import icrs_to_galactic
 from sf_dask.files import blaming
 from sf_dask.pipeline.stages.ingest import PARALLAX_CUT
 from sf_dask.search.filter import passes_parallax_cut
 from sf_dask.settings import Config
+
+_PLACES_A_PARTITION = 1000
 
 
 class Limits(NamedTuple):
@@ -35,6 +40,7 @@ class Limits(NamedTuple):
     slices: int = 3000  # in which those bytes are read
     gzipped_bytes: int = 300 * 2**20
     gzipped_files: int = 32  # are read, whatever their size
+    partitions: int = 8  # are read of a large remote HATS catalogue
 
 
 @dataclass(frozen=True)
@@ -117,6 +123,75 @@ class _Reservoir:
 
 
 def take_sample(parts: Sequence[Part], config: Config, limits: Limits, rng: np.random.Generator) -> Sample:
+    remote = [part for part in parts if part.is_unopened]
+    if len(remote) <= limits.partitions:
+        return _read_sample(parts, config, limits, rng)
+    sample = _sample_of_hats(remote, config, limits, rng)
+    if len(remote) == len(parts):
+        return sample
+    rest = _read_sample([part for part in parts if not part.is_unopened], config, limits, rng)
+    return Sample(
+        np.concatenate([sample.stars, rest.stars]),
+        np.concatenate([sample.weights, rest.weights]),
+        np.concatenate([sample.halves, rest.halves]),
+        dict(Counter(sample.counts) + Counter(rest.counts)),
+        sample.ingest_seconds + rest.ingest_seconds,
+        sample.warnings + rest.warnings,
+    )
+
+
+def _places_in(part: Part, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """Random places (ra, dec) in the part of a partition that lies in the region, and that part's share of it."""
+    level, pixel, _ = cells_named(unquote(part.file.url)) or (0, 0, 0)
+    finer = 4 ** (FINEST_LEVEL - level)
+    pixels = pixel * finer + rng.integers(finer, size=_PLACES_A_PARTITION)
+    places = np.array(healpy.pix2ang(2**FINEST_LEVEL, pixels, nest=True, lonlat=True))
+    places = places[:, part.region.contains(*places)] if part.region else places
+    return places, places.shape[1] / _PLACES_A_PARTITION
+
+
+def _sample_of_hats(parts: Sequence[Part], config: Config, limits: Limits, rng: np.random.Generator) -> Sample:
+    """Read a few partitions, and fill each of the others with the stars of the nearest that was read.
+
+    HATS splits the sky until its partitions hold similar numbers of rows, so each is taken to hold as many as that one.
+    """
+    placed = [(part, *_places_in(part, rng)) for part in parts]
+    placed = [each for each in placed if each[2]]
+    if not placed:  # the region is a sliver, of which little is read
+        return _read_sample(parts, config, limits, rng)
+    most = max(share for *_, share in placed)
+    fullest = [each for each in placed if each[2] >= most / 2]
+    count = min(limits.partitions, len(fullest))
+    chosen = [fullest[(2 * number + 1) * len(fullest) // (2 * count)] for number in range(count)]
+    each_limits = limits._replace(stars=limits.stars // count)
+    samples = [_read_sample([part], config, each_limits, rng) for part, *_ in chosen]
+    centres = np.array([unit_vectors(*places).mean(axis=0) for _, places, _ in chosen])
+
+    held, weights, scales = [np.zeros(0, STAR)], [np.zeros(0)], np.zeros(count)
+    for _, places, share in placed:
+        nearest = int(np.argmax(centres @ unit_vectors(*places).mean(axis=0)))
+        donors, scale = samples[nearest], share / chosen[nearest][2]
+        scales[nearest] += scale
+        if len(donors.stars):
+            places = places[:, : math.ceil(share * limits.stars / len(placed))]
+            stars = donors.stars[rng.integers(len(donors.stars), size=places.shape[1])]
+            stars["ra"], stars["dec"] = places
+            stars["l"], stars["b"] = icrs_to_galactic(*places)
+            held.append(stars)
+            weights.append(np.full(len(stars), scale * donors.weights.sum() / len(stars)))
+    counts = Counter[str]()
+    for scale, sample in zip(scales.tolist(), samples, strict=True):
+        counts.update({cause: round(scale * n) for cause, n in sample.counts.items()})
+    note = (
+        f"Only {count} of the {len(parts):,} remote partitions were read. The others are taken to be like the "
+        "nearest of those, so all figures are rough. To plan from every star, `sf-dask fetch --hats` first."
+    )
+    stars, seconds = np.concatenate(held), float(scales @ [sample.ingest_seconds for sample in samples])
+    warnings = [note, *(warning for sample in samples for warning in sample.warnings)]
+    return Sample(stars, np.concatenate(weights), rng.random(len(stars)) < 0.5, dict(counts), seconds, warnings)
+
+
+def _read_sample(parts: Sequence[Part], config: Config, limits: Limits, rng: np.random.Generator) -> Sample:
     reservoir, reading = _Reservoir(config, limits.stars, rng), 0.0
     read, n_rows, doubts = list[Part](), list[float](), list[list[str]]()
     numbered = enumerate(_stretches(parts, limits, rng))
@@ -125,7 +200,7 @@ def take_sample(parts: Sequence[Part], config: Config, limits: Limits, rng: np.r
         for number, (_, span, weight) in stretches:
             with blaming(part.file.url):
                 started = time.process_time()
-                for table in FORMS[part.form].read(part.file, span, stored_names(part.columns), CHUNK_ROWS):
+                for table in part.tables(span):
                     reading += weight * (time.process_time() - started)
                     reservoir.add(table, part, weight, None if weight == 1 else bool(number % 2), seen)
                     # A file that is read whole may stand for others too.

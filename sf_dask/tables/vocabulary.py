@@ -68,7 +68,7 @@ GROUPS: list[Group] = [
     [{"phot_g_mean_mag": name} for name in ("phot_g_mean_mag", "Gmag")],
     [{"bp_rp": "bp_rp"}],  # and so BP-RP, as hyphens count as underscores
     [{"bp_rp_error": "bp_rp_error"}],
-    [{"ruwe": "ruwe"}],
+    *([{key: key}] for key in ("ruwe", "tentative_parallax_bias", "unreliable_astrometry", "unreliable_g_photometry")),
     [{"phot_bp_rp_excess_factor": name} for name in ("phot_bp_rp_excess_factor", "E(BP/RP)", "E_BP_RP_")],
     *(
         group

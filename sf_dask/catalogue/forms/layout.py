@@ -1,7 +1,7 @@
 """What every form of file tells about itself."""
 
-from collections.abc import Generator, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Protocol
 
@@ -34,6 +34,10 @@ class Layout:
     """Warnings, as the rest of a sentence that starts with the file's name."""
     rows: Sequence[float] = ()
     """About how many each span holds, if that is known without reading it."""
+    release: str | None = None
+    """The Gaia release that `fetch` recorded in it."""
+    number_types: Mapping[str, pa.DataType] = field(default_factory=dict)
+    """Of the columns that a VOTable declares as numbers, though its cells may be text."""
 
 
 class Form(Protocol):

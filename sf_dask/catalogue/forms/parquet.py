@@ -8,11 +8,19 @@ from xml.etree import ElementTree
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from sf_dask.catalogue.error_model import RELEASES
 from sf_dask.catalogue.forms import layout
 from sf_dask.catalogue.forms.layout import Layout, Span, Tables
+from sf_dask.catalogue.regions import FINEST_LEVEL, Region
 from sf_dask.errors import InputError
-from sf_dask.files import File
+from sf_dask.files import File, raise_if_busy
 from sf_dask.tables.choosing import Picker
+
+RELEASE_KEY = b"sf_dask.release"
+EVERY_GROUP = 0, 2**31
+"""The span of a whole file whose row groups have not been counted."""
+
+_HATS_INDEX = "_healpix_29"
 
 
 def describe(file: File, pick: Picker) -> Layout:
@@ -28,25 +36,51 @@ def describe(file: File, pick: Picker) -> Layout:
         if rows:
             spans.append((start, parquet.num_row_groups))
         sizes = [sum(parquet.metadata.row_group(group).num_rows for group in range(*span)) for span in spans]
-        return Layout(parquet.schema_arrow.names, _units(parquet), spans, rows=sizes)
+        release = (parquet.schema_arrow.metadata or {}).get(RELEASE_KEY, b"").decode(errors="replace")
+        release = release if release in RELEASES else None
+        return Layout(parquet.schema_arrow.names, _units(parquet), spans, rows=sizes, release=release)
 
 
-def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Tables:
+def read(file: File, span: Span, names: Sequence[str], chunk_rows: int, region: Region | None = None) -> Tables:
+    """Read the named columns. With a `region`, row groups that HATS's index puts elsewhere are passed over."""
     with _open(file) as parquet:
-        for batch in parquet.iter_batches(chunk_rows, range(*span), list(names), use_threads=False):
-            yield pa.Table.from_batches([batch])
+        if absent := [name for name in names if name not in parquet.schema_arrow.names]:
+            raise InputError(f"it has no column {absent[0]}, unlike the rest of its catalogue. Try another copy.")
+        groups = range(parquet.num_row_groups)[slice(*span)]
+        if wanted := [group for group in groups if not region or _may_touch(parquet, group, region)]:
+            for batch in parquet.iter_batches(chunk_rows, wanted, list(names), use_threads=False):
+                yield pa.Table.from_batches([batch])
+
+
+def _may_touch(parquet: pq.ParquetFile, group: int, region: Region) -> bool:
+    columns = parquet.metadata.row_group(group)
+    index = next((each for each in map(columns.column, range(columns.num_columns)) if _is_index(each)), None)
+    if index is None or not 0 <= index.statistics.min <= index.statistics.max < 12 * 4**FINEST_LEVEL:
+        return True
+    return region.touches_range(FINEST_LEVEL, index.statistics.min, index.statistics.max)
+
+
+def _is_index(column: pq.ColumnChunkMetaData) -> bool:
+    is_named = column.path_in_schema == _HATS_INDEX and column.physical_type == "INT64"
+    return is_named and column.is_stats_set and column.statistics.has_min_max
 
 
 @contextmanager
 def _open(file: File) -> Iterator[pq.ParquetFile]:
-    with file.open() as stream:
-        try:
+    try:
+        with file.open_raw(read_ahead=False) as stream:
             # A buffer makes pyarrow stream a row group, which may be the whole file.
             yield pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True)
-        except OSError as error:
-            if type(error) is not OSError or error.errno is not None:  # the storage failed, not the content
-                raise
-            raise pa.ArrowInvalid(str(error).strip()) from None
+    except Exception as error:
+        raise_if_busy(file.url, error)
+        # fsspec reports a broken connection as a missing file too, but then the cause has no HTTP status.
+        cause = error.__cause__ or error
+        is_absent = isinstance(cause, FileNotFoundError) or hasattr(cause, "status")
+        if isinstance(error, FileNotFoundError) and is_absent and not file.size:
+            raise InputError("its catalogue lists this partition, but there is no such file. Try a mirror.") from None
+        if type(error) is not OSError or error.errno is not None:  # the storage failed, not the content
+            raise
+        raise pa.ArrowInvalid(str(error).strip()) from None
 
 
 def _units(parquet: pq.ParquetFile) -> dict[str, str]:

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from sf_dask.catalogue.forms import layout
 from sf_dask.catalogue.forms.layout import Layout, Span, Tables
-from sf_dask.catalogue.forms.votable_rows import BinaryRows, Field, from_cells
+from sf_dask.catalogue.forms.votable_rows import NUMBERS, BinaryRows, Field, from_cells
 from sf_dask.errors import InputError
 from sf_dask.files import File
 from sf_dask.limits import MAX_HEADER_BYTES, MAX_ROW_BYTES, too_long
@@ -43,7 +43,13 @@ def describe(file: File, pick: Picker) -> Layout:
         notes = layout.notes_on_others(tables, pick(table.names)) if file.size <= SCAN_BYTES else []
     if parser.overflowed or (file.size > SCAN_BYTES and _ends_in_overflow(file)):
         notes.append(layout.CUT_OFF)
-    return Layout(table.names, {each.name: each.unit for each in table.fields}, [(0, sys.maxsize)], False, notes)
+    units = {each.name: each.unit for each in table.fields}
+    number_types = {
+        each.name: pa.float64() if each.datatype in ("float", "double") else pa.int64()
+        for each in table.fields
+        if each.datatype in NUMBERS
+    }
+    return Layout(table.names, units, [(0, sys.maxsize)], False, notes, number_types=number_types)
 
 
 def _ends_in_overflow(file: File) -> bool:

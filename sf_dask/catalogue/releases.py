@@ -1,0 +1,48 @@
+"""Tell which Gaia release a catalogue is from, so that a run takes its zero point, errors and passbands."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+from sf_dask.catalogue.columns import DR4_KEYS
+from sf_dask.errors import InputError
+from sf_dask.settings import Config
+
+_VIZIER = {"I/345/": "dr2", "I/350/": "dr3", "I/355/": "dr3"}
+
+
+def release_named(name: str) -> str | None:
+    """The release in the name of a table or a HATS catalogue, such as gaiadr4.gaia_source, if it names just one."""
+    found = {f"dr{digit}" for digit in re.findall(r"gaia[_. -]?e?dr([234])(?!\d)", name, re.IGNORECASE)}
+    found |= {release for prefix, release in _VIZIER.items() if prefix in name}
+    return found.pop() if len(found) == 1 else None
+
+
+def has_dr4_columns(names: Iterable[str]) -> bool:
+    return any(name.strip().lower() in DR4_KEYS for name in names)
+
+
+def with_release(config: Config, release: str | None) -> Config:
+    """The settings with this release, unless the user gave one."""
+    if not release or release == config.release or "release" in config.model_fields_set:
+        return config
+    return config.model_copy(update={"release": release})
+
+
+def check_releases(known: Mapping[str, str], config: Config) -> list[str]:
+    """Refuse inputs that are known to be of another release than the run's, or warn if the settings say so.
+
+    `known` gives the name of one input for each release.
+    """
+    if not (others := [release for release in known if release != config.release]):
+        return []
+    if len(known) > 1:
+        held = " and ".join(f"{name} is of {release.upper()}" for release, name in known.items())
+        complaint = f"{held}, whose identifiers and zero points differ. Search each release by itself."
+    else:
+        complaint = (
+            f"{known[others[0]]} is of {others[0].upper()}, but the release is set to {config.release}. "
+            f"Leave that setting out, or give --release {others[0]}."
+        )
+    if config.sky_check == "refuse":
+        raise InputError(complaint)
+    return [complaint]
