@@ -22,6 +22,7 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 
 
 _Release = Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: dr3]")]
+_OwnRelease = Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [default: the catalogue's, or dr3]")]
 _MagLimit = Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")]
 _MinDistance = Annotated[float | None, _option("KPC", "The least distance from the Sun. [default: 3]")]
 _Dust = Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")]
@@ -70,7 +71,7 @@ def fetch(
     region: Annotated[str | None, _option("R", _REGION)] = None,
     preset: Annotated[str | None, _option("atlas", "The stars that a run with this preset needs.")] = None,
     config: Annotated[Path | None, _option("F.toml", "Or that a run with these settings needs; flags win.")] = None,
-    release: _Release = None,
+    release: _OwnRelease = None,
     mag_limit: _MagLimit = None,
     min_distance: _MinDistance = None,
     dust: _Dust = None,
@@ -78,17 +79,18 @@ def fetch(
     service: Annotated[str | None, _option("URL", "A TAP service. [default: ESA's Gaia archive]")] = None,
     table: Annotated[str | None, _option("NAME", "Its table of stars. [default: the release's gaia_source]")] = None,
     user: Annotated[str | None, _option("NAME", "Log in. The password is asked for, and never stored.")] = None,
+    hats: Annotated[str | None, _option("URL", "A HATS catalogue to read in place of a TAP service.")] = None,
+    jobs: Annotated[int | None, _option("N", "The most parts at once. [default: 4; 2 at ESA without --user]")] = None,
 ) -> None:
     """Download the Gaia stars of a region."""
-    flags = {
-        name: value for name, value in locals().items() if name not in ("out", "config", "service", "table", "user")
-    }
+    flags = {name: value for name, value in locals().items() if name not in ("out", "config")}
+    source = {name: flags.pop(name) for name in ("service", "table", "user", "hats", "jobs")}
     from sf_dask.config import load_config
 
     settings = load_config(config, **flags)
     from sf_dask.download import fetching
 
-    print(fetching.describe_download(fetching.fetch(None, out, settings, service=service, table=table, user=user)))
+    print(fetching.describe_download(fetching.fetch(None, out, settings, **source)))
 
 
 @app.command()
@@ -112,7 +114,7 @@ def run(
         str | None, _option("F", "PARSEC, MIST, BaSTI or Dartmouth files. [default: built-in PARSEC]")
     ] = None,
     photometry: Annotated[str | None, _option("gaia|ps1|none", "The catalogue's bands. [default: gaia]")] = None,
-    release: _Release = None,
+    release: _OwnRelease = None,
     mag_limit: _MagLimit = None,
     min_distance: _MinDistance = None,
     dust: _Dust = None,

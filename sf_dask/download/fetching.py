@@ -5,17 +5,20 @@ import getpass
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 
 from sf_dask.catalogue.dust import load_dust
-from sf_dask.catalogue.fetched import JOURNAL, Journal, read_journal
+from sf_dask.catalogue.fetched import JOURNAL, PART_NAME, Journal, read_journal
 from sf_dask.catalogue.regions import Region
+from sf_dask.catalogue.releases import check_releases, release_named, with_release
 from sf_dask.config import ConfigLike, load_config
-from sf_dask.download import queries
-from sf_dask.download.parts import Download
+from sf_dask.download.from_hats import HatsSource, hats_name
+from sf_dask.download.from_tap import ANSWERS, TapSource
+from sf_dask.download.parts import Source, fetch_parts
 from sf_dask.download.service import ESA_ARCHIVE, Service
+from sf_dask.download.sky import joined, without
 from sf_dask.errors import InputError
 from sf_dask.files import blaming
 from sf_dask.pipeline.region import read_region, region_digest, region_name
@@ -27,6 +30,8 @@ from sf_dask.store.storage import Storage, plain_storage_errors
 from sf_dask.text import say
 
 PASSWORD_VARIABLE = "SF_DASK_PASSWORD"
+
+_MOST_JOBS = 16
 
 # ESA's name for each release's table, then those of its partners and of VizieR.
 _TABLES = {
@@ -70,13 +75,16 @@ def _claimed(folder: Path) -> Iterator[None]:
             Storage.at(folder).remove_if_empty()
 
 
-def _earlier(folder: Path, selection: str, service: Service, table: str | None) -> Journal | None:
-    """The journal of the download that this one resumes, with any file that was lost to be fetched again."""
-    if not (journal := read_journal(folder)):
-        if any(not path.name.startswith(".") for path in folder.iterdir()):
-            raise InputError(f"{folder} holds other files, which a run would read too. Choose another --out.")
-        return None
-    if (journal.selection, journal.service, journal.table) != (selection, service.name, table or journal.table):
+def _earlier(folder: Path) -> Journal | None:
+    """The journal of the download that this one resumes."""
+    if not (journal := read_journal(folder)) and any(not path.name.startswith(".") for path in folder.iterdir()):
+        raise InputError(f"{folder} holds other files, which a run would read too. Choose another --out.")
+    return journal
+
+
+def _resume(folder: Path, journal: Journal, selection: str, service: str, table: str | None) -> None:
+    """Check that a journal is of this download, and make it agree with the files that are there."""
+    if (journal.selection, journal.service, journal.table) != (selection, service, table or journal.table):
         raise InputError(
             f"{folder} holds another download: {journal.region} of {journal.table} at {journal.service}, to "
             f"magnitude {journal.mag_limit:g}. Repeat that command with all its options, or choose another --out."
@@ -85,7 +93,28 @@ def _earlier(folder: Path, selection: str, service: Service, table: str | None) 
         _, first, last = name.removesuffix(".parquet").split("_")
         journal.left.append((int(first), int(last)))
         del journal.files[name]
-    return journal
+    # A download that was killed may have left a file that its journal lacks, whose stars will come again.
+    for path in folder.iterdir():
+        part = None if path.name in journal.files else PART_NAME.fullmatch(path.name)
+        if path.match(ANSWERS) or (part and not without([(int(part[1]), int(part[2]))], journal.left)):
+            path.unlink()
+
+
+def _new_journal(source: Source, service: str, region: Region) -> Journal:
+    config, named = source.config, release_named(source.table)
+    for warning in check_releases({named: source.table} if named else {}, config):
+        say(f"Warning: {warning}")
+    return Journal(
+        service=service,
+        table=source.table,
+        region=region_name(config.region or ""),
+        selection=_selection(region, config),
+        mag_limit=config.mag_limit,
+        min_distance_kpc=config.cuts.min_distance_kpc,
+        ids_are_places=source.ids_are_places,
+        left=source.first_parts(),
+        release=config.release if named or "release" in config.model_fields_set else None,
+    )
 
 
 def _password(user: str) -> str:
@@ -103,11 +132,14 @@ def fetch(
     service: str | None = None,
     table: str | None = None,
     user: str | None = None,
+    hats: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
 ) -> Path:
     """Download the stars of a region that a run with these settings needs, or resume doing so. Gives the folder.
 
     `region` is written as `--region` is. `service` is the address of a TAP service, by default ESA's archive. The
-    password of a `user` is asked for, or taken from the variable SF_DASK_PASSWORD, and is never stored.
+    password of a `user` is asked for, or taken from the variable SF_DASK_PASSWORD, and is never stored. `hats` is
+    the address of a HATS catalogue, to read in place of a service. `jobs` is the most parts to fetch at once.
     Raises `InputError` for bad settings, and `RunError` if the service keeps failing.
     """
     config = load_config(config, preset=preset, region=region and os.fspath(region))
@@ -115,34 +147,46 @@ def fetch(
         raise InputError("fetch needs --region. For the whole sky, give latitude:0.")
     if "://" in os.fspath(out):
         raise InputError(f"--out {out}: fetch writes to a local folder. Give one, and copy it afterwards.")
-    folder, shape, tap = Path(out).expanduser(), read_region(config.region), Service(service or ESA_ARCHIVE)
-    selection = _selection(shape, config)
-    with plain_storage_errors(Storage.at(folder)), _claimed(folder):
-        journal = _earlier(folder, selection, tap, table)
-        if journal and not journal.left:
-            return folder
+    if hats is not None and (service or table or user or not os.fspath(hats)):
+        raise InputError("--hats takes the address of a catalogue, in place of --service, --table and --user.")
+    if jobs is not None and not 1 <= jobs <= _MOST_JOBS:
+        raise InputError(f"--jobs {jobs} cannot be used: it must be from 1 to {_MOST_JOBS}.")
+    folder, shape, url = Path(out).expanduser(), read_region(config.region), os.fspath(hats or "")
+    tap = None if hats else Service(service or ESA_ARCHIVE, user, jobs)
+    name = tap.name if tap else hats_name(url)
+    with plain_storage_errors(Storage.at(folder)), _claimed(folder), ExitStack() as stack:
+        if journal := _earlier(folder):
+            # The release stays the one that the first parts were cut by.
+            release = with_release(config, journal.release).release
+            config = config.model_copy(update={"release": release})
+            _resume(folder, journal, _selection(shape, config), name, table)
+            if not journal.left:
+                return folder
         password = _password(user) if user else None
-        with blaming(tap.name), tap.logged_in(user, password):
-            download = Download(tap, folder, shape, config)
-            name = journal.table if journal else table
-            name, ids_are_places = download.probe([name] if name else _TABLES[config.release])
-            journal = journal or Journal(
-                service=tap.name,
-                table=name,
-                region=region_name(config.region),
-                selection=selection,
-                mag_limit=config.mag_limit,
-                min_distance_kpc=config.cuts.min_distance_kpc,
-                ids_are_places=ids_are_places,
-                left=queries.first_cells(shape) if ids_are_places else [queries.ALL_IDS],
-            )
-            Storage.at(folder).write_json(JOURNAL, journal.model_dump())
-            try:
-                download.finish(journal)
-            except KeyboardInterrupt:
-                say(f"The download was stopped. {folder} keeps what has come, and the same command resumes it.")
-                raise
+        stack.enter_context(blaming(name))
+        if tap:
+            stack.enter_context(tap.logged_in(password))
+            table = journal.table if journal else table
+            config = with_release(config, release_named(table or ""))
+            source: Source = TapSource(tap, [table] if table else _TABLES[config.release], folder, shape, config)
+        else:
+            source = HatsSource(url, shape, config, jobs)
+        journal = journal or _new_journal(source, name, shape)
+        if tap and journal.ids_are_places:
+            journal.left = joined(journal.left)
+        _download(source, journal, folder)
     return folder
+
+
+def _download(source: Source, journal: Journal, folder: Path) -> None:
+    forecast, work = source.forecast(journal.left)
+    say(forecast)
+    Storage.at(folder).write_json(JOURNAL, journal.model_dump())
+    try:
+        fetch_parts(source, journal, folder, work)
+    except KeyboardInterrupt:
+        say(f"The download was stopped. {folder} keeps what has come, and the same command resumes it.")
+        raise
 
 
 def describe_download(folder: Path) -> str:

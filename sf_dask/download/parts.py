@@ -1,174 +1,134 @@
-"""Fetch a download's parts one by one, split those that are too large, and keep the stars that a run needs."""
+"""Fetch a download's parts, several at once, and keep the stars that a run needs."""
 
-from collections.abc import Callable, Sequence
+import queue
+import threading
+import time
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sf_dask.catalogue.clean import clean
-from sf_dask.catalogue.columns import stand_ins
-from sf_dask.catalogue.dust import load_dust
+from sf_dask.catalogue.columns import Column
+from sf_dask.catalogue.dust import DustMap
 from sf_dask.catalogue.fetched import JOURNAL, IdRange, Journal
-from sf_dask.catalogue.forms import layout, votable
-from sf_dask.catalogue.matching import match_columns
-from sf_dask.catalogue.plausibility import ARCHIVE_LIMITS, share_named_by_ids
+from sf_dask.catalogue.forms.parquet import RELEASE_KEY
 from sf_dask.catalogue.regions import Region
-from sf_dask.catalogue.sources import CHUNK_ROWS
-from sf_dask.catalogue.values import decode, stored_names
-from sf_dask.download import queries
-from sf_dask.download.service import QueryError, Service, TooSlowError
-from sf_dask.errors import InputError, RunError
+from sf_dask.catalogue.values import decode
+from sf_dask.download.patience import Patience
+from sf_dask.download.sky import without
 from sf_dask.execution.progress import Meter, showing
-from sf_dask.files import blaming, find_file
 from sf_dask.search.filter import passes_parallax_cut
 from sf_dask.settings import Config
 from sf_dask.store.storage import Storage
-from sf_dask.text import say
 
-_ANSWER = ".answer.vot"
-_PROBED_ROWS = 200
-_MOST_TIMEOUTS = 6  # in a row, each of a smaller part
+_TIDYING_SECONDS = 10  # that the threads of a stopped download get to delete their jobs
 
 
-class Answer(NamedTuple):
-    rows: pa.Table
-    units: dict[str, str]
-    has_overflowed: bool
+class Outcome(NamedTuple):
+    """What came of asking for a part."""
+
+    settled: IdRange | None
+    """The identifiers that need not be asked for again, but for the `smaller_parts`."""
+    stars: pa.Table | None = None
+    """Those of that range that a run needs."""
+    n_received: int = 0
+    work: float = 0.0
+    """What was done, in the measure of `Source.forecast`."""
+    smaller_parts: Sequence[IdRange] = ()
 
 
-def _read_answer(path: Path, pick: Callable[[Sequence[str]], Sequence[str]]) -> Answer:
-    """Raises `EOFError` if it is cut short, and `QueryError` if it tells of a failure."""
-    if not path.stat().st_size:
-        raise EOFError("its answer is empty")
+class Source(Protocol):
+    """Where the stars come from: a TAP service or a HATS catalogue."""
+
+    table: str
+    ids_are_places: bool
+    config: Config
+    """The settings, with the table's own release if they named none."""
+    patience: Patience
+
+    def first_parts(self) -> list[IdRange]:
+        """The ranges that cover the whole region."""
+
+    def forecast(self, left: Sequence[IdRange]) -> tuple[str, float]:
+        """What to tell the user before these ranges are fetched, and how much work they are."""
+
+    def next_part(self, free: Sequence[IdRange], running: Sequence[IdRange]) -> IdRange:
+        """Choose the next part among the ranges that nothing is fetching."""
+
+    def get(self, ids: IdRange) -> Outcome:
+        """Fetch a part. Several threads call it at once."""
+
+
+def needed_rows(
+    table: pa.Table,
+    units: Mapping[str, str],
+    columns: Sequence[Column],
+    region: Region,
+    config: Config,
+    dust: DustMap | None,
+) -> pa.Table:
+    """The rows that a run with these settings would keep, with their units."""
+    rows = decode(table, columns)
+    is_inside = region.contains(rows["ra"], rows["dec"])
+    stars = clean(rows.where(is_inside), config, dust).stars
+    kept = stars["source_id"][passes_parallax_cut(stars, config.cuts)]
+    fields = [field.with_metadata({"unit": units.get(field.name, "")}) for field in table.schema]
+    return table.filter(np.isin(rows.source_id, kept) & is_inside).cast(pa.schema(fields))
+
+
+def _record(outcome: Outcome, journal: Journal, storage: Storage) -> None:
+    if outcome.settled:
+        if outcome.stars is not None and len(outcome.stars):
+            # Where identifiers are places, it is named like one of Gaia's bulk files, so --region can pass it over.
+            stem = "GaiaSource" if journal.ids_are_places else "stars"
+            name = "{}_{:019d}_{:019d}.parquet".format(stem, *outcome.settled)
+            stars = outcome.stars.replace_schema_metadata({RELEASE_KEY: journal.known_release or ""})
+            with storage.writing(name) as stream:
+                pq.write_table(stars, stream, compression="zstd", write_page_checksum=True)
+            journal.files[name] = len(stars)
+        journal.left = sorted([*without(journal.left, [outcome.settled]), *outcome.smaller_parts])
+    journal.rows_received += outcome.n_received
+    storage.write_json(JOURNAL, journal.model_dump())
+
+
+def fetch_parts(source: Source, journal: Journal, folder: Path, work: float) -> None:
+    """Fetch the parts that are left. Only this thread writes files, and it writes the journal after each."""
+    storage, meter = Storage.at(folder), Meter("fetch", work)
+    running: dict[IdRange, threading.Thread] = {}
+    ended: queue.SimpleQueue[tuple[IdRange, Outcome | Exception]] = queue.SimpleQueue()
+
+    def get(ids: IdRange) -> None:
+        try:
+            ended.put((ids, source.get(ids)))
+        except Exception as error:
+            ended.put((ids, error))
+
+    meter.threads = 1  # the first part goes alone, so that a fault is met only once
     try:
-        found = votable.describe(file := find_file(str(path)), lambda names: names)
-        names = pick(found.names)
-        tables = list(votable.read(file, found.spans[0], names, CHUNK_ROWS))
-    except InputError as error:
-        raise QueryError(str(error)) from None
-    rows = pa.concat_tables(tables) if tables else pa.table({name: pa.nulls(0) for name in names})
-    return Answer(rows, found.units, layout.CUT_OFF in found.notes)
-
-
-class Download:
-    """`probe` comes first, and then `finish`."""
-
-    def __init__(self, service: Service, folder: Path, region: Region, config: Config) -> None:
-        self._service, self._folder, self._region, self._config = service, folder, region, config
-        self._dust, self._most_rows, self._timeouts = load_dust(config.dust), service.most_rows(), 0
-
-    def _answer(
-        self,
-        ask: Callable[[str, int, Path], None],
-        query: str,
-        most_rows: int,
-        pick: Callable[[Sequence[str]], Sequence[str]] = list,
-    ) -> Answer:
-        def attempt() -> Answer:
-            try:
-                ask(query, most_rows, self._folder / _ANSWER)
-                return _read_answer(self._folder / _ANSWER, pick)
-            finally:
-                (self._folder / _ANSWER).unlink(missing_ok=True)
-
-        return self._service.patiently(attempt)
-
-    def probe(self, tables: Sequence[str]) -> tuple[str, bool]:
-        """Find the table and its columns. Gives its name, and whether its identifiers are places on the sky."""
-        names, complaints = list[str](), []
-
-        def pick(all_names: Sequence[str]) -> list[str]:
-            names[:] = all_names
-            with suppress(InputError):  # it is raised again below, with its own words
-                return stored_names(match_columns(names, {}, self._config))
-            return names[:1]
-
-        for table in tables:
-            try:
-                sample = self._answer(
-                    self._service.ask, f"SELECT TOP {_PROBED_ROWS} * FROM {table}", _PROBED_ROWS, pick
-                )
-            except QueryError as error:
-                complaints.append(error)
-                continue
-            with blaming(table):
-                self._columns = match_columns(names, sample.units, self._config)
-                if not len(sample.rows) or not any(column.key == "source_id" for column in self._columns):
-                    raise InputError("it has no rows, or no source_id to divide them by. Give another --table.")
-                rows = decode(sample.rows, self._columns)
-            for note in stand_ins(self._columns, self._config):
-                say(f"Warning: {table} {note}")
-            self._queries = queries.Queries(table, self._columns, names, self._region, self._config, self._dust)
-            return table, share_named_by_ids(rows.source_id, rows["ra"], rows["dec"]) > 0.95
-        raise InputError(
-            f"it does not give {tables[0]} ({complaints[0]}). Check --service, or name its table with --table."
-        )
-
-    def _stars(self, ids: IdRange, ids_are_places: bool) -> Answer | None:
-        """None for a part that is too large, in rows or in time."""
-        query = self._queries.stars(ids, ids_are_places)
-        for is_last in False, True:  # a query may fail once by chance
-            try:
-                answer = self._answer(self._service.ask_as_job, query, self._most_rows)
-                break
-            except QueryError as error:
-                if isinstance(error, TooSlowError) and self._timeouts < _MOST_TIMEOUTS:
-                    self._timeouts += 1
-                    return None
-                if is_last:
-                    raise RunError(
-                        f"{self._service.name} fails at a query: {error}. The same command resumes."
-                    ) from None
-        self._timeouts = 0
-        # A service may stop at a limit that it has not declared, and not say so.
-        return None if answer.has_overflowed or len(answer.rows) in (self._most_rows, *ARCHIVE_LIMITS) else answer
-
-    def _smaller_parts(self, ids: IdRange, ids_are_places: bool) -> list[IdRange]:
-        if not ids_are_places:
-            extent = self._answer(self._service.ask_as_job, self._queries.extent(ids), 1).rows
-            first, last = (column[0].as_py() for column in extent.columns)
-            ids = int(first or 0), int(last or 0)
-        if ids[0] == ids[1]:
-            raise RunError(
-                f"{self._service.name} cuts short even the rows of source_id {ids[0]}. Try another --service."
-            )
-        parts = queries.quarters(ids)
-        return queries.cells_touching(self._region, parts) if ids_are_places else parts
-
-    def _needed(self, answer: Answer) -> pa.Table:
-        """The rows that a run with these settings would keep, with their units."""
-        rows = decode(answer.rows, self._columns)
-        stars = clean(rows, self._config, self._dust).stars
-        kept = stars["source_id"][passes_parallax_cut(stars, self._config.cuts)]
-        is_needed = np.isin(rows.source_id, kept) & self._region.contains(rows["ra"], rows["dec"])
-        fields = [field.with_metadata({"unit": answer.units[field.name]}) for field in answer.rows.schema]
-        return answer.rows.filter(is_needed).cast(pa.schema(fields))
-
-    def finish(self, journal: Journal) -> None:
-        """Fetch the parts that are left. The journal is written after each."""
-        storage, meter = Storage.at(self._folder), Meter("fetch", len(journal.left))
-        shares, meter.threads = dict.fromkeys(journal.left, 1.0), 1
         with showing(meter) as refresh:
             while journal.left:
-                ids, parts = journal.left[0], []
-                if (answer := self._stars(ids, journal.ids_are_places)) is None:
-                    parts = self._smaller_parts(ids, journal.ids_are_places)
-                    shares |= {part: shares[ids] / len(parts) for part in parts}
-                elif len(answer.rows) and len(needed := self._needed(answer)):
-                    name = _file_name(ids, journal.ids_are_places)
-                    with storage.writing(name) as stream:
-                        pq.write_table(needed, stream, compression="zstd", write_page_checksum=True)
-                    journal.files[name], meter.stars = len(needed), meter.stars + len(needed)
-                meter.done += 0 if parts else shares[ids]
-                journal.left[:1] = parts
-                storage.write_json(JOURNAL, journal.model_dump())
+                while len(running) < meter.threads and (free := without(journal.left, running)):
+                    ids = source.next_part(free, list(running))
+                    # As a daemon, a thread that waits on a silent server cannot hold up Ctrl-C.
+                    running[ids] = threading.Thread(target=get, args=[ids], daemon=True)
+                    running[ids].start()
+                with suppress(queue.Empty):
+                    ids, outcome = ended.get(timeout=1)
+                    del running[ids]
+                    if isinstance(outcome, Exception):
+                        raise outcome
+                    _record(outcome, journal, storage)
+                    meter.done += outcome.work
+                    meter.stars += len(outcome.stars) if outcome.stars is not None else 0
+                    meter.threads = source.patience.most_jobs if outcome.settled else meter.threads
                 refresh()
-
-
-def _file_name(ids: IdRange, ids_are_places: bool) -> str:
-    """Where identifiers are places, it is named like one of Gaia's bulk files, so that `--region` can pass it over."""
-    return f"{'GaiaSource' if ids_are_places else 'stars'}_{ids[0]:019d}_{ids[1]:019d}.parquet"
+    finally:
+        source.patience.stop()
+        deadline = time.monotonic() + _TIDYING_SECONDS
+        for thread in running.values():
+            thread.join(max(deadline - time.monotonic(), 0))

@@ -17,13 +17,14 @@ from urllib.parse import unquote_plus
 
 import healpy
 import numpy as np
-import pandas as pd
 import pytest
+from archives import in_turn, kept_by_a_run
 from astropy.coordinates import SkyCoord
 from fields import FLAGS, field_with_stream, sf
 
 import sf_dask
-from sf_dask.download import service as services
+
+pytestmark = pytest.mark.slow
 
 CENTRE = SkyCoord(0, 50, unit="deg", frame="galactic").icrs
 PLAIN = {"dust": "none"}
@@ -71,6 +72,7 @@ class Proxy(BaseHTTPRequestHandler):
 def tables():
     mock = field_with_stream(0.0, 50.0).drop(columns=["true_distance", "true_radial_velocity"])
     mock["ruwe"] = np.where(np.arange(len(mock)) % 50 == 0, 2.0, 1.0)
+    mock["phot_bp_rp_excess_factor"] = 1.17 + 0.05 * mock.bp_rp**2 + 0.5 * (np.arange(len(mock)) % 30 == 1)
     pixels = healpy.ang2pix(2**12, mock.ra, mock.dec, nest=True, lonlat=True)
     return {"gaia_source": mock.assign(source_id=pixels * 2**35 + 128 * np.arange(len(mock))), "numbered": mock}
 
@@ -105,22 +107,9 @@ def running(tables):
 
 
 @pytest.fixture
-def tap(running, monkeypatch):
+def tap(running):
     running.seen, running.logins, running.fault = [], set(), lambda request: None
-    monkeypatch.setattr(services, "_PAUSES_SECONDS", (0, 0.01, 0.02))
     return running
-
-
-def in_turn(word, *faults):
-    """Spoils the first requests that hold a word."""
-    left = list(faults)
-    return lambda request: left.pop(0) if left and word in request else None
-
-
-def fetched(folder):
-    ids = pd.concat(map(pd.read_parquet, folder.glob("*.parquet"))).source_id
-    assert ids.is_unique
-    return set(ids)
 
 
 def needed(table, radius, nearest_kpc=3, mag_limit=19):
@@ -130,17 +119,19 @@ def needed(table, radius, nearest_kpc=3, mag_limit=19):
     return table[inside & is_far & (table.phot_g_mean_mag < mag_limit)]
 
 
-def test_two_commands_take_a_cone_to_a_listed_stream(tap, tables, tmp_path):
+def test_two_commands_take_a_cone_to_a_listed_stream(tap, tables, fetched, tmp_path):
     done = sf("fetch", "--region", cone(4.8), "--out", tmp_path / "stars", "--service", tap.url, "--dust", "none")
     assert done.returncode == 0, done.stderr
     assert fetched(tmp_path / "stars") == set(needed(tables["gaia_source"], 4.8).source_id)
     queries = [request for request in tap.seen if request.startswith("POST /tap/async ")]
     for query in queries:
         assert "MAXREC=3000" in query and "SELECT *" not in query and "ruwe" not in query, query
+    journal = json.loads((tmp_path / "stars/fetch.json").read_text())
+    assert sum(journal["files"].values()) > 0.9 * journal["rows_received"]
     sizes = {
         int(last) - int(first) for _, first, last in (path.stem.split("_") for path in (tmp_path / "stars").glob("G*"))
     }
-    assert len(sizes) > 1, "no part overflowed"
+    assert len(sizes) > 1, "the parts did not follow the density"
     assert sum(request.startswith("DELETE") for request in tap.seen) == len(queries)
 
     done = sf("run", tmp_path / "stars", "--out", tmp_path / "store", *FLAGS)
@@ -148,14 +139,14 @@ def test_two_commands_take_a_cone_to_a_listed_stream(tap, tables, tmp_path):
     assert "(l, b) = (" in done.stderr and sf_dask.open_survey(tmp_path / "store").streams.n_members.item() > 35
 
 
-def test_identifiers_that_are_not_places_lose_no_star(tap, tables, tmp_path):
+def test_identifiers_that_are_not_places_lose_no_star(tap, tables, fetched, tmp_path):
     tap.fault = lambda request: 404 if request.startswith("POST /tap/async") else None
     sf_dask.fetch(cone(4), tmp_path, PLAIN, preset="atlas", service=tap.url, table="gaiadr3.numbered")
     assert fetched(tmp_path) == set(needed(tables["numbered"], 4, 1, 20).query("ruwe < 1.4").source_id)
     assert len(list(tmp_path.glob("stars_*"))) > 2
 
 
-def test_a_busy_service_and_cut_connections_are_outlasted(tap, tables, tmp_path, capsys):
+def test_a_busy_service_and_cut_connections_are_outlasted(tap, tables, fetched, tmp_path, capsys):
     busy, cut = in_turn("POST /tap/async ", 503), in_turn("results/result", "cut", "cut unnoticed")
     tap.fault = lambda request: busy(request) or cut(request)
     sf_dask.fetch(cone(0.5), tmp_path, PLAIN, service=tap.url)
@@ -164,11 +155,11 @@ def test_a_busy_service_and_cut_connections_are_outlasted(tap, tables, tmp_path,
     assert said.count("Trying again") == 3 and "again in 1 s" in said
 
 
-def test_a_download_that_fails_is_not_searched_and_resumes(tap, tables, tmp_path):
+def test_a_download_that_fails_is_not_searched_and_resumes(tap, tables, fetched, tmp_path):
     wrong = b"REQUEST=doQuery&LANG=ADQL&QUERY=SELECT+absent+FROM+gaiadr3.gaia_source"
     tap.fault = in_turn("POST /tap/async ", None, wrong, wrong)
     with pytest.raises(sf_dask.RunError, match=r"absent.*resumes"):
-        sf_dask.fetch(cone(2.5), tmp_path / "stars", PLAIN, service=tap.url)
+        sf_dask.fetch(cone(2.5), tmp_path / "stars", PLAIN, service=tap.url, jobs=1)
     (first,) = (tmp_path / "stars").glob("*.parquet")
     with pytest.raises(sf_dask.InputError, match="unfinished"):
         sf_dask.run(tmp_path / "stars", tmp_path / "store", PLAIN)
@@ -211,3 +202,12 @@ def test_what_cannot_work_is_refused_and_leaves_nothing(tap, tmp_path):
     with pytest.raises(sf_dask.RunError, match="keeps failing"):
         sf_dask.fetch(cone(1), tmp_path / "stars", service=tap.url)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("region", [cone(1.5), "latitude:53.5"])
+def test_the_cuts_that_a_real_parser_makes_without_geometry_lose_no_star(tap, tables, fetched, tmp_path, region):
+    tap.fault = lambda request: 400 if "CONTAINS" in request else None
+    settings = {"preset": "atlas", "mag_limit": 18.5, "quality": "pmdec > -7.5"}
+    sf_dask.fetch(region, tmp_path / "stars", settings, service=tap.url)
+    assert fetched(tmp_path / "stars") == kept_by_a_run(tables["gaia_source"], tmp_path, region, settings)
+    assert all("POWER" in request for request in tap.seen if request.startswith("POST /tap/async "))
