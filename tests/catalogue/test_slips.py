@@ -101,6 +101,7 @@ def test_velocities_filled_with_zero_are_absent(small_field, ingest):
     assert np.isfinite(ingest(filled, mag_limit=21)[0]["radial_velocity"]).sum() == small_field.radial_velocity.count()
 
 
+@pytest.mark.slow
 def test_a_download_that_was_cut_short_draws_a_warning(small_field, tmp_path):
     small_field[:2000].to_csv(tmp_path / "basic.csv")
     assert "exactly 2,000 rows" in warnings_of(tmp_path / "basic.csv")

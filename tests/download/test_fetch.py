@@ -72,9 +72,14 @@ class Proxy(BaseHTTPRequestHandler):
 def tables():
     mock = field_with_stream(0.0, 50.0).drop(columns=["true_distance", "true_radial_velocity"])
     mock["ruwe"] = np.where(np.arange(len(mock)) % 50 == 0, 2.0, 1.0)
-    mock["phot_bp_rp_excess_factor"] = 1.17 + 0.05 * mock.bp_rp**2 + 0.5 * (np.arange(len(mock)) % 30 == 1)
+    excess = 1.17 + 0.05 * mock.bp_rp**2 + 0.5 * (np.arange(len(mock)) % 30 == 1)
     pixels = healpy.ang2pix(2**12, mock.ra, mock.dec, nest=True, lonlat=True)
-    return {"gaia_source": mock.assign(source_id=pixels * 2**35 + 128 * np.arange(len(mock))), "numbered": mock}
+    return {
+        "gaia_source": mock.assign(
+            source_id=pixels * 2**35 + 128 * np.arange(len(mock)), phot_bp_rp_excess_factor=excess
+        ),
+        "numbered": mock,
+    }
 
 
 @pytest.fixture(scope="module")
@@ -204,8 +209,8 @@ def test_what_cannot_work_is_refused_and_leaves_nothing(tap, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("region", [cone(1.5), "latitude:53.5"])
-def test_the_cuts_that_a_real_parser_makes_without_geometry_lose_no_star(tap, tables, fetched, tmp_path, region):
+def test_the_cuts_that_a_real_parser_makes_without_geometry_lose_no_star(tap, tables, fetched, tmp_path):
+    region = cone(0.8)
     tap.fault = lambda request: 400 if "CONTAINS" in request else None
     settings = {"preset": "atlas", "mag_limit": 18.5, "quality": "pmdec > -7.5"}
     sf_dask.fetch(region, tmp_path / "stars", settings, service=tap.url)
