@@ -90,7 +90,7 @@ def _cells_in(text: str, properties: dict[str, str]) -> list[Cell]:
     if re.fullmatch(r"\d\.\d{5,}", stated) and covered < float(stated) - 1e-5:
         raise InputError(
             f"its partition_info.csv covers {covered:.3%} of the sky, and its properties say {float(stated):.3%}. "
-            "Try a mirror of the catalogue."
+            "Try a mirror, or remove moc_sky_fraction from the properties of a copy that is meant to be partial."
         )
     return sorted(cells, key=lambda cell: cell[1] << 2 * (FINEST_LEVEL - cell[0]))
 

@@ -91,6 +91,7 @@ def test_fetch_moves_only_the_columns_and_partitions_that_it_needs(fetched, tmp_
     assert found.config.release == "dr2" and len(found.parts) == len(list(tmp_path.glob("*.parquet")))
 
 
+@pytest.mark.slow
 def test_fetch_outlasts_a_busy_server_and_resumes(hats, fetched, tmp_path, capsys):
     last, busy = "Npix={1}.parquet".format(*cells_near(hats, CONE)[-1]), (503, "", {})
     early = in_turn("partition_info", busy)
