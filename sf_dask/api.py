@@ -22,15 +22,17 @@ from sf_dask.paging import Budget
 from sf_dask.pipeline import order
 from sf_dask.pipeline.crowding import refuse_crowded
 from sf_dask.pipeline.request import Request, blind_spots, make_request
-from sf_dask.pipeline.resuming import Course, begin, clear_work, course_for, finish
+from sf_dask.pipeline.resuming import Course, begin, clear_work, course_for, damage_in, finish, mending
 from sf_dask.pipeline.stage import Driver
 from sf_dask.pipeline.stages.ingest import PARTS
 from sf_dask.pipeline.stages.models import start_run
 from sf_dask.store.arrays import open_array
+from sf_dask.store.inventory import described
 from sf_dask.store.lock import locked
 from sf_dask.store.manifest import abandon, read_manifest
 from sf_dask.store.migrations import is_older, what_it_lacks, with_former_defaults
 from sf_dask.store.publishing import finish_publishing
+from sf_dask.store.schema import COMPLETENESS_GROUP
 from sf_dask.store.snapshot import Sighting
 from sf_dask.store.storage import WORK, Storage, plain_storage_errors
 from sf_dask.survey import Survey, open_survey
@@ -50,7 +52,8 @@ def run(
     """Search a catalogue for streams and write the store `out`, or resume doing so.
 
     On a finished store it redoes the stages that depend on what has changed: more SSPs, the `streams` or `maps`
-    settings, or the known tracks. With `refresh` it redoes every stage but the search itself.
+    settings, or the known tracks. With `refresh` it redoes every stage but the search itself. It also
+    reads every file of such a store, and makes again any that is lost or damaged.
 
     `catalogue` is a path, a list of paths, an astropy table or a DataFrame. `config` is a `Config`, a
     dictionary of settings or the path of a TOML file. Without a `client`, the config says where to run.
@@ -59,16 +62,20 @@ def run(
     storage = Storage.at(out)
     request = make_request(catalogue, with_former_defaults(load_config(config), read_manifest(storage)))
     course, was_there = course_for(storage, request, refresh), storage.exists()
-    if not course.stages and not storage.exists(WORK):  # without a lock, as it may be read-only
+    damage = damage_in(storage, course)
+    if not course.stages and not damage and not storage.exists(WORK):  # without a lock, as it may be read-only
         _announce(storage, course)
         return open_survey(out)
     try:
         with plain_storage_errors(storage), locked(storage) as claimed:
-            finish_publishing(claimed)
+            has_changed = finish_publishing(claimed)
             course = course_for(claimed, request, refresh)
+            course = mending(course, damage_in(claimed, course) if has_changed else damage)
             _announce(storage, course)
             if course.stages:
                 _run_course(course, replace(request, manifest=course.wanted), claimed, client)
+            elif course.finished and course.damage:
+                finish(claimed, course.finished, [], course.arrays, uninterrupted)
             clear_work(claimed)
     except KeyboardInterrupt:
         say(f"The run was stopped. {storage.url} keeps what was finished, and the same command resumes it.")
@@ -82,15 +89,21 @@ def run(
 def _announce(storage: Storage, course: Course) -> None:
     if not course.finished:
         return
-    if not course.stages:
+    if not course.stages and not course.damage:
         say(
             f"{storage.url} is already complete."
             + (f" {what_it_lacks(course.finished)}" if is_older(course.finished) else "")
         )
         return
-    cause = "; ".join(course.changes.values()) or "a refresh was asked for"
-    say(f"{storage.url} is finished, but {cause}. Redoing: {', '.join(course.titles)}.")
-    say("The scores that it holds are kept, and its results stay readable until the new ones are whole.")
+    causes = [*course.changes.values(), *([described(storage, course.damage)] if course.damage else [])]
+    cause = "; ".join(causes) or "a refresh was asked for"
+    say(f"{storage.url} is finished, but {cause}. Redoing: {', '.join(course.titles) or 'its metadata'}.")
+    if course.damage:
+        say("The scores in its sound files are kept.")
+    else:
+        say("The scores that it holds are kept, and its results stay readable until the new ones are whole.")
+    if COMPLETENESS_GROUP in course.arrays and storage.exists(COMPLETENESS_GROUP):
+        say("Note: its completeness maps will be removed. `sf-dask completeness` measures them again.")
 
 
 def _sightings(storage: Storage) -> list[Sighting]:
@@ -154,6 +167,6 @@ def _run_course(course: Course, request: Request, storage: Storage, client: Clie
                 ):  # or the mended command would be refused
                     abandon(storage)
                 raise
-            uninterrupted(lambda: finish(storage, request.manifest | results, course.stages))
+            finish(storage, request.manifest | results, course.stages, course.arrays, uninterrupted)
     for tile in results["calibration"]["crowded_tiles"]:
         say(f"Warning: tile {tile} may hold more streams. Mask what crowds it, or raise streams.max_fits_per_tile.")

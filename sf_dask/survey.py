@@ -7,11 +7,13 @@ from typing import Any
 
 import xarray
 
-from sf_dask.errors import InputError
-from sf_dask.store.manifest import finished_manifest
+from sf_dask.store.arrays import CheckedStore
+from sf_dask.store.checking import faults_among, inventory_of
+from sf_dask.store.inventory import DERIVED, INVENTORY, is_under
+from sf_dask.store.manifest import Manifest, finished_manifest
 from sf_dask.store.migrations import mend_groups
-from sf_dask.store.schema import GROUPS, SMALL_GROUPS
-from sf_dask.store.storage import Storage
+from sf_dask.store.schema import COMPLETENESS_GROUP, GROUPS, SMALL_GROUPS
+from sf_dask.store.storage import ROOT, Storage
 from sf_dask.stream import Stream, make_stream
 
 
@@ -38,17 +40,35 @@ class Survey:
         return f"<Survey of {self.stars.sizes['star']:,} stars and {self.streams.sizes['stream']} streams>"
 
 
+def completeness_caveat(manifest: Manifest) -> str | None:
+    """The warning for a store whose streams were not found or fitted as `completeness` assumes, or else None."""
+    commands = manifest.get(DERIVED, ())
+    if any(each["command"] == "trace" for each in commands):
+        return "The completeness maps are those of the blind search. They do not describe what `trace` can find."
+    if any("potential" in each for each in commands):
+        return "The completeness maps hold for the search's potential, not for the one that `refit` was given."
+    return None
+
+
 def open_survey(store: str | os.PathLike[str]) -> Survey:
-    """Open a finished store. Raises `InputError` for anything else."""
+    """Open a finished store. Raises `InputError` for anything else.
+
+    A lost or damaged file raises `InputError` too: here, or when a lazy array comes to read it.
+    """
     storage = Storage.at(store)
     manifest = finished_manifest(storage)
-    if missing := [group for group in GROUPS if not storage.exists(f"{group}/zarr.json")]:
-        raise InputError(f"{storage.url} is marked as finished, but lacks its {missing[0]}. Copy it again, whole.")
-    names = [*GROUPS, *(group for group in SMALL_GROUPS if storage.exists(f"{group}/zarr.json"))]
-    opened = partial(xarray.open_zarr, storage.url, decode_timedelta=False)
+    inventory = inventory_of(storage)
+    names = [*GROUPS, *filter(inventory.holds, SMALL_GROUPS)]
+    metadata = (name for name in inventory.files if name.endswith(ROOT) and is_under(name, names))
+    if faults := faults_among(inventory, [ROOT, INVENTORY, *sorted(metadata, key=len)]):
+        raise inventory.error(faults)
+    opened = partial(xarray.open_zarr, CheckedStore(inventory), decode_timedelta=False, zarr_format=3)
     groups = {
         group: opened(group=group) if group in ("stars", "maps") else opened(group=group, chunks=None).load()
         for group in names
     }
     mend_groups(groups)
+    if COMPLETENESS_GROUP in groups and (caveat := completeness_caveat(manifest)):
+        groups[COMPLETENESS_GROUP].attrs["warning"] = caveat
+        manifest = manifest | {"warnings": [*manifest["warnings"], caveat]}
     return Survey(**groups, attrs=manifest)

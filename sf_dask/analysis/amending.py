@@ -1,5 +1,6 @@
 """Run further stages on a finished store, or on a new copy of it."""
 
+import json
 import os
 import shutil
 from collections.abc import Iterator
@@ -23,9 +24,14 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.resuming import clear_work, finish
 from sf_dask.pipeline.stage import Driver, Stage
+from sf_dask.store.inventory import DERIVED, INVENTORIES
 from sf_dask.store.lock import locked
-from sf_dask.store.manifest import DERIVED, ROOT, Manifest, finished_manifest, read_manifest, write_manifest
-from sf_dask.store.storage import LOCKS, WORK, Storage, plain_storage_errors
+from sf_dask.store.manifest import Manifest, finished_manifest, read_manifest, write_manifest
+from sf_dask.store.publishing import is_publishing
+from sf_dask.store.schema import COMPLETENESS_GROUP, FORMAT_VERSION, GROUPS, OPTIONAL_GROUPS
+from sf_dask.store.storage import KEPT, LOCKS, ROOT, WORK, Storage, plain_storage_errors
+from sf_dask.survey import completeness_caveat
+from sf_dask.text import say
 
 AFTER_FITS = [stage for stage in order.STAGES if stage.name in ("members", "write members", "write streams")]
 """What must follow new final fits."""
@@ -47,12 +53,12 @@ def executor_for(run: Run, n_jobs: int, client: Client | None, workers: int | No
 
 
 def amend(run: Run, claimed: Storage, manifest: Manifest, stages: list[Stage], executor: Executor) -> None:
-    """Run some stages on a locked store, reading all else as it keeps it, and publish what they make."""
+    """Run some stages on a locked store, and publish what they make. All else is read from the store of `run`."""
     made = {product.name for stage in stages for product in stage.products}
-    run = replace(run, storage=replace(claimed, reused=order.reused_products([]) - made))
+    run = replace(run, storage=replace(claimed, reused=run.storage.reused - made, source=run.storage.url))
     # Only the stages that read the user's files look at the request.
     order.run_stages(Driver(executor, run, cast(Request, None)), stages)
-    uninterrupted(lambda: finish(claimed, manifest, stages))
+    finish(run.storage, manifest, stages, guard=uninterrupted)
     clear_work(claimed)
 
 
@@ -65,50 +71,60 @@ def _link_or_copy(source: Path, target: Path) -> None:
 
 
 def _copy(source: Storage, target: Storage) -> None:
-    for name in sorted(set(source.names()) - {ROOT, WORK, LOCKS}):
-        if source.is_local and target.is_local:
-            if Path(source.path(name)).is_dir():
-                for path in filter(Path.is_file, Path(source.path(name)).rglob("*")):
-                    (copy := Path(target.url, path.relative_to(source.url))).parent.mkdir(parents=True, exist_ok=True)
-                    _link_or_copy(path, copy)
+    for name in (name for top in (*GROUPS, *OPTIONAL_GROUPS, KEPT) for name in source.sizes(top)):
+        if name in INVENTORIES:
             continue
-        root = source.filesystem.info(source.path(name))["name"].rstrip("/")
-        for path in source.filesystem.find(root):
-            with target.writing(name + path.removeprefix(root)) as stream:
-                stream.write(source.filesystem.cat_file(path))
+        if source.is_local and target.is_local:
+            (copy := Path(target.path(name))).parent.mkdir(parents=True, exist_ok=True)
+            _link_or_copy(Path(source.path(name)), copy)
+        else:
+            target.write(name, source.filesystem.cat_file(source.path(name)))
 
 
-def _empty(storage: Storage) -> None:
-    for name in sorted(set(storage.names()) - {LOCKS}, key=ROOT.__eq__):
+def _remove_all_but_the_root(storage: Storage) -> None:
+    for name in set(storage.names()) - {LOCKS, ROOT}:
         storage.remove(name)
 
 
-def check_new(source: Run, out: str | os.PathLike[str]) -> Storage:
+def _commands(source: Run, record: dict[str, Any]) -> list[Any]:
+    """The commands that lead to a new store, as its root will give them back."""
+    return [*finished_manifest(source.storage).get(DERIVED, []), json.loads(json.dumps(record))]
+
+
+def check_new(source: Run, out: str | os.PathLike[str], record: dict[str, Any]) -> Storage:
     """The place for a derived store. What an interrupted command left there will be replaced."""
     target = Storage.at(out)
     urls = [Path(each.url).resolve().as_posix() if each.is_local else each.url for each in (source.storage, target)]
     if f"{urls[1]}/".startswith(f"{urls[0]}/"):
         raise InputError(f"{out} is the store that is read, or lies in it. Give --out a new store.")
-    if (held := read_manifest(target)) and (held["complete"] or DERIVED not in held):
-        raise InputError(f"{out} already holds a store. Give --out a new one, or delete that.")
+    if held := read_manifest(target):
+        has_results = held["complete"] or is_publishing(held)
+        was_stopped = not held["complete"] or target.exists(WORK)
+        # Whole results are replaced only by the command that was stopped as it finished them.
+        if DERIVED not in held or (has_results and not (was_stopped and held[DERIVED] == _commands(source, record))):
+            raise InputError(f"{out} already holds a store. Give --out a new one, or delete that.")
     return target
 
 
 def derive(source: Run, target: Storage, record: dict[str, Any], stages: list[Stage], executor: Executor) -> None:
     """Make a copy of a store in which some stages are redone. It appears whole or not at all."""
     manifest, was_there = finished_manifest(source.storage), target.exists()
-    manifest |= {DERIVED: [*manifest.get(DERIVED, []), record], "complete": False}
+    manifest |= {DERIVED: _commands(source, record), "complete": False, "format_version": FORMAT_VERSION}
+    if completeness_caveat({DERIVED: [record]}) and source.storage.exists(COMPLETENESS_GROUP):
+        say(f"Note: the completeness maps of {source.storage.url} describe its own search, so {target.url} has none.")
+        stages = [*stages, Stage("drop the maps", arrays=(COMPLETENESS_GROUP,), shown_as=stages[-1].title)]
     try:
         with plain_storage_errors(target), locked(target) as claimed:
-            check_new(source, target.url)
+            check_new(source, target.url, record)
             try:
-                _empty(claimed)
                 write_manifest(claimed, manifest)
+                _remove_all_but_the_root(claimed)
                 _copy(source.storage, claimed)
                 amend(source, claimed, manifest, stages, executor)
             except BaseException:
                 if not (read_manifest(claimed) or {}).get("complete"):
-                    _empty(claimed)
+                    _remove_all_but_the_root(claimed)
+                    claimed.remove(ROOT)
                 raise
     finally:
         if not was_there:

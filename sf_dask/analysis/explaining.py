@@ -13,6 +13,7 @@ from sf_dask.analysis.finding import places_of
 from sf_dask.dynamics.sphere import as_vectors, carried
 from sf_dask.errors import InputError
 from sf_dask.store.arrays import open_array
+from sf_dask.store.checking import shared_inventory
 from sf_dask.store.schema import CUT_GROUP
 from sf_dask.store.storage import REFRESH_ADVICE, Storage
 from sf_dask.survey import Survey, open_survey
@@ -123,7 +124,7 @@ def explain(store: str | os.PathLike[str], *source_ids: Any) -> pd.DataFrame:
             fate, lines = _searched({str(name): stars[name].values[place].item() for name in names}, survey)
         elif source_id in cut:
             fate, lines = _cut(storage, cut[source_id])
-        elif storage.exists(CUT_GROUP):
+        elif shared_inventory(storage).holds(CUT_GROUP):
             fate, lines = "absent", ["It is not in the catalogue. Identifiers can differ between Gaia's releases."]
         else:
             fate, lines = "absent", [f"It was not searched, and this store is too old to say why. {REFRESH_ADVICE}"]

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from sf_dask.store.arrays import open_array
+from sf_dask.store.checking import shared_inventory
 from sf_dask.store.storage import Storage
 
 
 def places_of(storage: Storage, group: str, source_ids: np.ndarray) -> dict[int, int]:
     """The first place of each identifier that `stars` or `cut` holds. It reads a chunk at a time."""
-    if not storage.exists(f"{group}/source_id"):
+    if not shared_inventory(storage).holds(group):
         return {}
     array: Any = open_array(storage, f"{group}/source_id")
     places: dict[int, int] = {}

@@ -21,10 +21,12 @@ from sf_dask.pipeline.reopening import reopen
 from sf_dask.pipeline.stage import Driver, Stage
 from sf_dask.pipeline.stages.write.streams import write_whole
 from sf_dask.store.lock import locked
-from sf_dask.store.manifest import finished_manifest, read_pending
+from sf_dask.store.manifest import finished_manifest, read_manifest, read_pending
+from sf_dask.store.publishing import finish_publishing, is_publishing
 from sf_dask.store.schema import COMPLETENESS, COMPLETENESS_GROUP, COMPLETENESS_LEVEL
-from sf_dask.store.storage import plain_storage_errors
-from sf_dask.survey import Survey, open_survey
+from sf_dask.store.storage import Storage, plain_storage_errors
+from sf_dask.survey import Survey, completeness_caveat, open_survey
+from sf_dask.text import say
 
 _DISTANCES_KPC = 1.5, 3.0, 5.0, 8.0, 12.0, 20.0, 30.0, 45.0
 _N_STARS, _WIDTHS_PC = (8, 16, 32, 64, 128, 256), (25.0, 50.0, 100.0, 300.0)
@@ -103,7 +105,10 @@ def completeness(
     `trials` is their number: by default 400, or 3 for each 7-degree tile. `length` is theirs in degrees: by default
     15, or the size of a smaller field. Raises `InputError` for bad input.
     """
-    run = reopen(store)
+    if is_publishing(read_manifest(storage := Storage.at(store))):
+        with plain_storage_errors(storage), locked(storage) as claimed:
+            finish_publishing(claimed)
+    run = reopen(store, replacing=[COMPLETENESS_GROUP])
     if trials is not None and not _LEAST_TRIALS <= trials <= 10**6:
         raise InputError(
             f"--trials cannot be {trials}. Give {_LEAST_TRIALS} to a million; 400 fix a chance to about 0.05."
@@ -139,7 +144,9 @@ def completeness(
     with plain_storage_errors(run.storage), locked(run.storage) as claimed:
         if read_pending(claimed):
             raise InputError(f"{store}: a `run` that changes it is unfinished. Finish that first.")
+        if caveat := completeness_caveat(manifest := finished_manifest(claimed)):
+            say(f"Warning: {caveat}")
         with executor_for(run, len(parts), client, workers) as executor:
             stage = Stage("inject and recover", jobs, conclude, arrays=(COMPLETENESS_GROUP,))
-            amend(run, claimed, finished_manifest(claimed), [stage], executor)
+            amend(run, claimed, manifest, [stage], executor)
     return open_survey(store)

@@ -9,6 +9,7 @@ from distributed import Client
 
 from sf_dask.analysis.amending import AFTER_FITS, check_new, derive, executor_for
 from sf_dask.analysis.finding import places_of
+from sf_dask.analysis.knowledge import KNOWN, known_of_survey, together
 from sf_dask.analysis.velocities import read_velocities
 from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.errors import InputError
@@ -56,17 +57,6 @@ def _matched(source: Run, table: Any) -> np.ndarray:
     return velocities[np.isin(ids, list(held))]
 
 
-def _together(old: Constraints, new: Constraints) -> Constraints:
-    """What an earlier refit or trace was told still holds, unless it is told anew."""
-    velocities = np.concatenate([new.velocities, old.velocities])
-    return Constraints(
-        velocities[np.unique(velocities["source_id"], return_index=True)[1]],
-        old.distance_kpc if np.isnan(new.distance_kpc[0]) else new.distance_kpc,
-        old.progenitor,
-        new.potential or old.potential,
-    )
-
-
 def fit_with(run: Run, stream: int, known: Constraints) -> None:
     """Leave the checkpoint of a stream's fit under some constraints."""
     galaxy = from_stored(FIT_POTENTIALS.part(run.storage, known.potential)) if known.potential else None
@@ -91,7 +81,7 @@ def refit(
     stream and its error, in kpc. Raises `InputError` for bad input.
     """
     source = reopen(store)
-    target, streams = check_new(source, out), open_survey(store).streams
+    streams = open_survey(store).streams
     asked = ["all"] if stream is None else [stream] if np.ndim(stream) == 0 else stream
     if not (chosen := sorted(set(numbers_of(streams, map(str, np.ravel(asked).tolist()))))):
         raise InputError(f"{store} lists no stream to refit. To fit where you expect one, use `trace`.")
@@ -100,7 +90,7 @@ def refit(
             f"--distance is that of one stream, but {len(chosen)} would be refitted. Give --stream its number."
         )
     known, record = Constraints(), dict[str, Any](command="refit", streams=chosen)
-    potentials = FIT_POTENTIALS.load(source.storage) if FIT_POTENTIALS.is_sound(source.storage) else {}
+    potentials = FIT_POTENTIALS.load(source.storage) if FIT_POTENTIALS.exists(source.storage) else {}
     if distance is not None:
         known = known._replace(distance_kpc=record.setdefault("distance", _known_distance(distance)))
     if velocities is not None:
@@ -112,16 +102,22 @@ def refit(
         galaxy = load_galaxy(potential, source.config.sun)
         known, record["potential"] = known._replace(potential=galaxy_digest(galaxy)), galaxy.name
         potentials[known.potential] = as_stored(galaxy)
+    target, is_of_all = check_new(source, out, record), len(chosen) == streams.sizes["stream"]
+    of_survey = together(
+        known_of_survey(source), Constraints(known.velocities, potential=known.potential if is_of_all else "")
+    )
+    known = known._replace(velocities=of_survey.velocities)
 
     def jobs(driver: Driver) -> list[Job]:
         run, wanted = driver.run, []
         FIT_POTENTIALS.save(run.storage, potentials)
+        KNOWN.save(run.storage, of_survey)
         for number in stream_numbers(source):
             old = FITS.load(source.storage, number)
             if number in chosen:
                 wanted.append(
                     driver.executor.job(
-                        "streams", f"stream {number}", fit_with, run, number, _together(old.known, known)
+                        "streams", f"stream {number}", fit_with, run, number, together(old.known, known)
                     )
                 )
             else:
@@ -130,6 +126,10 @@ def refit(
 
     with executor_for(source, len(chosen), client, workers) as executor:
         derive(
-            source, target, record, [Stage("final fits", jobs, products=(FITS, FIT_POTENTIALS)), *AFTER_FITS], executor
+            source,
+            target,
+            record,
+            [Stage("final fits", jobs, products=(FITS, FIT_POTENTIALS, KNOWN)), *AFTER_FITS],
+            executor,
         )
     return open_survey(out)

@@ -9,6 +9,7 @@ from distributed import Client
 
 from sf_dask.analysis.amending import AFTER_FITS, check_new, derive, executor_for
 from sf_dask.analysis.following import FOUND, Outcome, follow_target, guide_of
+from sf_dask.analysis.knowledge import KNOWN, carried_over, known_of_survey, together
 from sf_dask.analysis.refitting import fit_with
 from sf_dask.analysis.targets import Target, read_targets
 from sf_dask.errors import InputError
@@ -21,7 +22,7 @@ from sf_dask.pipeline.stages.corridors import sources_of
 from sf_dask.pipeline.stages.streams import FITS, LINKED, NAMES, as_linked
 from sf_dask.pipeline.stages.write.streams import write_whole
 from sf_dask.store.schema import TRACES, TRACES_GROUP
-from sf_dask.streams.linking import Candidate
+from sf_dask.streams.linking import Candidate, Piece
 from sf_dask.streams.posterior.sampling import Constraints
 from sf_dask.streams.rules import LINKING
 from sf_dask.streams.significance import false_alarm
@@ -34,8 +35,8 @@ def _as_list(paths: Paths) -> list[str]:
     return [os.fspath(paths)] if isinstance(paths, str | os.PathLike) else [os.fspath(path) for path in paths]
 
 
-def _list_streams(run: Run, targets: list[Target], outcomes: list[Outcome], n_tried: int) -> list[Target]:
-    """Save the significant fits as the store's streams, each once, and the table of all. Returns their targets."""
+def _list_streams(run: Run, targets: list[Target], outcomes: list[Outcome], n_tried: int) -> list[tuple[Target, Piece]]:
+    """Save the significant fits as the store's streams, each once, and the table of all. Returns them by target."""
     table: dict[str, Any] = {name: np.full(len(targets), np.nan) for name in TRACES}
     table |= {"name": np.array([each.name for each in targets]), "stream": np.full(len(targets), -1)}
     table["outcome"] = np.array([each.outcome for each in outcomes], object)
@@ -58,7 +59,7 @@ def _list_streams(run: Run, targets: list[Target], outcomes: list[Outcome], n_tr
     LINKED.save(run.storage, as_linked(streams, n_tried))
     NAMES.save(run.storage, np.array([target.name for target in owners], str))
     write_whole(run, TRACES_GROUP, "target", TRACES, table)
-    return owners
+    return [(target, stream.piece) for target, stream in zip(owners, streams, strict=True)]
 
 
 def trace(
@@ -72,17 +73,18 @@ def trace(
 ) -> Survey:
     """Fit streams along known tracks, or the tails of clusters, and write them as the streams of the new store `out`.
 
-    Its `traces` has a row for each target, with an upper limit where nothing was found.
-    Raises `InputError` for bad input.
+    Its `traces` has a row for each target, with an upper limit where nothing was found. What `refit` was told of
+    `store` still holds. Raises `InputError` for bad input.
     """
     files = _as_list(known_tracks), _as_list(progenitors)
     if not any(files):
         raise InputError("There is nothing to trace. Give --known-tracks F or --progenitors F.")
     source = reopen(store)
-    new, targets, sources = check_new(source, out), read_targets(*files), sources_of(source)
+    record = {"command": "trace", "targets": [short_name(path) for paths in files for path in paths]}
+    new, targets, sources = check_new(source, out, record), read_targets(*files), sources_of(source)
     guides = [guide_of(target, sources) for target in targets]
     tried = [place for place, guide in enumerate(guides) if not isinstance(guide, str)]
-    owners: list[Target] = []
+    found: list[tuple[Target, Piece]] = []
 
     def following(driver: Driver) -> list[Job]:
         return [
@@ -92,22 +94,25 @@ def trace(
     def conclude(driver: Driver, results: list[Outcome]) -> None:
         by_place = dict(zip(tried, results, strict=True))
         outcomes = [by_place.get(place) or Outcome(str(guide), {}) for place, guide in enumerate(guides)]
-        owners.extend(_list_streams(driver.run, targets, outcomes, len(tried)))
+        found.extend(_list_streams(driver.run, targets, outcomes, len(tried)))
 
     def fitting(driver: Driver) -> list[Job]:
+        KNOWN.save(driver.run.storage, of_survey := known_of_survey(source))
+        earlier = carried_over(source, of_survey, [piece.members for _, piece in found])
+        known = [
+            together(old, Constraints(progenitor=each.progenitor))
+            for old, (each, _) in zip(earlier, found, strict=True)
+        ]
         return [
-            driver.executor.job(
-                "streams", f"stream {number}", fit_with, driver.run, number, Constraints(progenitor=each.progenitor)
-            )
-            for number, each in enumerate(owners)
+            driver.executor.job("streams", f"stream {number}", fit_with, driver.run, number, each)
+            for number, each in enumerate(known)
         ]
 
     stages = [
         Stage("trace", following, conclude, products=(LINKED, NAMES), arrays=(TRACES_GROUP,)),
-        Stage("final fits", fitting, products=(FITS,)),
+        Stage("final fits", fitting, products=(FITS, KNOWN)),
         *AFTER_FITS,
     ]
-    record = {"command": "trace", "targets": [short_name(path) for paths in files for path in paths]}
     with executor_for(source, len(tried), client, workers) as executor:
         derive(source, new, record, stages, executor)
     return open_survey(out)

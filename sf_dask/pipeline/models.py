@@ -116,7 +116,7 @@ def continuum_of(run: Run, ssp: SspKey) -> Continuum | None:
     if not run.has_photometry or run.config.isochrones is None:
         return builtin_continuum(ssp) if run.has_photometry else None
     library = {each: ISOCHRONES.part(run.storage, ssp_name(each)) for each in run.ssps}
-    if LIBRARY.is_sound(run.storage):
+    if LIBRARY.exists(run.storage):
         ssps, isochrones = LIBRARY.load(run.storage)
         library = dict(zip(map(tuple, ssps.tolist()), isochrones, strict=True))
     return Continuum(library, ssp, run.config.photometry == "gaia" and not run.config.bands)

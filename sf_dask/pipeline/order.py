@@ -34,14 +34,19 @@ def in_order(stages: Iterable[Stage]) -> list[Stage]:
 STAGES = in_order(stage for module in (*_MODULES, *_WRITERS) for stage in module.STAGES)
 
 
-def stale_after(changes: Collection[str]) -> list[Stage]:
-    """The stages that depend on any of these settings and files, or on such a stage."""
+def with_what_follows(stages: Collection[Stage]) -> list[Stage]:
+    """These stages, and all that depend on them."""
     stale, spoilt = [], set[Product[Any]]()
     for stage in STAGES:
-        if any(map(stage.depends_on, changes)) or spoilt.intersection(stage.inputs):
+        if stage in stages or spoilt.intersection(stage.inputs):
             stale.append(stage)
             spoilt.update(stage.products)
     return stale
+
+
+def stale_after(changes: Collection[str]) -> list[Stage]:
+    """The stages that depend on any of these settings and files, or on such a stage."""
+    return with_what_follows([stage for stage in STAGES if any(map(stage.depends_on, changes))])
 
 
 def with_what_they_need(stages: Collection[Stage]) -> list[Stage]:

@@ -3,6 +3,7 @@
 import math
 import os
 import uuid
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import product
 
@@ -12,17 +13,22 @@ from sf_dask.pipeline.models import FIT_POTENTIALS
 from sf_dask.pipeline.order import reused_products
 from sf_dask.populations.isochrone import ssp_name
 from sf_dask.settings import Config
+from sf_dask.store.checking import require_whole
 from sf_dask.store.manifest import finished_manifest
 from sf_dask.store.migrations import is_older, what_it_lacks
 from sf_dask.store.storage import Storage
 
 
-def reopen(store: str | os.PathLike[str]) -> Run:
-    """The run that made a store, reading all from what that keeps. Raises `InputError` if it keeps too little."""
+def reopen(store: str | os.PathLike[str], replacing: Collection[str] = ()) -> Run:
+    """The run that made a store, reading all from what that keeps.
+
+    Raises `InputError` if it keeps too little, or is damaged outside the groups that the caller is `replacing`.
+    """
     storage = Storage.at(store)
     manifest = finished_manifest(storage)
     if is_older(manifest):
         raise InputError(f"{storage.url}: {what_it_lacks(manifest)}")
+    require_whole(storage, replacing)
     config = Config.model_validate(manifest["config"])
     mh, age = config.mh or (math.nan,), config.age or (math.nan,)
     by_name = {ssp_name(ssp): ssp for ssp in product(mh, age)}

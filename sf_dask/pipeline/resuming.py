@@ -1,27 +1,32 @@
-"""What a run makes of the store that it finds: begin it, resume it, redo some of its stages, or refuse."""
+"""What a run makes of the store that it finds: begin it, resume it, redo some of its stages, mend it, or refuse."""
 
+from collections.abc import Iterable
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from sf_dask.errors import InputError
-from sf_dask.pipeline.order import STAGES, stale_after, with_what_they_need
+from sf_dask.pipeline.order import STAGES, stale_after, with_what_follows, with_what_they_need
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.stage import Attributes, Stage
 from sf_dask.pipeline.stages.search.passes import SEARCH
+from sf_dask.pipeline.stages.write.stars import WRITE_SEARCH
 from sf_dask.store import migrations
 from sf_dask.store.changes import GRID, changes_between, grid_flags, is_larger_grid
+from sf_dask.store.checking import examine, inventory_of
+from sf_dask.store.inventory import DERIVED, INVENTORIES, MISSING, DamagedStoreError, is_under
 from sf_dask.store.manifest import (
-    DERIVED,
     STAGES_LEFT,
     Manifest,
+    has_inventory,
     read_manifest,
     read_pending,
     write_manifest,
     write_pending,
 )
 from sf_dask.store.products import Kept
-from sf_dask.store.publishing import is_publishing, publish, staged
-from sf_dask.store.storage import WORK, Storage
+from sf_dask.store.publishing import Guard, is_publishing, publish, staged
+from sf_dask.store.schema import COMPLETENESS_GROUP
+from sf_dask.store.storage import KEPT, ROOT, WORK, Storage
 
 _RESULTS = "counts", "compact_objects", "calibration", "warnings"
 
@@ -34,6 +39,20 @@ class Course:
     wanted: Manifest
     changes: dict[str, str]
     stages: list[Stage]
+    damage: dict[str, str] = field(default_factory=dict)
+    """What is wrong with each lost or damaged file of the finished store."""
+    keeps_completeness: bool | None = None
+    """By default the stages say whether the maps of `completeness` still hold."""
+
+    @property
+    def arrays(self) -> list[str]:
+        """The arrays and groups that the run replaces or removes."""
+        paths = [path for stage in self.stages for path in stage.arrays]
+        if self.keeps_completeness is None:
+            return paths
+        return [path for path in paths if path != COMPLETENESS_GROUP] + [COMPLETENESS_GROUP] * (
+            not self.keeps_completeness
+        )
 
     @property
     def finished(self) -> Manifest | None:
@@ -84,6 +103,49 @@ def course_for(storage: Storage, request: Request, refresh: bool = False) -> Cou
     return Course(existing, wanted, changes, with_what_they_need(stale_after(changes)))
 
 
+def damage_in(storage: Storage, course: Course) -> dict[str, str]:
+    """Read every file of a finished store, and say what is wrong with each that is lost or damaged."""
+    if not course.finished:
+        return {}
+    try:
+        return examine(inventory_of(storage), is_thorough=True).faults
+    except DamagedStoreError:
+        if not has_inventory(course.finished):
+            raise
+        return dict.fromkeys(INVENTORIES, f"{MISSING} or damaged")
+
+
+def _stages_that_mend(names: Iterable[str]) -> list[Stage]:
+    """The stages that make these files again. Those of a late stage need only what the store keeps."""
+    makers = []
+    for name in names:
+        # Publishing writes the root, the groups' metadata and the inventory; and removes damaged maps.
+        if name in INVENTORIES or ROOT in (name, name.partition("/")[2]) or is_under(name, [COMPLETENESS_GROUP]):
+            continue
+        makers += [
+            stage
+            for stage in STAGES
+            if is_under(name, [*stage.arrays, *(f"{KEPT}/{path}" for each in stage.products for path in each.paths)])
+        ] or STAGES
+    stages = with_what_follows(set(makers))
+    return stages if WRITE_SEARCH not in stages and stages == with_what_they_need(stages) else STAGES
+
+
+def mending(course: Course, damage: dict[str, str]) -> Course:
+    """The course with the further stages that make a store's lost or damaged files again."""
+    if not damage or not course.finished:
+        return course
+    is_unproven = damage.keys() >= set(INVENTORIES)
+    needed = STAGES if is_unproven or migrations.is_older(course.finished) else _stages_that_mend(damage)
+    are_maps_sound = not is_unproven and not any(is_under(name, [COMPLETENESS_GROUP]) for name in damage)
+    return replace(
+        course,
+        stages=[stage for stage in STAGES if stage in needed or stage in course.stages],
+        damage=damage,
+        keeps_completeness=are_maps_sound and COMPLETENESS_GROUP not in course.arrays,
+    )
+
+
 def _discard_stale(storage: Storage, changes: dict[str, str]) -> None:
     beyond_grid = stale_after(changes.keys() - set(GRID))
     for stage in stale_after(changes):
@@ -107,10 +169,17 @@ def begin(storage: Storage, course: Course, request: Request) -> None:
     (write_pending if course.finished else write_manifest)(storage, course.wanted | {STAGES_LEFT: course.titles})
 
 
-def finish(storage: Storage, manifest: Manifest, stages: list[Stage] = STAGES) -> Manifest:
-    """Publish what these stages have made, under the manifest with their attributes."""
+def finish(
+    storage: Storage,
+    manifest: Manifest,
+    stages: list[Stage] = STAGES,
+    arrays: Iterable[str] | None = None,
+    guard: Guard = lambda step: step(),
+) -> Manifest:
+    """Publish what these stages have made, under the manifest with their attributes. `arrays` replaces their list."""
     kept = [product for stage in stages for product in stage.products if product.kept == Kept.AS_FILES]
-    return publish(storage, manifest, [path for stage in stages for path in stage.arrays], kept)
+    arrays = [path for stage in stages for path in stage.arrays] if arrays is None else arrays
+    return publish(storage, manifest, arrays, kept, guard)
 
 
 def clear_work(storage: Storage) -> None:

@@ -7,10 +7,13 @@ from typing import Any
 from sf_dask.errors import InputError
 from sf_dask.execution.progress import clock, percent
 from sf_dask.store.changes import is_larger_grid
+from sf_dask.store.checking import examine, inventory_of
 from sf_dask.store.checkpoints import NULL_SCORES, NULL_SUFFIX, SCORES, SKY
+from sf_dask.store.inventory import DamagedStoreError
 from sf_dask.store.lock import holder
-from sf_dask.store.manifest import STAGES_LEFT, Manifest, read_manifest, read_pending
+from sf_dask.store.manifest import STAGES_LEFT, Manifest, has_inventory, read_manifest, read_pending
 from sf_dask.store.migrations import is_older, what_it_lacks
+from sf_dask.store.publishing import is_publishing
 from sf_dask.store.snapshot import Snapshot, read_snapshot
 from sf_dask.store.storage import DamagedFileError, Storage
 
@@ -85,6 +88,8 @@ def _unfinished(storage: Storage, manifest: Manifest, claim: dict[str, Any] | No
     if claim and snapshot and snapshot.process != (claim["host"], claim["pid"]):
         snapshot = None  # an earlier run's
     lines = [("State", _running(claim) if claim else "unfinished, and not running. The same command resumes it.")]
+    if is_publishing(manifest):
+        return [*lines, ("Stage" if claim else "Last stage", "putting the results in place")]
     stages = manifest.get(STAGES_LEFT, ["search"])
     if snapshot:
         lines.append(("Stage" if claim else "Last stage", snapshot.stage))
@@ -97,15 +102,29 @@ def _unfinished(storage: Storage, manifest: Manifest, claim: dict[str, Any] | No
     return lines
 
 
-def _complete(storage: Storage, claim: dict[str, Any] | None) -> Lines:
+def _checked(storage: Storage, manifest: Manifest, verify: bool) -> Lines:
+    inventory = inventory_of(storage)
+    faults, n_files, n_read = examine(inventory, verify)
+    if faults:
+        raise inventory.error(faults)
+    stars, streams = (
+        storage.read_json(f"{name}/zarr.json")["shape"][0] for name in ("stars/source_id", "streams/stream")
+    )
+    if not has_inventory(manifest):
+        files = f"no fault was found in {n_read:,} of {n_files:,}, but this format has no checksums to prove them whole"
+    elif n_read < n_files:
+        files = f"all {n_files:,} have the right size, and the {n_read:,} smallest were read and are sound"
+    else:
+        files = f"all {n_files:,} were read, and are sound"
+    return [("State", f"complete, with {_counted(stars, 'star')} and {_counted(streams, 'stream')}"), ("Files", files)]
+
+
+def _complete(storage: Storage, manifest: Manifest, claim: dict[str, Any] | None, verify: bool) -> Lines:
     try:
-        stars, streams = (
-            storage.read_json(f"{name}/zarr.json")["shape"][0] for name in ("stars/source_id", "streams/stream")
-        )
-        state = f"complete, with {_counted(stars, 'star')} and {_counted(streams, 'stream')}"
-    except (FileNotFoundError, ValueError, LookupError, TypeError):
-        state = "marked as finished, but some of its arrays are missing or damaged. Was it copied whole?"
-    return [("State", state), *([("In use", _running(claim))] if claim else [])]
+        lines = _checked(storage, manifest, verify)
+    except DamagedStoreError as error:
+        lines = [("State", "marked as finished, but some of its files are missing or damaged"), ("Files", str(error))]
+    return [*lines, *([("In use", _running(claim))] if claim else [])]
 
 
 def _axis(name: str, values: list[float]) -> str:
@@ -130,8 +149,11 @@ def _redoing(finished: Manifest, pending: Manifest) -> tuple[str, str]:
     return "Redoing", ", ".join(pending.get(STAGES_LEFT, []))
 
 
-def describe_store(store: str | os.PathLike[str]) -> str:
-    """The lines of `sf-dask status`. Raises `InputError` for anything but a store of ours."""
+def describe_store(store: str | os.PathLike[str], verify: bool = False) -> str:
+    """The lines of `sf-dask status`. Raises `InputError` for anything but a store of ours.
+
+    Of a large store it reads only the smaller files, unless it is to `verify` them all.
+    """
     try:
         storage = Storage.at(store)
         manifest = read_manifest(storage)
@@ -143,7 +165,11 @@ def describe_store(store: str | os.PathLike[str]) -> str:
         raise InputError(f"{store} holds something that is not an sf_dask store. Check the path.") from None
     claim = holder(storage)
     if manifest:
-        lines = _complete(storage, claim) if manifest["complete"] else _unfinished(storage, manifest, claim)
+        lines = (
+            _complete(storage, manifest, claim, verify)
+            if manifest["complete"]
+            else _unfinished(storage, manifest, claim)
+        )
         lines += _settings(manifest)
         if manifest["complete"] and is_older(manifest):
             lines.append(("Older format", what_it_lacks(manifest)))

@@ -1,5 +1,6 @@
-"""The Zarr arrays of a store: declaring them, and filling them so that a resumed run can tell what is sound."""
+"""The Zarr arrays of a store: declaring them, filling them so that a run can resume, and reading them with checks."""
 
+import asyncio
 import zlib
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -7,7 +8,10 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
+from sf_dask.store.checking import shared_inventory
+from sf_dask.store.inventory import Inventory
 from sf_dask.store.products import Product
 from sf_dask.store.schema import Variable
 from sf_dask.store.storage import Storage
@@ -30,8 +34,32 @@ def declare(
     )
 
 
+class CheckedStore(WrapperStore[Any]):
+    """A finished store for Zarr to read. It raises `DamagedStoreError` for a file that differs from the inventory."""
+
+    def __init__(self, inventory: Inventory) -> None:
+        storage, self._inventory = inventory.storage, inventory
+        super().__init__((LocalStore if storage.is_local else FsspecStore.from_url)(storage.url, read_only=True))
+
+    def with_read_only(self, read_only: bool = False) -> "CheckedStore":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CheckedStore, (self._inventory,)
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        whole = await super().get(key, prototype)
+        await asyncio.to_thread(self._inventory.check, key, None if whole is None else whole.to_bytes())
+        return whole if byte_range is None else await super().get(key, prototype, byte_range)
+
+
 def open_array(storage: Storage, path: str) -> Any:
-    return zarr.open_array(storage.path(path), mode="r", zarr_format=3)
+    """An array of the finished store. Each of its files is checked as it is read."""
+    return zarr.open_array(CheckedStore(shared_inventory(storage)), path=path, mode="r", zarr_format=3)
+
+
+def _open_staged(storage: Storage, path: str) -> Any:
+    return zarr.open_array(storage.path(path), mode="r+", zarr_format=3)
 
 
 def _checksum(values: np.ndarray) -> int:
@@ -49,7 +77,7 @@ def _is_written(storage: Storage, receipts: Receipts, key: int, place: Any) -> b
         return False
     try:
         written = receipts.load(storage, key).items()
-        return all(_checksum(open_array(storage, path)[place]) == crc for path, crc in written)
+        return all(_checksum(_open_staged(storage, path)[place]) == crc for path, crc in written)
     except (RuntimeError, ValueError):  # what the codecs say of a damaged chunk
         return False
 
@@ -63,7 +91,7 @@ def fill(
     checksums = {}
     for path, values in pieces():
         storage.check_claim()
-        array = zarr.open_array(storage.path(path), mode="r+", zarr_format=3)
+        array = _open_staged(storage, path)
         array[place] = values
         checksums[path] = _checksum(values.astype(array.dtype, copy=False))
     receipts.save(storage, checksums, key)

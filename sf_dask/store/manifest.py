@@ -1,25 +1,29 @@
 """The store's root: what was asked of it, and whether it is finished."""
 
+import json
 from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
 from sf_dask.errors import InputError
 from sf_dask.settings import Config
+from sf_dask.store.inventory import DAMAGED, MISSING, DamagedStoreError, read_inventory
+from sf_dask.store.inventory import DERIVED as DERIVED
 from sf_dask.store.schema import FORMAT_VERSION
-from sf_dask.store.storage import LOCKS, PARTIAL, WORK, Storage
+from sf_dask.store.storage import KEPT, LOCKS, PARTIAL, ROOT, WORK, Storage
 from sf_dask.version import __version__
 
 Manifest = dict[str, Any]
 
-ROOT = "zarr.json"
 STAGES_LEFT = "stages"  # in the manifest of a run under way: those that it goes through
-
-DERIVED = "derived"  # in that of a store which `refit` or `trace` made: the commands, in order
 
 _PENDING = f"{WORK}/growing.json"
 _PRODUCT = "sf_dask"
 _LIBRARIES = "astropy", "dask", "distributed", "healpy", "numba", "numpy", "scipy", "zarr"
+_FIRST_WITH_INVENTORY = 3
+_ALWAYS_HELD = {"format_version": int, "complete": bool, "config": dict, "fingerprints": dict, "versions": dict}
+_SIGNS_OF_A_STORE = "stars/score_by_ssp", f"{KEPT}/potential.npz", f"{WORK}/potential.npz"
+_PACKED = {b"PK\x03\x04": "a zip file. Unzip it", b"\x1f\x8b": "a compressed file. Unpack it"}
 
 
 def new_manifest(config: Config, fingerprints: dict[str, Any], notes: list[str]) -> Manifest:
@@ -35,21 +39,60 @@ def new_manifest(config: Config, fingerprints: dict[str, Any], notes: list[str])
     }
 
 
+def has_inventory(manifest: Manifest) -> bool:
+    """Whether a store of this format is finished with an inventory."""
+    return manifest["format_version"] >= _FIRST_WITH_INVENTORY
+
+
+def damaged_root(storage: Storage) -> DamagedStoreError:
+    """The complaint about a root of which the store holds no copy."""
+    return DamagedStoreError(
+        f"{storage.path(ROOT)} {DAMAGED if storage.exists(ROOT) else MISSING}. "
+        "Copy the store again from a whole copy, or delete it and repeat the command that made it."
+    )
+
+
+def _parsed_root(storage: Storage) -> Manifest | None:
+    with suppress(LookupError, TypeError, ValueError):
+        manifest = json.loads(storage.read(ROOT) or b"")["attributes"]
+        if manifest["product"] == _PRODUCT and all(type(manifest[key]) is kind for key, kind in _ALWAYS_HELD.items()):
+            return manifest
+    return None
+
+
+def _why_it_is_no_store(storage: Storage) -> InputError:
+    if storage.filesystem.isfile(storage.url):
+        start = storage.filesystem.cat_file(storage.url, 0, 4)
+        for magic, advice in _PACKED.items():
+            if start.startswith(magic):
+                return InputError(f"{storage.url} is {advice}, and give the folder that holds {ROOT}.")
+    elif any(map(storage.exists, _SIGNS_OF_A_STORE)):
+        return damaged_root(storage)
+    return InputError(f"{storage.url} holds something that is not an sf_dask store. Choose another path.")
+
+
 def read_manifest(storage: Storage) -> Manifest | None:
-    """The root's attributes, or None where there is nothing yet. Anything other than our own store is refused."""
+    """The root's attributes, or None where there is nothing yet. Anything other than our own store is refused.
+
+    Those of a finished store come from its inventory, so that a run can mend a damaged root.
+    """
     storage.check_reachable()
-    try:
-        manifest = storage.read_json(ROOT)["attributes"]
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, KeyError, TypeError, ValueError):
+    manifest = _parsed_root(storage)
+    is_of_later_release = manifest and manifest["versions"].get(_PRODUCT) != __version__ and _is_newer(manifest)
+    if (not manifest or manifest["complete"]) and not is_of_later_release and (inventory := read_inventory(storage)):
+        manifest = inventory.attributes
+    if not manifest:
         if not any(name != LOCKS and not name.endswith(PARTIAL) for name in storage.names()):
             return None
-        manifest = {}
-    if manifest.get("product") != _PRODUCT:
-        raise InputError(f"{storage.url} holds something that is not an sf_dask store. Choose another path.")
-    if manifest["format_version"] > FORMAT_VERSION:
-        writer = manifest["versions"][_PRODUCT]
+        raise _why_it_is_no_store(storage)
+    if _is_newer(manifest):
+        writer = manifest["versions"].get(_PRODUCT)
         raise InputError(f"{storage.url} was written by sf_dask {writer}, in a newer format. Upgrade sf_dask.")
     return manifest
+
+
+def _is_newer(manifest: Manifest) -> bool:
+    return manifest["format_version"] > FORMAT_VERSION
 
 
 def finished_manifest(storage: Storage) -> Manifest:
@@ -58,7 +101,7 @@ def finished_manifest(storage: Storage) -> Manifest:
     if manifest is None:
         raise InputError(f"{storage.url}: there is no store here. Check the path.")
     if not manifest["complete"]:
-        raise InputError(f"{storage.url} is unfinished. The command that began it resumes it.")
+        raise InputError(f"{storage.url} is unfinished. Repeat the command that was stopped, which resumes it.")
     return manifest
 
 

@@ -1,5 +1,7 @@
 """All that serves stores of format 1, which sf_dask 0.1 to 0.3 wrote. See "Upgrading" in docs/store.md.
 
+Format 2, of sf_dask 0.4, lacks only the inventory, for which `inference.py` stands in.
+
 Reading a store must not wait for numba, so what only a run needs is imported where it is used.
 """
 
@@ -13,12 +15,14 @@ import numpy as np
 from sf_dask.errors import InputError
 from sf_dask.populations.isochrone import Isochrone, SspKey, ssp_name
 from sf_dask.settings import ALWAYS_REFINED, NEVER_HOPELESS, NEVER_RECRUITED, Config
+from sf_dask.store.inventory import DamagedStoreError
 from sf_dask.store.manifest import Manifest
-from sf_dask.store.schema import FORMAT_VERSION
 from sf_dask.store.storage import REFRESH_ADVICE, WORK, Storage
 
 if TYPE_CHECKING:
     from sf_dask.store.fingerprints import Inputs
+
+_FIRST_WITH_MODELS = 2
 
 # The costly checkpoints have the form that they had. The others lack something, and are made again.
 _STILL_READ = "scores", "field", "objects", "progress.json", "growing.json"
@@ -35,8 +39,8 @@ _FORMER_DEFAULTS: dict[tuple[str, str], Any] = {
 
 
 def is_older(manifest: Manifest) -> bool:
-    """Whether a store has an earlier format, and so keeps none of what a fit needs."""
-    return manifest["format_version"] < FORMAT_VERSION
+    """Whether a store is of so early a format that it keeps none of what a fit needs."""
+    return manifest["format_version"] < _FIRST_WITH_MODELS
 
 
 def settings_of(manifest: Manifest) -> dict[str, Any]:
@@ -88,8 +92,11 @@ def _names_agree(storage: Storage, inputs: "Inputs") -> bool:
     from sf_dask.store.arrays import open_array
     from sf_dask.streams.known.naming import name_of
 
-    names, widths = (open_array(storage, f"streams/{name}")[:] for name in ("name", "width_deg"))
-    tracks = {name: open_array(storage, f"streams/track_{name}")[:] for name in ("l", "b", "pm_l_cosb", "pm_b")}
+    try:
+        names, widths = (open_array(storage, f"streams/{name}")[:] for name in ("name", "width_deg"))
+        tracks = {name: open_array(storage, f"streams/track_{name}")[:] for name in ("l", "b", "pm_l_cosb", "pm_b")}
+    except DamagedStoreError:  # the run that mends them names the streams again
+        return False
     return all(
         name == name_of({key: values[row] for key, values in tracks.items()}, widths[row], inputs.tracks)
         for row, name in enumerate(names)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, is_dataclass
 from enum import Enum, auto
 from functools import cache
@@ -11,7 +11,8 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from sf_dask.store.storage import WORK, Storage
+from sf_dask.store.checking import reading_kept, shared_inventory
+from sf_dask.store.storage import KEPT, WORK, Storage
 
 Value = TypeVar("Value")
 Key = int | str | None
@@ -86,6 +87,12 @@ class Product(Generic[Value]):
         """Whether it is read from the finished store, as its stage does not run."""
         return self.name in storage.reused
 
+    def exists(self, storage: Storage) -> bool:
+        """Whether a product that only some runs make was made. If it was, it may since have been lost."""
+        if self.is_reused(storage):
+            return shared_inventory(storage).holds(f"{KEPT}/{self.name}.npz")
+        return storage.exists(f"{WORK}/{self.name}.npz")
+
     def is_sound(self, storage: Storage, key: Key = None) -> bool:
         return storage.is_sound(self._file(key))
 
@@ -109,20 +116,25 @@ class Product(Generic[Value]):
         if not self.is_sound(storage, key):
             self.save(storage, make(), key)
 
+    def _read(self, storage: Storage, key: Key, wanted: Callable[[str], bool]) -> Arrays:
+        name = self._file(key)
+        with reading_kept(storage, f"{KEPT}/{name}.npz") if self.is_reused(storage) else nullcontext():
+            return storage.load(name, wanted)
+
     def load(self, storage: Storage, key: Key = None) -> Value:
-        return _built(self.kind, storage.load(self._file(key), _NOTHING.__ne__))
+        return _built(self.kind, self._read(storage, key, _NOTHING.__ne__))
 
     def part(self, storage: Storage, path: str, key: Key = None) -> Any:
         """One field or item, without reading the others. A slash leads into a nested one."""
         kind: Any = self.kind
         for name in path.split("/"):
             kind = _fields_of(kind).get(name) or get_args(kind)[-1]
-        arrays = storage.load(self._file(key), lambda held: f"{held}/".startswith(f"{path}/"))
+        arrays = self._read(storage, key, lambda held: f"{held}/".startswith(f"{path}/"))
         return _built(kind, {held[len(path) + 1 :]: array for held, array in arrays.items()})
 
     def arrays(self, storage: Storage, names: Collection[str], key: Key = None) -> Arrays:
         """Those of these arrays that it has at its top level."""
-        return storage.load(self._file(key), names.__contains__)
+        return self._read(storage, key, names.__contains__)
 
     def discard(self, storage: Storage) -> None:
         """Remove its checkpoints. What a finished store keeps stays."""

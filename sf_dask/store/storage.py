@@ -21,6 +21,7 @@ from sf_dask.errors import InputError, RunError, StoreLostError
 from sf_dask.extras import filesystem_of
 from sf_dask.store.npy import read_array, write_array
 
+ROOT = "zarr.json"
 WORK = "work"  # the folder of checkpoints, while a run is under way
 KEPT = "kept"  # and of those that a finished store keeps
 LOCKS = "locks"
@@ -42,6 +43,7 @@ class Storage:
     url: str
     claim: str | None = None  # the file of a run's lock; without it, that run may write nothing more
     reused: frozenset[str] = frozenset()  # the products that are read as the finished store keeps them
+    source: str | None = None  # the URL of that store, if it is not this one
 
     @classmethod
     def at(cls, location: str | os.PathLike[str]) -> "Storage":
@@ -55,6 +57,11 @@ class Storage:
     @property
     def is_local(self) -> bool:
         return "://" not in self.url
+
+    @property
+    def finished(self) -> "Storage":
+        """The finished store from which a run reads what it reuses."""
+        return Storage(self.source or self.url)
 
     @property
     def filesystem(self) -> Any:
@@ -84,6 +91,24 @@ class Storage:
         except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted(path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
+
+    def sizes(self, path: str) -> dict[str, int]:
+        """The size of a file, or of each file in a folder, by its name in the store. Unfinished files are left out."""
+        try:
+            root = self.filesystem.info(self.path(path))["name"].rstrip("/")
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        found = self.filesystem.find(root, detail=True).items()
+        return {
+            path + name.removeprefix(root): facts["size"] or 0 for name, facts in found if not name.endswith(PARTIAL)
+        }
+
+    def stamp(self, name: str) -> str | None:
+        """Some text that changes whenever a file does, or None if there is no such file."""
+        try:
+            return self.filesystem.ukey(self.path(name))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
     def remove(self, name: str) -> None:
         with suppress(FileNotFoundError):
@@ -137,12 +162,22 @@ class Storage:
         finally:
             partial.unlink(missing_ok=True)
 
+    def read(self, name: str) -> bytes | None:
+        """The content of a file, or None if there is no such file."""
+        try:
+            return self.filesystem.cat_file(self.path(name))
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def write(self, name: str, content: bytes) -> None:
+        with self.writing(name) as stream:
+            stream.write(content)
+
     def read_json(self, name: str) -> Any:
         return json.loads(self.filesystem.cat_file(self.path(name)))
 
     def write_json(self, name: str, content: Any) -> None:
-        with self.writing(name) as stream:
-            stream.write(json.dumps(content, allow_nan=False).encode())
+        self.write(name, json.dumps(content, allow_nan=False).encode())
 
     @contextmanager
     def saving(self, name: str, compressed: bool = False) -> Iterator[Callable[[str, Any], None]]:
@@ -162,11 +197,11 @@ class Storage:
     @contextmanager
     def _archive(self, name: str) -> Iterator[zipfile.ZipFile]:
         is_kept = name.partition("/")[0] in self.reused
-        path = self.path(f"{KEPT if is_kept else WORK}/{name}.npz")
-        remedy = f". {REFRESH_ADVICE}" if is_kept else ""
+        home = self.finished if is_kept else self
+        path = home.path(f"{KEPT if is_kept else WORK}/{name}.npz")
         try:
             with (
-                self.filesystem.open(path, "rb", block_size=_READ_AHEAD_BYTES) as stream,
+                home.filesystem.open(path, "rb", block_size=_READ_AHEAD_BYTES) as stream,
                 zipfile.ZipFile(stream) as archive,
             ):
                 yield archive
@@ -179,11 +214,11 @@ class Storage:
             RuntimeError,
             zlib.error,
         ) as error:
-            raise DamagedFileError(f"the checkpoint {path} is missing or damaged ({error}){remedy}") from None
+            raise DamagedFileError(f"the checkpoint {path} is missing or damaged ({error})") from None
         except OSError as error:
             if error.errno != errno.EINVAL:  # a corrupt offset makes zipfile seek before the start
                 raise
-            raise DamagedFileError(f"the checkpoint {path} is damaged{remedy}") from None
+            raise DamagedFileError(f"the checkpoint {path} is damaged") from None
 
     def load(self, name: str, wanted: Callable[[str], bool] = lambda key: True) -> dict[str, np.ndarray]:
         """The wanted arrays of a checkpoint. Reading a member checks its CRC."""

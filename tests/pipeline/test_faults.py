@@ -75,6 +75,7 @@ def test_a_run_killed_at_stage_after_stage_keeps_what_it_finished(files, small_s
     assert sorted(path.name for path in store.iterdir()) == [
         "calibration",
         "cut",
+        "inventory.json",
         "kept",
         "maps",
         "rejected",

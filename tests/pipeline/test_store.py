@@ -33,7 +33,7 @@ def test_xdggs_decodes_the_maps_as_plain_xarray_opens_them(small_survey):
 def test_the_root_says_how_it_was_made_and_every_row_is_accounted_for(small_survey, small_field):
     store, survey = small_survey
     attrs = xarray.open_zarr(store).attrs
-    assert attrs["format_version"] == 2 and attrs["config"]["mh"] == [-2.0, -1.5]
+    assert attrs["format_version"] == 3 and attrs["config"]["mh"] == [-2.0, -1.5]
     assert attrs["versions"]["numpy"] == np.__version__ and attrs["fingerprints"]["catalogue"][0]["hash"]
     dropped = dict(survey.attrs["counts"]["catalogue"])
     assert dropped.pop("rows read") == len(small_field)
@@ -44,7 +44,7 @@ def test_the_root_says_how_it_was_made_and_every_row_is_accounted_for(small_surv
 
 def test_a_store_that_was_copied_in_part_is_refused(small_survey, tmp_path):
     shutil.copytree(small_survey[0], tmp_path / "copy", ignore=shutil.ignore_patterns("maps"))
-    with pytest.raises(sf_dask.InputError, match="lacks its maps"):
+    with pytest.raises(sf_dask.InputError, match=r"copy/maps/zarr\.json is missing.*Copy the store again"):
         sf_dask.open_survey(tmp_path / "copy")
 
 

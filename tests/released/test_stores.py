@@ -93,7 +93,7 @@ def test_a_killed_run_resumes_without_repeating_its_search(store, old, client, m
     scores = survey.stars.score_by_ssp.values[np.isin(survey.stars.source_id, old.index), -1, 0]
     # Another kind of processor finds other orbits for a few of the stars that were left to search.
     assert np.isclose(scores, old.score, atol=0.01).mean() >= (0.99 if store == "searching" else 1)
-    assert survey.attrs["format_version"] == 2 and survey.streams["name"].values.tolist() == ["Mine"]
+    assert survey.attrs["format_version"] == 3 and survey.streams["name"].values.tolist() == ["Mine"]
     assert_same_members(star_table(survey), old)
 
 

@@ -1,5 +1,10 @@
-"""The tasks that turn a finished store's results back into checkpoints, so that only added SSPs are searched."""
+"""The tasks that turn a finished store's results back into checkpoints, so that only added SSPs are searched.
 
+A tile whose stored results are damaged gets no checkpoint, and is searched again.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +16,11 @@ from sf_dask.pipeline.partition.null_sample import in_null_sample, null_ranges
 from sf_dask.pipeline.partition.sky import N_TILES, TILE_LEVEL, pixels_of, sky_of
 from sf_dask.pipeline.stages.field import field_stars
 from sf_dask.pipeline.stages.search.scoring import RESULT, save_results
+from sf_dask.pipeline.tiles import N_SEARCHED
 from sf_dask.populations.isochrone import SspKey, ssp_name
 from sf_dask.search.filter import SSP_CUTS, filter_stars
 from sf_dask.store.arrays import open_array
+from sf_dask.store.inventory import DamagedStoreError
 from sf_dask.store.manifest import Manifest
 from sf_dask.store.schema import NULL_SCORES_PATH
 
@@ -39,14 +46,21 @@ class Earlier(NamedTuple):
         return {(mh, age): (self.mh.index(mh), self.age.index(age)) for mh, age in kept}
 
 
+def _stored_sizes(run: Run) -> np.ndarray:
+    with suppress(DamagedStoreError):
+        return N_SEARCHED.load(replace(run.storage, reused=frozenset([N_SEARCHED.name])))
+    sizes = np.zeros(N_TILES, np.int64)  # format 1 did not keep them
+    with suppress(DamagedStoreError):
+        l, b = (open_array(run.storage, f"stars/{name}") for name in "lb")
+        for start in range(0, l.shape[0], _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            sizes += np.bincount(pixels_of({"l": l[rows], "b": b[rows]}, TILE_LEVEL), minlength=N_TILES)
+    return sizes
+
+
 def stored_edges(run: Run) -> list[int]:
     """Where each tile starts among the store's stars, and one more."""
-    l, b = (open_array(run.storage, f"stars/{name}") for name in "lb")
-    sizes = np.zeros(N_TILES, np.int64)
-    for start in range(0, l.shape[0], _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
-        sizes += np.bincount(pixels_of({"l": l[rows], "b": b[rows]}, TILE_LEVEL), minlength=N_TILES)
-    return [0, *np.cumsum(sizes).tolist()]
+    return [0, *np.cumsum(_stored_sizes(run)).tolist()]
 
 
 def _lacking(run: Run, tile: int, earlier: Earlier, null: bool) -> dict[SspKey, tuple[int, int]]:
@@ -67,7 +81,10 @@ def recall_stars(run: Run, tile: int, earlier: Earlier, stored: slice) -> None:
     if not (places := _lacking(run, tile, earlier, null=False)):
         return
     names = "source_id", "mh", "age", "score_by_ssp", *(RESULT.names or ())
-    old = {name: open_array(run.storage, f"stars/{name}")[stored] for name in names}
+    try:
+        old = {name: open_array(run.storage, f"stars/{name}")[stored] for name in names}
+    except DamagedStoreError:
+        return
     _, _, stars, log_field, _ = field_stars(run, tile)
     for ssp, place in places.items():
         reached = filter_stars(stars, log_field, population_of(run, ssp), run.config, setup_of(run)).reached
@@ -86,11 +103,15 @@ def recall_stars(run: Run, tile: int, earlier: Earlier, stored: slice) -> None:
 def recall_null(run: Run, tile: int, earlier: Earlier) -> None:
     """Make a tile's checkpoints from the stored scores of the scrambled sky, if they are of the same sample."""
     places = _lacking(run, tile, earlier, null=True)
-    sky, array = sky_of(run), open_array(run.storage, NULL_SCORES_PATH)
+    sky = sky_of(run)
     held, rows = null_ranges(sky, run.config), sky.rows(TILE_LEVEL, tile)
-    if not places or array.shape[0] != sum(map(len, held.values())):
+    try:
+        array = open_array(run.storage, NULL_SCORES_PATH)
+        if not places or array.shape[0] != sum(map(len, held.values())):
+            return
+        sample = array[held[tile].start : held[tile].stop]
+    except DamagedStoreError:
         return
-    sample = array[held[tile].start : held[tile].stop]
     chosen = in_null_sample(sky, run.config, np.arange(rows.start, rows.stop))
     for ssp, place in places.items():
         scores, reached = sample[:, *place], np.zeros(len(rows), np.int8)

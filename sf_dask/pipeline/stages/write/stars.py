@@ -92,8 +92,9 @@ def _search_jobs(driver: Driver, receipts: Receipts) -> list[Job]:
     return _jobs(driver, receipts, _OF_SEARCH, _found, _scores_by_ssp)
 
 
+WRITE_SEARCH = writer("stars", _search_jobs, (SKY, *SEARCHED_STARS), _paths([*_OF_SEARCH, "mh_grid", "age_grid"]))
 STAGES = (
-    writer("stars", _search_jobs, (SKY, *SEARCHED_STARS), _paths([*_OF_SEARCH, "mh_grid", "age_grid"])),
+    WRITE_SEARCH,
     writer(
         "significance",
         lambda driver, receipts: _jobs(driver, receipts, ["significance"], _significance),
