@@ -24,12 +24,13 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.resuming import clear_work, finish
 from sf_dask.pipeline.stage import Driver, Stage
+from sf_dask.store.checking import inventory_of
 from sf_dask.store.inventory import DERIVED, INVENTORIES
 from sf_dask.store.lock import locked
 from sf_dask.store.manifest import Manifest, finished_manifest, read_manifest, write_manifest
 from sf_dask.store.publishing import is_publishing
-from sf_dask.store.schema import COMPLETENESS_GROUP, FORMAT_VERSION, GROUPS, OPTIONAL_GROUPS
-from sf_dask.store.storage import KEPT, LOCKS, ROOT, WORK, Storage, plain_storage_errors
+from sf_dask.store.schema import COMPLETENESS_GROUP, FORMAT_VERSION
+from sf_dask.store.storage import LOCKS, ROOT, WORK, Storage, plain_storage_errors
 from sf_dask.survey import completeness_caveat
 from sf_dask.text import say
 
@@ -65,15 +66,13 @@ def amend(run: Run, claimed: Storage, manifest: Manifest, stages: list[Stage], e
 def _link_or_copy(source: Path, target: Path) -> None:
     """No file of a store is ever changed in place, so two stores can share one."""
     try:
-        os.link(source, target)
+        os.link(source.resolve(), target)
     except OSError:
         shutil.copyfile(source, target)
 
 
 def _copy(source: Storage, target: Storage) -> None:
-    for name in (name for top in (*GROUPS, *OPTIONAL_GROUPS, KEPT) for name in source.sizes(top)):
-        if name in INVENTORIES:
-            continue
+    for name in inventory_of(source).files.keys() - {ROOT, *INVENTORIES}:
         if source.is_local and target.is_local:
             (copy := Path(target.path(name))).parent.mkdir(parents=True, exist_ok=True)
             _link_or_copy(Path(source.path(name)), copy)

@@ -19,6 +19,8 @@ from sf_dask.store.storage import DamagedFileError, Storage
 
 Lines = list[tuple[str, str]]
 
+DAMAGED_STATE = "marked as finished, but some of its files are missing or damaged"
+
 _SETTINGS = "statistic", "search", "potential", "photometry", "release", "mag_limit", "dust"
 
 
@@ -123,7 +125,7 @@ def _complete(storage: Storage, manifest: Manifest, claim: dict[str, Any] | None
     try:
         lines = _checked(storage, manifest, verify)
     except DamagedStoreError as error:
-        lines = [("State", "marked as finished, but some of its files are missing or damaged"), ("Files", str(error))]
+        lines = [("State", DAMAGED_STATE), ("Files", str(error))]
     return [*lines, *([("In use", _running(claim))] if claim else [])]
 
 

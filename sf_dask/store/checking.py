@@ -1,5 +1,6 @@
 """Check the files of a finished store against its inventory: each one as it is read, or all at once."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -14,11 +15,11 @@ from sf_dask.store.inventory import (
     DamagedStoreError,
     Files,
     Inventory,
+    entry_of,
     for_each_file,
     is_under,
     read_inventory,
     remedy_for,
-    take_stock,
 )
 from sf_dask.store.manifest import damaged_root, has_inventory, read_manifest
 from sf_dask.store.schema import GROUPS, OPTIONAL_GROUPS
@@ -26,6 +27,7 @@ from sf_dask.store.storage import KEPT, ROOT, DamagedFileError, Storage
 
 # A quick check reads the smallest files, up to so many bytes and files. It looks at the sizes of the others.
 _QUICK_ON_DISK, _QUICK_ON_NETWORK = (2**30, 5000), (2**26, 1000)
+_OWN_FILE = re.compile(r"[\w/]+(/zarr\.json|\.npz|/c(/\d+)+)")  # and not what a user or a file manager has put there
 
 
 class Findings(NamedTuple):
@@ -37,7 +39,8 @@ class Findings(NamedTuple):
 
 
 def _sizes(storage: Storage) -> dict[str, int]:
-    return {name: size for top in (*GROUPS, *OPTIONAL_GROUPS, KEPT) for name, size in storage.sizes(top).items()}
+    listings = (storage.sizes(top) for top in (*GROUPS, *OPTIONAL_GROUPS, KEPT))
+    return {name: size for listing in listings for name, size in listing.items() if _OWN_FILE.fullmatch(name)}
 
 
 def inventory_of(storage: Storage) -> Inventory:
@@ -114,7 +117,15 @@ def require_whole(storage: Storage, apart_from: Collection[str] = ()) -> None:
 
 
 def files_that_stay(storage: Storage, replaced: Collection[str]) -> Files:
-    """The entries of a finished store's files outside some paths. Those of an older store are taken as they are."""
+    """The entries of a finished store's files outside some paths. Those of an older store are read and judged."""
     if inventory := read_inventory(storage):
         return {name: entry for name, entry in inventory.files.items() if not is_under(name, replaced)}
-    return take_stock(storage, (name for name in _sizes(storage) if not is_under(name, replaced)))
+    if not (manifest := read_manifest(storage)) or not manifest["complete"] or has_inventory(manifest):
+        return {}
+    inferred = inventory_of(storage)
+
+    def entry(name: str) -> list[int]:
+        inferred.check(name, content := storage.read(name))
+        return entry_of(content or b"")
+
+    return for_each_file(entry, (name for name in inferred.files if not is_under(name, replaced)))

@@ -24,10 +24,10 @@ _MOTION = "pm_l_cosb|pm_b|pmra|pmdec"
 # Arrays of which every chunk holds values; and those of which that is so in a store with photometry.
 _ALWAYS = re.compile(
     rf"stars/(source_id|ra|dec|l|b|(observed_)?({_MOTION})(_error)?|observed_pm_l_b_corr|score\w*|n_members|width_pc"
-    r"|distance|radial_velocity|energy|l_z|pericentre|apocentre|significance|stream|likeliest_stream|membership"
+    r"|distance|radial_velocity|energy|l_z|pericentre|apocentre|significance|membership"
     r"|rejected_fit)|maps/cell_ids|cut/source_id"
     r"|streams/(name|potential|significance|false_alarm|(detection_)?score|score_by_ssp|(pole|origin)_\w+|orbit_\w+"
-    r"|(draw_)?(distance|length_\w+|width_\w+|energy|l_z|pericentre|apocentre|dispersion|radial_velocity)"
+    r"|(draw_)?(distance|length_deg|width_pc|energy|l_z|pericentre|apocentre|dispersion|radial_velocity)"
     rf"|track_(angle|ra|dec|l|b|phi1|phi2|distance|radial_velocity|{_MOTION}))"
     rf"|rejected/(reason|score|ra|dec|l|b|distance|length_deg|width_deg|width_pc|dispersion|{_MOTION})"
     r"|traces/(name|outcome)|completeness/(chance\w*|distance|n_stars|width_pc|trial_(?!is_listed|n_seen)\w+)"
@@ -102,6 +102,26 @@ def _has_empty_folder(storage: Storage, path: str) -> bool:
     return storage.is_local and folder.is_dir() and not any(map(Path.is_file, folder.rglob("*")))
 
 
+def _needed_of_owners(
+    storage: Storage, chunks: dict[str, list[str]], least: float, held: Collection[str]
+) -> Iterator[str]:
+    """A star without a stream has -1, so a chunk of these is absent only if all its stars are of stream 0."""
+    for path, least_chance in ("stars/stream", least), ("stars/likeliest_stream", 0.0):
+        for number, name in enumerate(chunks.get(path, ())):
+            if name not in held and not _all_exceed(storage, number, least_chance):
+                yield name
+
+
+def _all_exceed(storage: Storage, chunk: int, chance: float) -> bool:
+    import zarr
+
+    try:
+        membership: Any = zarr.open_array(storage.path("stars/membership"), mode="r", zarr_format=3)
+        return bool((membership.blocks[chunk] > chance).all())
+    except Exception:  # it is damaged too
+        return False
+
+
 def _needed_chunks(
     storage: Storage, manifest: dict[str, Any], nodes: dict[str, Any], held: Collection[str]
 ) -> Iterator[str]:
@@ -113,6 +133,7 @@ def _needed_chunks(
             yield from names
         elif path.startswith("stars/") and path.endswith("_error"):  # there is no error without a value
             yield from (name.replace("_error/c", "/c") for name in names if name in held)
+    yield from _needed_of_owners(storage, chunks, manifest["config"]["streams"]["min_membership"], held)
     for pattern in _TOGETHER:
         names = [name for path in chunks if re.fullmatch(pattern, path) for name in chunks[path]]
         numbers = {name.rpartition("/")[2] for name in names if name in held}
@@ -124,8 +145,7 @@ def _needed_kept(manifest: dict[str, Any], nodes: dict[str, Any], held: Collecti
     fits = (f"fits/{number}" for number in range(nodes["streams/stream"]["shape"][0]))
     yield from (f"{KEPT}/{name}.npz" for name in (*_KEPT_WHOLE, *fits, *["fit_potentials"] * is_refitted))
     by_tile = [*_KEPT_BY_TILE, *["depth"] * (manifest["config"]["field"]["local_depth"] is not False)]
-    tiles = {found[1] for name in held if (found := re.fullmatch(rf"{KEPT}/unsearched/(\d+)\.npz", name))}
-    tiles |= {found[1] for name in held if (found := re.fullmatch(rf"{KEPT}/tails/(\d+)\.npz", name))}
+    tiles = {found[2] for name in held if (found := re.fullmatch(rf"{KEPT}/(unsearched|tails)/(\d+)\.npz", name))}
     yield from (f"{KEPT}/{name}/{tile}.npz" for name in by_tile for tile in tiles)
 
 

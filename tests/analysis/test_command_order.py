@@ -54,11 +54,11 @@ def derived(small_survey, quick_fits, tmp_path):
 
 
 def fail_at(patch, method, name, error):
-    """Raise when a method of `Storage` first meets the file `name`, once the moves have begun."""
+    """Raise when a method of `Storage` first meets the file `name`."""
     usual = getattr(Storage, method)
 
     def failing(storage, *arguments):
-        if name in arguments and not storage.exists("stars/zarr.json") == (method == "write"):
+        if name in arguments:
             raise error
         return usual(storage, *arguments)
 

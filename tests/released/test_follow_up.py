@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 from faults import At
 from fields import SETTINGS, star_table
 
@@ -93,6 +94,19 @@ def test_a_lost_model_is_noticed_without_an_inventory(take, pattern):
     (path := min(store.glob(pattern))).unlink()
     with pytest.raises(sf_dask.InputError, match=re.escape(str(path)) + " is missing.*repeat the `refit` command"):
         sf_dask.refit(store, "new")
+
+
+def test_what_only_looks_like_damage_is_not_refused(take):
+    store = take()
+    (store / "kept/._sky.npz").write_bytes(b"")  # as macOS leaves on a foreign disk
+    (store / "stars").rename("elsewhere")
+    (store / "stars").symlink_to(Path("elsewhere").absolute())
+    assert "no fault was found" in describe_store(store)
+
+    # Where every star is of stream 0, Zarr writes no chunk.
+    zarr.open_array(store / "stars/membership")[:] = 1
+    shutil.rmtree(store / "stars/stream/c")
+    assert "no fault was found" in describe_store(store)
 
 
 def test_a_root_of_which_there_is_no_copy_is_named(take):
