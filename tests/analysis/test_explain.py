@@ -34,6 +34,7 @@ def test_a_star_names_the_fit_that_rejected_it(client, tmp_path):
     assert told.explanation.str.contains("Rejected fit 0 took it.*compact object").mean() > 0.9
 
 
+@pytest.mark.slow
 def test_the_command_takes_identifiers_as_they_are_pasted(small_survey):
     first = int(small_survey[1].stars.source_id[0])
     done = sf("explain", small_survey[0], "Gaia", "DR3", f"{first},", "-12")

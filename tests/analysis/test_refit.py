@@ -90,6 +90,7 @@ def test_nothing_that_exists_is_replaced(small_survey, tmp_path):
             sf_dask.refit(store, out)
 
 
+@pytest.mark.slow
 def test_a_refit_that_fails_leaves_nothing_and_one_that_was_killed_is_replaced(small_survey, tmp_path, monkeypatch):
     def fail(run, *_):
         with pytest.raises(sf_dask.InputError, match="unfinished"):

@@ -19,6 +19,8 @@ from sf_dask import cli
 from sf_dask.execution import versions
 from sf_dask.pipeline.stages.search import scoring
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def files(small_field, tmp_path):

@@ -74,6 +74,7 @@ def test_maps_equal_a_plain_binning_of_the_stars(small_survey):
     np.testing.assert_array_equal(maps.best_mh, best.mh)
 
 
+@pytest.mark.slow
 def test_small_chunks_hold_the_same(small_field, small_survey, tmp_path, monkeypatch):
     from distributed import Client
 
