@@ -120,7 +120,8 @@ def files_that_stay(storage: Storage, replaced: Collection[str]) -> Files:
     """The entries of a finished store's files outside some paths. Those of an older store are read and judged."""
     if inventory := read_inventory(storage):
         return {name: entry for name, entry in inventory.files.items() if not is_under(name, replaced)}
-    if not (manifest := read_manifest(storage)) or not manifest["complete"] or has_inventory(manifest):
+    manifest = read_manifest(storage) if storage.exists(ROOT) else None  # the scratch store of `plan` has no root yet
+    if not manifest or not manifest["complete"] or has_inventory(manifest):
         return {}
     inferred = inventory_of(storage)
 
