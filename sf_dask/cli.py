@@ -182,11 +182,16 @@ def plan(catalogue: list[str], out: str | None, config: Path | None, refresh: bo
 
 
 @app.command()
-def status(store: Store) -> None:
-    """Say how far a store has come, running or not."""
-    from sf_dask.report.status import describe_store
+def status(
+    store: Store,
+    verify: Annotated[bool, typer.Option("--verify", help="Read every file, however large the store.")] = False,
+) -> None:
+    """Say how far a store has come, running or not, and whether it is whole."""
+    from sf_dask.report.status import DAMAGED_STATE, describe_store
 
-    print(describe_store(store))
+    print(text := describe_store(store, verify))
+    if DAMAGED_STATE in text:
+        raise typer.Exit(2)
 
 
 @app.command()

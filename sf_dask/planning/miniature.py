@@ -59,7 +59,7 @@ def _kind_of(path: Path) -> str:
         return "parts" if name == "parts" else f"tile {path.stem}" if path.stem.isdigit() else "fixed work"
     if group == KEPT:
         return "stars" if path.stem.isdigit() and name != TAILS.name else "fixed store"
-    if path.name == "zarr.json" or group == "streams" or name in ("cell_ids", "mh", "age", "mh_grid", "age_grid"):
+    if path.suffix == ".json" or group == "streams" or name in ("cell_ids", "mh", "age", "mh_grid", "age_grid"):
         return "fixed store"
     if group == CUT_GROUP:
         return "stars"

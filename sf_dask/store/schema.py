@@ -96,7 +96,9 @@ STARS = {
     "observed_pmra_error": Variable("f4", "mas / yr", "Its error, measured or modelled"),
     "observed_pmdec": Variable("f4", "mas / yr", "Measured proper motion in declination"),
     "observed_pmdec_error": Variable("f4", "mas / yr", "Its error, measured or modelled"),
-    "observed_parallax": Variable("f4", "mas", "Measured parallax, as the catalogue gave it; NaN for none"),
+    "observed_parallax": Variable(
+        "f4", "mas", "Parallax as the catalogue gave it, less any `tentative_parallax_bias` of DR4; NaN for none"
+    ),
     "observed_parallax_error": Variable("f4", "mas", "Its error, measured or modelled"),
     "corrected_parallax": Variable("f4", "mas", "That parallax less its zero point, as the search used it"),
     "observed_pm_l_cosb_error": Variable("f4", "mas / yr", "Error of the measured proper motion in longitude"),

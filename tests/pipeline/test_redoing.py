@@ -106,8 +106,8 @@ def test_a_fit_runs_from_the_store_alone(small_survey):
 
 def test_a_refresh_mends_what_a_store_keeps(small_field, small_survey, store, client, monkeypatch):
     (store / "kept/fits/0.npz").write_bytes(b"")
-    with pytest.raises(sf_dask.RunError, match=r"kept/fits/0\.npz is missing or damaged.*--refresh"):
-        sf_dask.run(small_field, store, STRICTER, client)
+    with pytest.raises(sf_dask.InputError, match=r"kept/fits/0\.npz is cut short.*repeat the `run`"):
+        reopen(store)
     seen = At().watch(monkeypatch)
     assert_same(sf_dask.run(small_field, store, GRID, client, refresh=True), small_survey[1])
     assert "final_fits" in seen.jobs and not {"search", "null_search"} & set(seen.jobs)

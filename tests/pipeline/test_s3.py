@@ -53,7 +53,7 @@ def test_a_run_from_s3_to_s3_resumes_and_gives_the_same(s3, small_field, small_s
     assert_same(sf_dask.run(*arguments), small_survey[1])
     assert "search" not in seen.jobs
     assert {path.split("/")[2] for path in s3.find("sky/survey.zarr")} == {
-        *("calibration", "cut", "kept", "maps", "rejected", "stars", "streams", "zarr.json")
+        *("calibration", "cut", "inventory.json", "kept", "maps", "rejected", "stars", "streams", "zarr.json")
     }
     export_store("s3://sky/survey.zarr", {"streams": str(tmp_path / "streams.csv")}, False)
     assert "SF G" in (tmp_path / "streams.csv").read_text()
