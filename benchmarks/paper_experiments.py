@@ -14,10 +14,10 @@ from sf_dask.dynamics.frames import to_galactocentric, to_observed
 from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.stages.corridors import sources_of
-from sf_dask.pipeline.stages.streams import LINKED
+from sf_dask.pipeline.stages.linking import LINKED
 from sf_dask.search.index.cells import without_stars
-from sf_dask.streams.fit.model import NO_ROWS
-from sf_dask.streams.fit.optimise import follow, objective
+from sf_dask.streams.fitting import follow, objective
+from sf_dask.streams.sample import NO_ROWS
 
 SETTINGS = PAL5_SETTINGS | {"release": "dr4"}  # the mock has no parallax zero point
 POTENTIALS = "db98-1", "db98-2", "db98-3", "db98-4", "mcmillan17"

@@ -23,16 +23,17 @@ from sf_dask.populations.light import light_of
 from sf_dask.search.field.motion_cut import is_within_motions
 from sf_dask.search.filter import modulus
 from sf_dask.store.schema import ORBIT
-from sf_dask.streams.fit.evaluation import Evaluation, ridge
-from sf_dask.streams.fit.model import NO_ROWS, Model, Sources
-from sf_dask.streams.fit.optimise import follow, objective
-from sf_dask.streams.fit.sheet import fit_sheet
-from sf_dask.streams.fit.track import Track
+from sf_dask.streams.evaluation import Evaluation, ridge
+from sf_dask.streams.fitting import follow, objective
 from sf_dask.streams.known import guiding
 from sf_dask.streams.known.naming import match_name
 from sf_dask.streams.known.tracks import KnownTrack
 from sf_dask.streams.linking import Piece
+from sf_dask.streams.model.parameters import Model
+from sf_dask.streams.model.track import Track
 from sf_dask.streams.rules import COMPACT, GUIDING
+from sf_dask.streams.sample import NO_ROWS, Sources
+from sf_dask.streams.sheet import fit_sheet
 from sf_dask.streams.vetting import vet
 
 FOUND, NOT_FOUND, OUTSIDE = "found", "not found", "outside the footprint"

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.stages.streams import FITS, stream_numbers
+from sf_dask.pipeline.stages.linking import stream_numbers
+from sf_dask.pipeline.stages.streams import FITS
 from sf_dask.store.products import Kept, Product
 from sf_dask.streams.posterior.sampling import NOTHING_KNOWN, Constraints
 from sf_dask.text import say

@@ -19,10 +19,11 @@ from sf_dask.search.field.density import log_field_density
 from sf_dask.search.filter import filter_rows
 from sf_dask.search.index.cells import FINEST_LEVEL
 from sf_dask.search.orbits import find_orbits, judge_orbits, observed_orbits
-from sf_dask.streams.fit.evaluation import corridor
-from sf_dask.streams.fit.model import NO_ROWS, Model, Profile, Sources, Spine, Stars
-from sf_dask.streams.fit.optimise import follow
+from sf_dask.streams.evaluation import corridor
+from sf_dask.streams.fitting import follow
 from sf_dask.streams.linking import Candidate, Piece
+from sf_dask.streams.model.parameters import Model, Profile
+from sf_dask.streams.sample import NO_ROWS, Sources, Spine, Stars
 from sf_dask.streams.vetting import vet
 
 _MOST_SSPS = 3  # those nearest the stream's own are searched

@@ -19,7 +19,8 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import FIT_POTENTIALS, as_stored, from_stored
 from sf_dask.pipeline.reopening import reopen
 from sf_dask.pipeline.stage import Driver, Stage
-from sf_dask.pipeline.stages.streams import FITS, final_fit, stream_numbers
+from sf_dask.pipeline.stages.linking import stream_numbers
+from sf_dask.pipeline.stages.streams import FITS, final_fit
 from sf_dask.store.fingerprints import galaxy_digest
 from sf_dask.store.schema import CUT_GROUP
 from sf_dask.stream import numbers_of

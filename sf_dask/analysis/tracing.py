@@ -19,7 +19,8 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.reopening import reopen
 from sf_dask.pipeline.stage import Driver, Stage
 from sf_dask.pipeline.stages.corridors import sources_of
-from sf_dask.pipeline.stages.streams import FITS, LINKED, NAMES, as_linked
+from sf_dask.pipeline.stages.linking import LINKED, as_linked
+from sf_dask.pipeline.stages.streams import FITS, NAMES
 from sf_dask.pipeline.stages.write.streams import write_whole
 from sf_dask.store.schema import TRACES, TRACES_GROUP
 from sf_dask.streams.linking import Candidate, Piece

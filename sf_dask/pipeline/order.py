@@ -7,7 +7,7 @@ from typing import Any
 
 from sf_dask.pipeline.outlook import guess_seconds, outlook_of
 from sf_dask.pipeline.stage import Attributes, Driver, Stage
-from sf_dask.pipeline.stages import calibration, candidates, field, ingest, masks, models, stitch, streams
+from sf_dask.pipeline.stages import calibration, candidates, field, ingest, linking, masks, models, stitch, streams
 from sf_dask.pipeline.stages.search import passes
 from sf_dask.pipeline.stages.search.window import compile_search
 from sf_dask.pipeline.stages.write import maps, records, stars
@@ -15,7 +15,7 @@ from sf_dask.pipeline.stages.write import streams as stream_table
 from sf_dask.store.checkpoints import SKY
 from sf_dask.store.products import Kept, Product
 
-_MODULES = models, ingest, masks, field, passes, stitch, calibration, candidates, streams
+_MODULES = models, ingest, masks, field, passes, stitch, calibration, candidates, linking, streams
 _WRITERS = stars, stream_table, maps, records
 
 

@@ -39,8 +39,8 @@ from sf_dask.populations.isochrone import SspKey
 from sf_dask.search.filter import SSP_CUTS
 from sf_dask.search.index.cells import COARSEST_LEVEL
 from sf_dask.store.checkpoints import SCORES, key_of
-from sf_dask.streams.fit.model import NO_ROWS
-from sf_dask.streams.fit.optimise import follow
+from sf_dask.streams.fitting import follow
+from sf_dask.streams.sample import NO_ROWS
 from sf_dask.streams.vetting import vet
 
 _SPOTS = 6  # where the whole input is one site

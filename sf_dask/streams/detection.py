@@ -3,11 +3,11 @@
 import numpy as np
 
 from sf_dask.dynamics.properties import orbit_properties
-from sf_dask.streams.fit.evaluation import Evaluation
-from sf_dask.streams.fit.model import DEPARTURE_PRIOR, KNOTS
-from sf_dask.streams.fit.optimise import normal_equations, objective
-from sf_dask.streams.fit.sheet import fit_sheet
+from sf_dask.streams.evaluation import Evaluation
+from sf_dask.streams.fitting import normal_equations, objective
+from sf_dask.streams.model.parameters import DEPARTURE_PRIOR, KNOTS
 from sf_dask.streams.rules import DETECTION
+from sf_dask.streams.sheet import fit_sheet
 
 
 def log_occam_factor(fit: Evaluation) -> float:

@@ -10,11 +10,12 @@ from sf_dask.dynamics.frames import K
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import dot
 from sf_dask.streams.detection import detection_score
-from sf_dask.streams.fit.evaluation import Evaluation, ridge
-from sf_dask.streams.fit.model import NO_ROWS, Model, Sources, on_ridge
-from sf_dask.streams.fit.optimise import follow, objective
-from sf_dask.streams.fit.track import Track
+from sf_dask.streams.evaluation import Evaluation, ridge
+from sf_dask.streams.fitting import follow, objective
+from sf_dask.streams.model.parameters import Model, on_ridge
+from sf_dask.streams.model.track import Track
 from sf_dask.streams.rules import FITTING, GHOST, LINKING
+from sf_dask.streams.sample import NO_ROWS, Sources
 from sf_dask.streams.vetting import claimed_rows, evidence_shares
 
 _RIDGE_POINTS = 21

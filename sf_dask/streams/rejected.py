@@ -5,10 +5,10 @@ import numpy as np
 from sf_dask.dynamics.frames import galactic_to_icrs, pm_galactic_to_icrs, sky_angles, sky_basis
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import dot
-from sf_dask.streams.fit.model import NO_ROWS
-from sf_dask.streams.fit.track import Track
 from sf_dask.streams.linking import Candidate, Piece
+from sf_dask.streams.model.track import Track
 from sf_dask.streams.rules import TOO_FEW
+from sf_dask.streams.sample import NO_ROWS
 
 
 def _middle_distance(piece: Piece, galaxy: Galaxy) -> float:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from sf_dask.paging import chosen_from, working_array
-from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor, corridor_pieces
-from sf_dask.streams.fit.model import NO_ROWS, Sample
-from sf_dask.streams.fit.optimise import is_at_bound
-from sf_dask.streams.fit.sheet import fit_sheet, ridge_contrast
+from sf_dask.streams.evaluation import Evaluation, best_density, corridor, corridor_pieces
+from sf_dask.streams.fitting import is_at_bound
 from sf_dask.streams.rules import BROAD, COMPACT, NOT_THIN, TOO_FEW, VETTING
+from sf_dask.streams.sample import NO_ROWS, Sample
+from sf_dask.streams.sheet import fit_sheet, ridge_contrast
 
 
 def evidence_shares(fit: Evaluation) -> np.ndarray:

@@ -17,8 +17,9 @@ from sf_dask.populations.luminosity import luminosity_function
 from sf_dask.search.field.density import log_field_density
 from sf_dask.search.filter import Ssp, passes_parallax_cut
 from sf_dask.settings import Config
-from sf_dask.streams.fit.model import NO_ROWS, Model, Profile, Sources, Stars
-from sf_dask.streams.fit.optimise import follow
+from sf_dask.streams.fitting import follow
+from sf_dask.streams.model.parameters import Model, Profile
+from sf_dask.streams.sample import NO_ROWS, Sources, Stars
 
 PLACE, MOTION, RADIUS = (30.0, 55.0), (12.0, -3.5, 3.0, -40.0), 14.0
 CONFIG, GALAXY = Config(dust="none"), load_galaxy("db98-1")

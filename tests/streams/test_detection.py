@@ -15,9 +15,9 @@ from sf_dask.mocks.field import mock_field
 from sf_dask.settings import Config
 from sf_dask.streams import detection
 from sf_dask.streams.detection import log_occam_factor
-from sf_dask.streams.fit.evaluation import Evaluation, corridor
-from sf_dask.streams.fit.model import NO_ROWS
-from sf_dask.streams.fit.sheet import fit_sheet
+from sf_dask.streams.evaluation import Evaluation, corridor
+from sf_dask.streams.sample import NO_ROWS
+from sf_dask.streams.sheet import fit_sheet
 from sf_dask.streams.significance import fit_stream_tail
 from sf_dask.streams.vetting import is_on_slope
 

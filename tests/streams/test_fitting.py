@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 from streams.surveys import MOTION, PLACE, fit_from, sources_with
 
-from sf_dask.streams.fit.evaluation import Evaluation, best_density
-from sf_dask.streams.fit.model import basis
-from sf_dask.streams.fit.optimise import choose_ssp, jacobian, moved
+from sf_dask.streams.evaluation import Evaluation, best_density
+from sf_dask.streams.fitting import choose_ssp, jacobian, moved
+from sf_dask.streams.model.parameters import basis
 
 
 @pytest.fixture(scope="module")

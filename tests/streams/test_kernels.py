@@ -9,12 +9,13 @@ from scipy.spatial import KDTree
 from streams.surveys import PLACE, fit_from, sources_with
 
 from sf_dask.dynamics.sphere import unit
-from sf_dask.streams.fit import optimise
-from sf_dask.streams.fit.geometry import add_smoothed
-from sf_dask.streams.fit.model import Spine, basis, departures_at
-from sf_dask.streams.fit.sheet import _SLOPE_STEPS, _best_mixture, _Stairs
-from sf_dask.streams.fit.terms import NO_PEAK, fill_photometry
-from sf_dask.streams.fit.track import nearest_on
+from sf_dask.streams import fitting as optimise
+from sf_dask.streams.model.densities import NO_PEAK, fill_photometry
+from sf_dask.streams.model.geometry import add_smoothed
+from sf_dask.streams.model.parameters import basis, departures_at
+from sf_dask.streams.model.track import nearest_on
+from sf_dask.streams.sample import Spine
+from sf_dask.streams.sheet import _SLOPE_STEPS, _best_mixture, _Stairs
 
 
 @pytest.fixture(scope="module")

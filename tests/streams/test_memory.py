@@ -12,11 +12,12 @@ from streams.surveys import CONFIG, PLACE, fit_from, sources_with
 
 from sf_dask import paging
 from sf_dask.pipeline.stages import candidates, seeds
-from sf_dask.streams.fit import model, optimise
-from sf_dask.streams.fit.evaluation import Evaluation
-from sf_dask.streams.fit.model import NO_ROWS, Sample, Stars
-from sf_dask.streams.fit.sheet import against_sheet
+from sf_dask.streams import fitting as optimise
+from sf_dask.streams import sample as model
+from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.linking import Piece
+from sf_dask.streams.sample import NO_ROWS, Sample, Stars
+from sf_dask.streams.sheet import against_sheet
 from sf_dask.streams.vetting import vet
 
 

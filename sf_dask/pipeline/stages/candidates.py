@@ -23,11 +23,11 @@ from sf_dask.store.checkpoints import NULL_SCORES
 from sf_dask.store.products import Kept, Product
 from sf_dask.store.schema import COMPLETENESS_GROUP
 from sf_dask.store.snapshot import Sighting
-from sf_dask.streams.fit.model import NO_ROWS, Sources
-from sf_dask.streams.fit.optimise import follow
-from sf_dask.streams.fit.track import Track
+from sf_dask.streams.fitting import follow
 from sf_dask.streams.linking import Candidate, Piece, without_repeats
+from sf_dask.streams.model.track import Track
 from sf_dask.streams.rules import BROAD, DETECTION, LINKING, NOT_SIGNIFICANT
+from sf_dask.streams.sample import NO_ROWS, Sources
 from sf_dask.streams.significance import StreamTail, fit_stream_tail, sigma_of
 from sf_dask.streams.vetting import vet
 

@@ -28,9 +28,9 @@ from sf_dask.pipeline.tiles import CLEAN_STARS, SEARCHED_STARS, searched_column
 from sf_dask.search.field.density import log_velocity_density, training_sample
 from sf_dask.store.checkpoints import SKY
 from sf_dask.store.products import Product
-from sf_dask.streams.fit.model import NO_ROWS, Sources, Spine, Stars, motions_of, pieces_of
-from sf_dask.streams.fit.track import nearest_on
+from sf_dask.streams.model.track import nearest_on
 from sf_dask.streams.rules import FITTING
+from sf_dask.streams.sample import NO_ROWS, Sources, Spine, Stars, motions_of, pieces_of
 
 FIT_INPUTS = POTENTIAL, ISOCHRONES, CLEAN_STARS, SKY, FIELD, DEPTH, *SEARCHED_STARS
 """What a fit reads. A finished store keeps it all."""

@@ -20,7 +20,8 @@ from sf_dask.search.index.cells import without_stars
 from sf_dask.search.orbits import find_orbits, judge_orbits, observed_orbits
 from sf_dask.store.products import Arrays
 from sf_dask.store.schema import ORBIT
-from sf_dask.streams.fit.model import NO_ROWS, Model, Profile
+from sf_dask.streams.model.parameters import Model, Profile
+from sf_dask.streams.sample import NO_ROWS
 
 Seed = dict[str, Any]
 

@@ -11,11 +11,12 @@ from sf_dask.dynamics.frames import K, sky_basis, to_galactocentric, to_observed
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import as_vectors, dot, unit
 from sf_dask.search.filter import distance_of, modulus
-from sf_dask.streams.fit.evaluation import Evaluation, best_density, corridor
-from sf_dask.streams.fit.model import NO_ROWS, Model, Profile, Sources
-from sf_dask.streams.fit.track import Track
+from sf_dask.streams.evaluation import Evaluation, best_density, corridor
 from sf_dask.streams.known.tracks import KnownTrack
+from sf_dask.streams.model.parameters import Model, Profile
+from sf_dask.streams.model.track import Track
 from sf_dask.streams.rules import GUIDING
+from sf_dask.streams.sample import NO_ROWS, Sources
 
 _STEP_DEG = 0.25
 _N_FITTED_POINTS = 15

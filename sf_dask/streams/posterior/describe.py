@@ -12,8 +12,7 @@ from sf_dask.populations.isochrone import as_line
 from sf_dask.populations.light import SUN_ABSOLUTE_MAG
 from sf_dask.search.field.density import shuffled
 from sf_dask.search.filter import distance_of
-from sf_dask.streams.fit.evaluation import Evaluation, ridge
-from sf_dask.streams.fit.model import Sample, Stars
+from sf_dask.streams.evaluation import Evaluation, ridge
 from sf_dask.streams.frame import Frame
 from sf_dask.streams.posterior.draws import Columns, Draws, draw_orbits, draw_populations
 from sf_dask.streams.posterior.flags import flags_of
@@ -21,6 +20,7 @@ from sf_dask.streams.posterior.problem import Velocities, field_velocity_density
 from sf_dask.streams.posterior.rules import DESCRIBING, ORBIT
 from sf_dask.streams.posterior.sampling import Posterior
 from sf_dask.streams.posterior.structure import along_track, draw_profile, off_track
+from sf_dask.streams.sample import Sample, Stars
 
 N_POINTS, N_FIELD_STARS = 101, 400
 ORBIT_TIMES_MYR = np.linspace(-500, 500, 251)

@@ -10,8 +10,8 @@ from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.populations.continuum import Continuum
 from sf_dask.populations.light import light_of
 from sf_dask.search.filter import modulus
-from sf_dask.streams.fit.model import Model, on_ridge
-from sf_dask.streams.fit.track import Points, Track
+from sf_dask.streams.model.parameters import Model, on_ridge
+from sf_dask.streams.model.track import Points, Track
 from sf_dask.streams.posterior.photometry import Scan
 from sf_dask.streams.posterior.problem import MODULUS
 from sf_dask.streams.posterior.rules import DESCRIBING, PHOTOMETRY

@@ -5,7 +5,7 @@ from scipy.special import logsumexp
 
 from sf_dask.populations.continuum import Continuum
 from sf_dask.search.filter import modulus
-from sf_dask.streams.fit.evaluation import Evaluation
+from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.posterior.draws import Columns
 from sf_dask.streams.posterior.modes import Orbits
 from sf_dask.streams.posterior.rules import DESCRIBING

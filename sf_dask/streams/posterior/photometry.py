@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from sf_dask.populations.continuum import COLOUR_STEP, MAG_STEP, Continuum
 from sf_dask.populations.isochrone import Isochrone, Stage
 from sf_dask.search.field.density import shuffled
-from sf_dask.streams.fit.evaluation import Evaluation
+from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.posterior.rules import PHOTOMETRY, Kind
 from sf_dask.streams.rules import MODEL
 

@@ -12,11 +12,12 @@ from sf_dask.dynamics.sphere import dot, unit
 from sf_dask.dynamics.variations import N_VARIATIONS, towards_measured_sun, varied
 from sf_dask.search.field.density import shuffled
 from sf_dask.search.filter import distance_of, modulus
-from sf_dask.streams.fit.evaluation import Evaluation
-from sf_dask.streams.fit.model import DEPARTURE_PRIOR, KNOTS, Model, Sample, Stars, basis, displaced, on_ridge
-from sf_dask.streams.fit.track import Points, Track
+from sf_dask.streams.evaluation import Evaluation
+from sf_dask.streams.model.parameters import DEPARTURE_PRIOR, KNOTS, Model, basis, displaced, on_ridge
+from sf_dask.streams.model.track import Points, Track
 from sf_dask.streams.posterior.rules import ORBIT
 from sf_dask.streams.rules import MODEL
+from sf_dask.streams.sample import Sample, Stars
 
 # The orbit at the members' middle, the zero points of photometric distances and parallaxes, the Galaxy, departures.
 ACROSS, MODULUS, PM_ALONG, PM_ACROSS, RADIAL, ZERO_POINT, PARALLAX = range(7)

@@ -13,12 +13,12 @@ from sf_dask.populations.isochrone import Isochrone
 from sf_dask.populations.luminosity import luminosity_function
 from sf_dask.search.filter import Ssp, distance_of
 from sf_dask.settings import Population
-from sf_dask.streams.fit.evaluation import Evaluation
-from sf_dask.streams.fit.model import NO_ROWS, Sample, Sources, Spine, Stars
-from sf_dask.streams.fit.optimise import follow
+from sf_dask.streams.evaluation import Evaluation
+from sf_dask.streams.fitting import follow
 from sf_dask.streams.posterior.modes import TRUE_SHIFTS, Orbits
 from sf_dask.streams.posterior.photometry import Choice, Scan, colour_shift, scan_photometry
 from sf_dask.streams.posterior.problem import MODULUS, OrbitProblem, field_velocity_density
+from sf_dask.streams.sample import NO_ROWS, Sample, Sources, Spine, Stars
 
 VELOCITY = np.dtype([("source_id", "i8"), ("radial_velocity", "f4"), ("radial_velocity_error", "f4")])
 _UNKNOWN_MAG = 1.0  # the prior's width in modulus, without photometry

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import gammainc, logsumexp, ndtr
 
-from sf_dask.streams.fit.evaluation import Evaluation, corridor_radius_deg
-from sf_dask.streams.fit.model import Profile, Sample
-from sf_dask.streams.fit.sheet import spread_ratios
+from sf_dask.streams.evaluation import Evaluation, corridor_radius_deg
+from sf_dask.streams.model.parameters import Profile
 from sf_dask.streams.posterior.rules import DESCRIBING
 from sf_dask.streams.rules import MODEL
+from sf_dask.streams.sample import Sample
+from sf_dask.streams.sheet import spread_ratios
 
 _N_STEPS = 15
 _WING_FACTORS = np.exp([-1.0, 0.0, 1.0])  # one standard deviation of their prior apart, about

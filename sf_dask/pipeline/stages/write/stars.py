@@ -11,7 +11,8 @@ from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.stage import Driver
 from sf_dask.pipeline.stages.calibration import TAILS, minus_log_p_of
-from sf_dask.pipeline.stages.streams import MEMBERS, TAKEN
+from sf_dask.pipeline.stages.linking import TAKEN
+from sf_dask.pipeline.stages.streams import MEMBERS
 from sf_dask.pipeline.stages.write.chunks import Reader, chunk_jobs, chunk_stars, declare_grid, grid_sizes, writer
 from sf_dask.pipeline.tiles import SEARCHED_STARS, n_searched, searched_column, searched_columns, searched_ranges
 from sf_dask.store.arrays import Receipts, declare

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.stages.streams import FITS, LINKED, MEMBERS, NAMES, REJECTED, stream_numbers
+from sf_dask.pipeline.stages.linking import LINKED, REJECTED, stream_numbers
+from sf_dask.pipeline.stages.streams import FITS, MEMBERS, NAMES
 from sf_dask.pipeline.stages.write.chunks import declare_grid, writer
 from sf_dask.store import schema
 from sf_dask.store.arrays import declare

@@ -9,21 +9,12 @@ from scipy.optimize import minimize
 from sf_dask.dynamics.frames import to_galactocentric, to_observed
 from sf_dask.paging import chosen_from
 from sf_dask.search.layout import DM_PER_LN
-from sf_dask.streams.fit.evaluation import LEAST_RATIO, Evaluation, best_density, corridor
-from sf_dask.streams.fit.model import (
-    DEPARTURE_PRIOR,
-    KNOTS,
-    NO_ROWS,
-    Model,
-    Profile,
-    Sources,
-    basis,
-    departures_at,
-    displaced,
-)
-from sf_dask.streams.fit.sheet import against_sheet
-from sf_dask.streams.fit.track import Track
+from sf_dask.streams.evaluation import LEAST_RATIO, Evaluation, best_density, corridor
+from sf_dask.streams.model.parameters import DEPARTURE_PRIOR, KNOTS, Model, Profile, basis, departures_at, displaced
+from sf_dask.streams.model.track import Track
 from sf_dask.streams.rules import FITTING, MODEL, VETTING
+from sf_dask.streams.sample import NO_ROWS, Sources
+from sf_dask.streams.sheet import against_sheet
 
 _NUDGES = np.array([1e-3, 1e-3, 1e-3, 0.05, 0.05, 0.05])  # kpc and km/s, for derivatives
 _MEMBERS_A_PIECE = 2_000

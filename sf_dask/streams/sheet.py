@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.paging import working_array
-from sf_dask.streams.fit.evaluation import LEAST_RATIO, Evaluation, best_density, corridor_radius_deg
-from sf_dask.streams.fit.model import Sample
+from sf_dask.streams.evaluation import LEAST_RATIO, Evaluation, best_density, corridor_radius_deg
 from sf_dask.streams.rules import FITTING
+from sf_dask.streams.sample import Sample
 
 _LINES_ACROSS = 15
 _STEPS, _SLOPE_STEPS = 40, 150

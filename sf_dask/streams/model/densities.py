@@ -9,7 +9,7 @@ from sf_dask.jit import hot_inline, kernel
 from sf_dask.search import layout as row
 from sf_dask.search.layout import DM_PER_LN, NO_RV_VARIANCE
 from sf_dask.search.simd.operations import cross, dot, shifted
-from sf_dask.streams.fit.geometry import vector
+from sf_dask.streams.model.geometry import vector
 
 NO_PEAK = -1e4
 """The log peak of a distance solution that a star does not have."""

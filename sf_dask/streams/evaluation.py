@@ -10,11 +10,12 @@ from sf_dask.dynamics.frames import K, sky_basis
 from sf_dask.dynamics.sphere import dot
 from sf_dask.paging import working_array
 from sf_dask.search.layout import DM_PER_LN
-from sf_dask.streams.fit.geometry import add_smoothed
-from sf_dask.streams.fit.model import Model, Sample, Sources, Spine, Stars, departures_at, displaced, on_ridge
-from sf_dask.streams.fit.terms import most_likely_density
-from sf_dask.streams.fit.track import Points, Track
+from sf_dask.streams.model.densities import most_likely_density
+from sf_dask.streams.model.geometry import add_smoothed
+from sf_dask.streams.model.parameters import Model, departures_at, displaced, on_ridge
+from sf_dask.streams.model.track import Points, Track
 from sf_dask.streams.rules import FITTING, MODEL
+from sf_dask.streams.sample import Sample, Sources, Spine, Stars
 
 LEAST_RATIO = 1e-14
 """Most stars of a corridor are less like a stream's than this, and add only rounding errors to its sums."""

@@ -1,12 +1,8 @@
-"""A stream as a likelihood: an orbit, smooth departures from it, a width, a dispersion and an SSP.
-
-No stream lies on an orbit: energy changes along it, and the potential is never quite right. The departures
-take that up, under a prior that keeps them small.
-"""
+"""The stars that a fit may ask of its survey, in the form that the likelihood takes."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import healpy
@@ -20,13 +16,11 @@ from sf_dask.populations.luminosity import DEPLETED_MAG, count_depleted
 from sf_dask.search import layout as row
 from sf_dask.search.filter import Ssp, astrometry
 from sf_dask.settings import Config
-from sf_dask.streams.fit.geometry import add_bumps, fill_displaced, list_moving_with
-from sf_dask.streams.fit.terms import NO_PEAK, fill_kinematics, fill_photometry, fill_precisions, fill_residuals
-from sf_dask.streams.fit.track import MAX_ARC_DEG, Points
+from sf_dask.streams.model.densities import NO_PEAK, fill_kinematics, fill_photometry, fill_precisions, fill_residuals
+from sf_dask.streams.model.geometry import list_moving_with
+from sf_dask.streams.model.parameters import Profile
+from sf_dask.streams.model.track import Points
 from sf_dask.streams.rules import FITTING, MODEL
-
-KNOTS = np.arange(-MAX_ARC_DEG, MAX_ARC_DEG + 1, MODEL.knot_deg)
-DEPARTURE_PRIOR = np.array(MODEL.departure_prior)
 
 NO_ROWS = np.zeros(0, np.int64)
 
@@ -35,21 +29,6 @@ STARS_A_PIECE = 50_000
 _STARS_A_BUNDLE = 2**18  # enough for each of their columns to be paged
 _MAX_SOLUTIONS = 4
 _NO_PRECISIONS = np.zeros((6, 0))
-_BUMP_DEG, _BUMP_HEIGHT = 0.8 * MODEL.knot_deg, (0.8 * np.sqrt(np.pi)) ** -0.5
-
-
-class Profile(NamedTuple):
-    """A Gaussian core, and wings that are wider and hotter: real streams have spurs and cocoons.
-
-    Some of their stars also lie above the isochrone, as unresolved binaries do, and faint ones may be lacking.
-    """
-
-    width_kpc: float = 0.05
-    dispersion_kms: float = 2.0
-    wing_odds: float = 0.12
-    wing_scale: float = 2.5
-    binary_odds: float = 0.05
-    faint_share: float = 1.0  # the factor that the luminosity function loses in each of the last magnitudes
 
 
 def pieces_of(n_stars: int) -> Iterator[slice]:
@@ -143,51 +122,6 @@ class Sources:
 
     def is_covered(self, unit_vector: np.ndarray) -> np.ndarray:
         return self.covered[healpy.vec2pix(healpy.npix2nside(len(self.covered)), *unit_vector.T, nest=True)]
-
-
-@dataclass(frozen=True)
-class Model:
-    """The fitted parameters of one stream."""
-
-    state: np.ndarray  # Galactocentric, at arc zero
-    ssp: int
-    profile: Profile
-    extent: tuple[float, float]  # arcs in degrees
-    departures: np.ndarray = field(default_factory=lambda: np.zeros((len(DEPARTURE_PRIOR), len(KNOTS))))
-
-    @property
-    def width_kpc(self) -> float:
-        return self.profile.width_kpc
-
-    @property
-    def dispersion_kms(self) -> float:
-        return self.profile.dispersion_kms
-
-
-def basis(arcs: np.ndarray) -> np.ndarray:
-    """Gaussian bumps whose squares sum to one, so that a departure has its prior's spread everywhere."""
-    return _BUMP_HEIGHT * np.exp(-0.5 * ((arcs[:, None] - KNOTS) / _BUMP_DEG) ** 2)
-
-
-def departures_at(model: Model, arcs: np.ndarray) -> np.ndarray:
-    """(arc, departure): the `basis` times a model's departures."""
-    departures = working_array((len(arcs), len(DEPARTURE_PRIOR)))
-    departures[:] = 0
-    add_bumps(arcs, KNOTS, _BUMP_DEG, np.ascontiguousarray(_BUMP_HEIGHT * model.departures.T), departures)
-    return departures
-
-
-def displaced(points: Points, departures: np.ndarray) -> Points:
-    """Points of the orbit, moved to the stream's own ridge. `departures` are those at the points."""
-    n = len(points.arc)
-    unit_vector, distance, velocity = moved = tuple(map(working_array, ((n, 3), (n,), (n, 3))))
-    fill_displaced(tuple(points), np.ascontiguousarray(departures), moved)
-    return Points(points.arc, unit_vector, points.ahead, distance, velocity)
-
-
-def on_ridge(model: Model, points: Points) -> Points:
-    """Points of a model's orbit, moved to its ridge."""
-    return displaced(points, departures_at(model, points.arc))
 
 
 class Sample:

@@ -9,7 +9,7 @@ from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.leapfrog import integrate
 from sf_dask.dynamics.sphere import dot, unit
 from sf_dask.paging import working_array
-from sf_dask.streams.fit.geometry import LEAF, NODE_COLUMNS, fill_nearest, fill_points, fill_shares
+from sf_dask.streams.model.geometry import LEAF, NODE_COLUMNS, fill_nearest, fill_points, fill_shares
 from sf_dask.streams.rules import MODEL
 
 MAX_ARC_DEG = 170.0  # each way

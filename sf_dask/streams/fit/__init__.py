@@ -1,1 +1,0 @@
-"""The likelihood of one stream, its fit and its errors."""
