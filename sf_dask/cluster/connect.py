@@ -37,6 +37,7 @@ def _main_script_hidden() -> Iterator[None]:
 
 @contextmanager
 def _local_cluster(config: Config) -> Iterator[LocalCluster]:
+    preloads = dask.config.get("distributed.worker.preload")  # the user's, which ours would otherwise replace
     with _main_script_hidden(), dask.config.set(_THRIFTY | _PATIENT):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
@@ -48,7 +49,7 @@ def _local_cluster(config: Config) -> Iterator[LocalCluster]:
                 scheduler_kwargs={"dashboard": bool(config.cluster.dashboard_address)},
                 worker_dashboard_address="127.0.0.1:0",
                 silence_logs=logging.CRITICAL,
-                preload=["sf_dask.cluster.local_worker"],
+                preload=[*([preloads] if isinstance(preloads, str) else preloads), "sf_dask.cluster.local_worker"],
                 memory_limit=0,  # a worker that Dask paused for its memory would never finish its task
             )
         with cluster:
