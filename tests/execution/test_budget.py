@@ -3,6 +3,7 @@
 import re
 import time
 
+import dask
 import numpy as np
 import psutil
 import pyarrow as pa
@@ -163,6 +164,7 @@ def test_workers_that_dask_kills_or_pauses_are_named(capsys, monkeypatch):
     monkeypatch.setattr("sf_dask.execution.executor._RESUBMISSIONS", 0)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),  # or a slow restart would leave no worker
         LocalCluster(
             n_workers=1, threads_per_worker=1, memory_limit="600MB", scheduler_kwargs={"allowed_failures": 0}, **options
         ) as cluster,
