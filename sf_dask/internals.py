@@ -24,4 +24,4 @@ def or_else(loss: str) -> Iterator[None]:
         if loss not in _reported:
             _reported.add(loss)
             # Not by `text.say`: the kernels import this module, and would be compiled anew after each edit of that one.
-            print(f"Warning: {loss}, as a library has changed ({error!r}). The results are the same.", file=sys.stderr)
+            print(f"Warning: {loss}, as a library has changed ({error!r}). The run goes on.", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""A library that changes one of its undocumented parts costs speed or a warning, and never the work or its results."""
+"""A library that changes one of its undocumented parts costs speed or a warning, and never the work."""
 
 import asyncio
 import subprocess
