@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sf_dask.analysis.measuring import completeness
     from sf_dask.analysis.refitting import refit
     from sf_dask.analysis.tracing import trace
-    from sf_dask.api import run
+    from sf_dask.api import fit_members, run
     from sf_dask.download.fetching import fetch
     from sf_dask.settings import Config
     from sf_dask.survey import Survey, open_survey
@@ -26,6 +26,7 @@ __all__ = [
     "completeness",
     "explain",
     "fetch",
+    "fit_members",
     "open_survey",
     "plots",
     "refit",
@@ -39,6 +40,7 @@ _HOMES = {
     "Survey": "survey",
     "open_survey": "survey",
     "run": "api",
+    "fit_members": "api",
     "fetch": "download.fetching",
     "completeness": "analysis.measuring",
     "explain": "analysis.explaining",

@@ -1,9 +1,11 @@
-"""`sf_dask.run`."""
+"""`sf_dask.run` and `sf_dask.fit_members`."""
 
+import math
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from distributed import Client
@@ -13,23 +15,26 @@ from sf_dask.cluster.connect import connected, most_threads
 from sf_dask.cluster.uninterrupted import uninterrupted
 from sf_dask.cluster.watching import dashboard_link, observers
 from sf_dask.config import ConfigLike, load_config
+from sf_dask.config_file import read_toml
 from sf_dask.errors import ClusterError, InputError, RunError
 from sf_dask.execution.executor import Executor
+from sf_dask.execution.inline import Inline
 from sf_dask.execution.jobs import Ending
 from sf_dask.execution.versions import check_workers
 from sf_dask.files import without_places
 from sf_dask.paging import Budget
 from sf_dask.pipeline import order
 from sf_dask.pipeline.crowding import refuse_crowded
-from sf_dask.pipeline.request import Request, blind_spots, make_request
+from sf_dask.pipeline.request import Request, blind_spots, make_members_request, make_request
 from sf_dask.pipeline.resuming import Course, begin, clear_work, course_for, damage_in, finish, mending
 from sf_dask.pipeline.stage import Driver
 from sf_dask.pipeline.stages.ingest import PARTS
 from sf_dask.pipeline.stages.models import start_run
+from sf_dask.settings import Config, Corrections
 from sf_dask.store.arrays import open_array
 from sf_dask.store.inventory import described
 from sf_dask.store.lock import locked
-from sf_dask.store.manifest import abandon, read_manifest
+from sf_dask.store.manifest import GIVEN, abandon, read_manifest
 from sf_dask.store.migrations import is_older, what_it_lacks, with_former_defaults
 from sf_dask.store.publishing import finish_publishing
 from sf_dask.store.schema import COMPLETENESS_GROUP
@@ -61,6 +66,57 @@ def run(
     """
     storage = Storage.at(out)
     request = make_request(catalogue, with_former_defaults(load_config(config), read_manifest(storage)))
+    return _carry_out(request, out, client, refresh)
+
+
+def fit_members(
+    table: Any,
+    out: str | os.PathLike[str],
+    config: ConfigLike = None,
+    client: Client | None = None,
+    *,
+    group: str | None = None,
+) -> Survey:
+    """Fit streams whose members are given, with no field and no search, and write the store `out`, or resume doing so.
+
+    `table`, `config` and `client` are as for `run`. `group` is the column that names each star's stream: by default
+    `stream`, and without that column all the stars are one stream. Some of them may be interlopers. A group that
+    cannot be fitted becomes a row of `rejected`. The magnitude limit and the usual quality cuts apply only if the
+    config itself sets them. Raises `InputError` for bad input or settings, and `RunError` if tasks fail.
+    """
+    return fit_given(table, out, load_config(config), own_settings(config), client, group)
+
+
+def fit_given(
+    table: Any,
+    out: str | os.PathLike[str],
+    config: Config,
+    own: Mapping[str, Any],
+    client: Client | None,
+    group: str | None,
+) -> Survey:
+    """See `fit_members`. `own` are the settings that the user gave, as opposed to defaults and the preset's."""
+    if "usual_cuts" not in dict(own.get("corrections", {})):
+        config = config.model_copy(update={"corrections": config.corrections.model_copy(update={"usual_cuts": False})})
+    request = make_members_request(table, config, group, has_limit=own.get("mag_limit") is not None)
+    return _carry_out(request, out, client)
+
+
+def own_settings(source: ConfigLike) -> dict[str, Any]:
+    """The settings that a config spells out. Of a `Config`, those that differ from what its preset alone gives."""
+    if isinstance(source, Config):
+        if not source.preset:
+            return source.model_dump(include={"mag_limit", "corrections"}, exclude_unset=True)
+        return {"mag_limit": source.mag_limit} if source.mag_limit != Config(preset=source.preset).mag_limit else {}
+    own = read_toml(Path(source)) if isinstance(source, str | os.PathLike) else dict(source or {})
+    if isinstance(corrections := own.get("corrections"), Corrections):
+        own["corrections"] = corrections.model_dump(exclude_unset=True)
+    return own
+
+
+def _carry_out(request: Request, out: str | os.PathLike[str], client: Client | None, refresh: bool = False) -> Survey:
+    """Do whatever the store still lacks of a request."""
+    storage = Storage.at(out)
     course, was_there = course_for(storage, request, refresh), storage.exists()
     damage = damage_in(storage, course)
     if not course.stages and not damage and not storage.exists(WORK):  # without a lock, as it may be read-only
@@ -98,6 +154,8 @@ def _announce(storage: Storage, course: Course) -> None:
     causes = [*course.changes.values(), *([described(storage, course.damage)] if course.damage else [])]
     cause = "; ".join(causes) or "a refresh was asked for"
     say(f"{storage.url} is finished, but {cause}. Redoing: {', '.join(course.titles) or 'its metadata'}.")
+    if GIVEN in course.wanted:
+        return
     if course.damage:
         say("The scores in its sound files are kept.")
     else:
@@ -115,6 +173,7 @@ def _sightings(storage: Storage) -> list[Sighting]:
     return [
         Sighting(name=name, place=place, significance=sigma, n_members=size)
         for name, place, sigma, size in zip(names.tolist(), middles, sigmas.tolist(), sizes.tolist(), strict=True)
+        if not math.isnan(sigma)  # the Survey page ranks detections, and given members are none
     ]
 
 
@@ -139,24 +198,37 @@ def _require(budget: Budget, course: Course, request: Request) -> None:
         refuse_crowded(request, budget)
 
 
+def _is_for_this_process(request: Request) -> bool:
+    """Whether the work is fits for one local worker, which would gain nothing from starting a cluster."""
+    config = request.config
+    return bool(request.groups) and config.workers == 1 and config.cluster.kind == "local" and not config.scheduler
+
+
 def _run_course(course: Course, request: Request, storage: Storage, client: Client | None) -> None:
     for warning in request.manifest["warnings"]:
         say(f"Warning: {warning}")
-    if note := blind_spots(request.config):
+    if not request.groups and (note := blind_spots(request.config)):
         say(f"Note: {note}")
     budget = planned_budget(request.config, client is not None)
     _require(budget, course, request)
-    with connected(request.config, client) as client:
-        check_workers(client)
-        if (tightest := workers_budget(request.config, client, budget)) != budget:
-            _require(budget := tightest, course, request)
-        if request.config.cluster.dashboard_address and (link := dashboard_link(client)):
-            say(f"Dashboard: {link}")
+    with (
+        nullcontext()
+        if client is None and _is_for_this_process(request)
+        else connected(request.config, client) as client
+    ):
+        if client is not None:
+            check_workers(client)
+            if (tightest := workers_budget(request.config, client, budget)) != budget:
+                _require(budget := tightest, course, request)
+            if request.config.cluster.dashboard_address and (link := dashboard_link(client)):
+                say(f"Dashboard: {link}")
         begin(storage, course, request)
         context = start_run(request, replace(storage, reused=order.reused_products(course.stages)))
         context = replace(context, budget=budget)
-        watchers = observers(client, context.storage)
-        executor = Executor(client, context.token, most_threads(request.config), watchers, order.__name__, budget)
+        executor: Executor = Inline()
+        if client is not None:
+            watchers = observers(client, context.storage)
+            executor = Executor(client, context.token, most_threads(request.config), watchers, order.__name__, budget)
         with _telling_the_end(executor, storage):
             driver = Driver(executor, context, request, course.finished, course.attributes, say)
             try:

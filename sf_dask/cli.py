@@ -31,7 +31,7 @@ _Quality = Annotated[list[str] | None, _option("CUT", "A cut such as 'ruwe<1.4'.
 
 _REGION = "cone:RA,DEC,RADIUS, latitude:20 (beyond it), track:FILE,NAME,HALF_WIDTH or a MOC file."
 
-Store = Annotated[str, typer.Argument(metavar="STORE", help="A store that `run` wrote.")]
+Store = Annotated[str, typer.Argument(metavar="STORE", help="A store that `run` or `fit-members` wrote.")]
 Workers = Annotated[int | None, _option("N", "Worker processes. [default: one a core]")]
 NewStore = Annotated[str, _option("STORE2", "The new store to write. STORE stays as it is.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
@@ -155,13 +155,17 @@ def _use_one_thread() -> None:
         os.environ[f"{library}_NUM_THREADS"] = "1"
 
 
+def _with_options(command: Any, options: list[inspect.Parameter]) -> Any:
+    command.__signature__ = inspect.Signature(options)
+    command.__annotations__ = {option.name: option.annotation for option in options}
+    return command
+
+
 def _with_options_of_run(command: Any) -> Any:
     ignored = Annotated[str | None, _option("STORE", "Ignored, so that only the verb need change.")]
     options = dict(inspect.signature(run).parameters)
     options["out"] = options["out"].replace(annotation=ignored, default=None)
-    command.__signature__ = inspect.Signature(list(options.values()))
-    command.__annotations__ = {name: option.annotation for name, option in options.items()}
-    return command
+    return _with_options(command, list(options.values()))
 
 
 @app.command()
@@ -179,6 +183,38 @@ def plan(catalogue: list[str], out: str | None, config: Path | None, refresh: bo
     for warning in found.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     print(describe_plan(found))
+
+
+_OF_SEARCH_ONLY = "region", "statistic", "search", "min_distance", "mask", "window_nside", "refresh"
+
+
+def _with_options_for_members(command: Any) -> Any:
+    options = dict(inspect.signature(run).parameters)
+    table = typer.Argument(metavar="TABLE...", help="The members, in any form that `run` reads.")
+    column = _option("COLUMN", "The column that names each star's stream. [default: stream, if there is one]")
+    limit = _option("MAG", "Leave out members that are fainter after dereddening. [default: none]")
+    options["catalogue"] = options["catalogue"].replace(annotation=Annotated[list[str], table])
+    options["mag_limit"] = options["mag_limit"].replace(annotation=Annotated[float | None, limit])
+    preset = _option("atlas", "The models that suit real Gaia data. Config and flags win.")
+    options["preset"] = options["preset"].replace(annotation=Annotated[str | None, preset])
+    kept = [option for name, option in options.items() if name not in _OF_SEARCH_ONLY]
+    kept.insert(2, options["config"].replace(name="group", annotation=Annotated[str | None, column]))
+    return _with_options(command, kept)
+
+
+@app.command()
+@_with_options_for_members
+def fit_members(catalogue: list[str], out: str, group: str | None, config: Path | None, **flags: Any) -> None:
+    """Fit streams whose members you already have, with no search."""
+    _use_one_thread()
+    from sf_dask.config import load_config
+
+    settings = load_config(config, **flags)
+    from sf_dask import api
+    from sf_dask.report.summary import summarise
+
+    own = api.own_settings(config) | {name: value for name, value in flags.items() if value is not None}
+    print(summarise(api.fit_given(catalogue, out, settings, own, None, group)))
 
 
 @app.command()

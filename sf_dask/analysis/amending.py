@@ -27,7 +27,7 @@ from sf_dask.pipeline.stage import Driver, Stage
 from sf_dask.store.checking import inventory_of
 from sf_dask.store.inventory import DERIVED, INVENTORIES
 from sf_dask.store.lock import locked
-from sf_dask.store.manifest import Manifest, finished_manifest, read_manifest, write_manifest
+from sf_dask.store.manifest import Manifest, finished_manifest, read_manifest, require_search, write_manifest
 from sf_dask.store.publishing import is_publishing
 from sf_dask.store.schema import COMPLETENESS_GROUP, FORMAT_VERSION
 from sf_dask.store.storage import LOCKS, ROOT, WORK, Storage, plain_storage_errors
@@ -92,6 +92,8 @@ def _commands(source: Run, record: dict[str, Any]) -> list[Any]:
 
 def check_new(source: Run, out: str | os.PathLike[str], record: dict[str, Any]) -> Storage:
     """The place for a derived store. What an interrupted command left there will be replaced."""
+    if record["command"] == "trace":
+        require_search(source.storage, finished_manifest(source.storage), "trace")
     target = Storage.at(out)
     urls = [Path(each.url).resolve().as_posix() if each.is_local else each.url for each in (source.storage, target)]
     if f"{urls[1]}/".startswith(f"{urls[0]}/"):

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,14 @@ from sf_dask.dynamics.sphere import as_vectors, carried
 from sf_dask.errors import InputError
 from sf_dask.store.arrays import open_array
 from sf_dask.store.checking import shared_inventory
+from sf_dask.store.manifest import GIVEN
 from sf_dask.store.schema import CUT_GROUP
 from sf_dask.store.storage import REFRESH_ADVICE, Storage
 from sf_dask.survey import Survey, open_survey
 from sf_dask.text import shortened
 
 _NEAR_DEG = 5.0
+_FATES_OF_GIVEN = ["member", "off track", "field", "rejected"]
 _MEANINGS = {
     "colour cut": "its colour is over `cuts.colour_sigma` errors from every isochrone of the grid",
     "distance cut": "no distance that its photometry and parallax allow lies within the limits of `[cuts]`",
@@ -102,10 +104,37 @@ def _searched(star: dict[str, Any], survey: Survey) -> tuple[str, list[str]]:
     return fate, lines
 
 
-def _cut(storage: Storage, place: int) -> tuple[str, list[str]]:
+def _given(star: dict[str, Any], survey: Survey) -> tuple[str, list[str]]:
+    """What became of a star in one of the groups that `fit-members` was given."""
+    if (fit := star["rejected_fit"]) >= 0:
+        name, reason = (survey.rejected[key].values[fit] for key in ("name", "reason"))
+        group = f"the group {name}" if name else "the one group"
+        return "rejected", [f"It was given in {group}, which is not listed: {reason}."]
+    owner, needed = star["given_stream"], survey.attrs["config"]["streams"]["min_membership"]
+    fate = "member" if star["stream"] >= 0 else "off track" if star["off_track"] else "field"
+    lines = [
+        f"It was given as a member of stream {owner} ({survey.streams['name'].values[owner]}), and belongs to it with "
+        f"a chance of {star['membership']:.2f}" + ("." if fate == "member" else f"; a member needs {needed:g}.")
+    ]
+    lines += ["It moves with that stream, but lies off its track."] * (fate == "off track")
+    return fate, [*lines, *_against_nearest(star, survey.streams, owner)]
+
+
+def _in_groups(survey: Survey, names: list[Hashable], source_id: int) -> tuple[str, list[str]]:
+    """What became of a star in each of its groups. Its fate is the best that it met."""
+    stars = survey.stars[names].isel(star=np.flatnonzero(survey.stars["source_id"].values == source_id))
+    stars = stars.compute(scheduler="synchronous")
+    told = [
+        _given({str(name): stars[name].values[place].item() for name in names}, survey)
+        for place in range(stars.sizes["star"])
+    ]
+    return min((fate for fate, _ in told), key=_FATES_OF_GIVEN.index), [line for _, lines in told for line in lines]
+
+
+def _cut(storage: Storage, place: int, verb: str) -> tuple[str, list[str]]:
     causes = open_array(storage, f"{CUT_GROUP}/cause")
     cause = causes.attrs["causes"][int(causes[place])]
-    return "cut", [f"It was not searched: {cause}" + (f", as {_MEANINGS[cause]}." if cause in _MEANINGS else ".")]
+    return "cut", [f"It was not {verb}: {cause}" + (f", as {_MEANINGS[cause]}." if cause in _MEANINGS else ".")]
 
 
 def explain(store: str | os.PathLike[str], *source_ids: Any) -> pd.DataFrame:
@@ -118,12 +147,15 @@ def explain(store: str | os.PathLike[str], *source_ids: Any) -> pd.DataFrame:
     searched, cut = (places_of(storage, group, np.array(ids)) for group in ("stars", CUT_GROUP))
     names = [name for name, variable in survey.stars.variables.items() if variable.dims == ("star",)]
     stars = survey.stars[names].isel(star=list(searched.values())).compute(scheduler="synchronous")
+    is_given = GIVEN in survey.attrs
     for source_id in ids:
-        if source_id in searched:
+        if source_id in searched and is_given:
+            fate, lines = _in_groups(survey, names, source_id)
+        elif source_id in searched:
             place = list(searched).index(source_id)
             fate, lines = _searched({str(name): stars[name].values[place].item() for name in names}, survey)
         elif source_id in cut:
-            fate, lines = _cut(storage, cut[source_id])
+            fate, lines = _cut(storage, cut[source_id], "fitted" if is_given else "searched")
         elif shared_inventory(storage).holds(CUT_GROUP):
             fate, lines = "absent", ["It is not in the catalogue. Identifiers can differ between Gaia's releases."]
         else:

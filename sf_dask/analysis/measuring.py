@@ -21,7 +21,7 @@ from sf_dask.pipeline.reopening import reopen
 from sf_dask.pipeline.stage import Driver, Stage
 from sf_dask.pipeline.stages.write.streams import write_whole
 from sf_dask.store.lock import locked
-from sf_dask.store.manifest import finished_manifest, read_manifest, read_pending
+from sf_dask.store.manifest import finished_manifest, read_manifest, read_pending, require_search
 from sf_dask.store.publishing import finish_publishing, is_publishing
 from sf_dask.store.schema import COMPLETENESS, COMPLETENESS_GROUP, COMPLETENESS_LEVEL
 from sf_dask.store.storage import Storage, plain_storage_errors
@@ -109,6 +109,7 @@ def completeness(
         with plain_storage_errors(storage), locked(storage) as claimed:
             finish_publishing(claimed)
     run = reopen(store, replacing=[COMPLETENESS_GROUP])
+    require_search(storage, finished_manifest(storage), "completeness")
     if trials is not None and not _LEAST_TRIALS <= trials <= 10**6:
         raise InputError(
             f"--trials cannot be {trials}. Give {_LEAST_TRIALS} to a million; 400 fix a chance to about 0.05."

@@ -41,6 +41,14 @@ def column_names(table: Any) -> list[str]:
         return [name for name, _ in _named_columns(table)]
 
 
+def column_of(table: Any, name: str) -> pa.Array:
+    """One column of text or numbers, with nulls where it is masked."""
+    data = dict(_named_columns(table))[name]
+    if hasattr(data, "iloc") and data.dtype == object:  # pandas lets such a column mix text and numbers
+        data = data.astype(str).where(data.notna())
+    return _to_arrow(name, data)
+
+
 def _named_columns(table: Any) -> list[tuple[str, Any]]:
     import pandas as pd
     from astropy.table import Table

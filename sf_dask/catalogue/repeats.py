@@ -6,6 +6,8 @@ from scipy.spatial import KDTree
 from sf_dask.catalogue.regions import unit_vectors
 from sf_dask.errors import InputError
 
+REPEATED = "repeated"
+
 _SAME_ID_DEG = 0.1
 # What rounding can do: to three decimals in a position, and to one in a motion or a magnitude.
 _ROUNDED_DEG, _ROUNDED_MOTION, _ROUNDED_MAG = 7.5e-4, 0.075, 0.06

@@ -67,7 +67,8 @@ def up_to(name: str) -> list[Stage]:
 def reused_products(stages: Collection[Stage]) -> frozenset[str]:
     """The names of the products that a run of just these stages reads from the finished store."""
     others = (stage for stage in STAGES if stage not in stages)
-    return frozenset(product.name for stage in others for product in stage.products if product.kept != Kept.NOT)
+    kept = frozenset(product.name for stage in others for product in stage.products if product.kept != Kept.NOT)
+    return kept - {product.name for stage in stages for product in stage.products}
 
 
 def _merge(attributes: Attributes, more: Attributes) -> None:

@@ -9,6 +9,7 @@ from itertools import product
 
 from sf_dask.errors import InputError
 from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.groups import GROUPS, LISTED_GROUPS
 from sf_dask.pipeline.models import FIT_POTENTIALS
 from sf_dask.pipeline.order import reused_products
 from sf_dask.populations.isochrone import ssp_name
@@ -33,5 +34,5 @@ def reopen(store: str | os.PathLike[str], replacing: Collection[str] = ()) -> Ru
     mh, age = config.mh or (math.nan,), config.age or (math.nan,)
     by_name = {ssp_name(ssp): ssp for ssp in product(mh, age)}
     ssps = tuple(by_name[name] for name in manifest["fingerprints"]["isochrones"] or by_name)
-    storage = replace(storage, reused=reused_products([]) | {FIT_POTENTIALS.name})
+    storage = replace(storage, reused=reused_products([]) | {FIT_POTENTIALS.name, GROUPS.name, LISTED_GROUPS.name})
     return Run(storage, uuid.uuid4().hex, config, mh, age, ssps, tuple(manifest["searched_alone"]))

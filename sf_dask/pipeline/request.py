@@ -1,14 +1,18 @@
 """Check everything that a run is given, before it starts any work or touches the store."""
 
 import io
+import math
 import os
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sf_dask.catalogue.dust import load_dust
+from sf_dask.catalogue.groups import Groups, chunk_of_table, chunks_of_files, read_groups
 from sf_dask.catalogue.memory import column_names, table_to_parquet
 from sf_dask.catalogue.releases import has_dr4_columns, with_release
 from sf_dask.catalogue.sources import Part, inspect_catalogue
@@ -19,8 +23,8 @@ from sf_dask.masking.objects import read_objects
 from sf_dask.pipeline.region import read_region, region_digest, region_name
 from sf_dask.populations.grid import SspGrid, load_grid
 from sf_dask.settings import Config
-from sf_dask.store.fingerprints import Inputs, fingerprints_of
-from sf_dask.store.manifest import Manifest, new_manifest
+from sf_dask.store.fingerprints import Inputs, digest, fingerprints_of
+from sf_dask.store.manifest import GIVEN, Manifest, new_manifest
 from sf_dask.streams.known.tracks import read_tracks
 from sf_dask.text import say
 
@@ -34,6 +38,7 @@ class Request:
     parts: list[Part]
     table: bytes | None  # a catalogue that came from Python, as Parquet
     manifest: Manifest
+    groups: Groups | None = None  # the stars of `fit-members`
 
     @property
     def names(self) -> str:
@@ -104,6 +109,32 @@ def make_request(catalogue: Any, config: Config) -> Request:
     shown = config.model_copy(update=names | {"region": config.region and region_name(config.region)})
     warnings = _passband_doubts(config) + inspection.warnings
     return Request(config, inputs, inspection.parts, table, new_manifest(shown, fingerprints, warnings))
+
+
+def make_members_request(table: Any, config: Config, column: str | None, has_limit: bool) -> Request:
+    """Read and check a table of members, all of it. Unless the user `has_limit`, its faintest star sets the limit."""
+    if config.region or config.mask:
+        raise InputError("fit-members uses every star that it is given. Leave region and mask out of the settings.")
+    request = make_request(table, config)
+    config, manifest = request.config, request.manifest
+    chunks = (
+        [chunk_of_table(table, request.table, request.parts[0], column)]
+        if request.table
+        else list(chunks_of_files(request.parts, column))
+    )
+    groups = read_groups(chunks, config, request.inputs.dust, has_limit)
+    lost = ", ".join(f"{cause}: {len(ids):,}" for cause, ids in groups.dropped.items() if len(ids))
+    if not any(map(len, groups.stars.values())):
+        raise InputError(f"{request.names}: no star is left to fit ({lost}). Check the table and the settings.")
+    faintest = np.fmax.reduce(np.concatenate([stars["magnitude"] for stars in groups.stars.values()]))
+    limit = {} if has_limit or np.isnan(faintest) else {"mag_limit": min(max(math.ceil(100 * faintest) / 100, 5), 30)}
+    notes = [f"Some rows cannot be used ({lost}). `sf-dask explain` says which, by their source_id."] * bool(lost)
+    manifest |= {
+        "config": manifest["config"] | limit,
+        "warnings": manifest["warnings"] + groups.warnings + notes,
+        GIVEN: digest([each for name, stars in groups.stars.items() for each in (name, stars["source_id"])]),
+    }
+    return replace(request, config=config.model_copy(update=limit), manifest=manifest, groups=groups)
 
 
 def blind_spots(config: Config) -> str:

@@ -8,6 +8,7 @@ from sf_dask.errors import InputError
 from sf_dask.pipeline.order import STAGES, stale_after, with_what_follows, with_what_they_need
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.stage import Attributes, Stage
+from sf_dask.pipeline.stages import given
 from sf_dask.pipeline.stages.search.passes import SEARCH
 from sf_dask.pipeline.stages.write.stars import WRITE_SEARCH
 from sf_dask.store import migrations
@@ -15,6 +16,7 @@ from sf_dask.store.changes import GRID, changes_between, grid_flags, is_larger_g
 from sf_dask.store.checking import examine, inventory_of
 from sf_dask.store.inventory import DERIVED, INVENTORIES, MISSING, DamagedStoreError, is_under
 from sf_dask.store.manifest import (
+    GIVEN,
     STAGES_LEFT,
     Manifest,
     has_inventory,
@@ -62,7 +64,7 @@ class Course:
     @property
     def attributes(self) -> Attributes:
         """What the stages that are not redone have put in the root."""
-        is_partial = self.finished and self.stages != STAGES
+        is_partial = self.finished and self.stages not in (STAGES, given.STAGES)
         return {name: deepcopy(self.finished[name]) for name in _RESULTS} if self.finished and is_partial else {}
 
     @property
@@ -85,15 +87,31 @@ def _refuse_another_search(storage: Storage, existing: Manifest, wanted: Manifes
     raise InputError(f"{storage.url} holds another search: {named}. {remedy}")
 
 
+def _course_for_members(storage: Storage, existing: Manifest, wanted: Manifest) -> Course:
+    """`fit-members` resumes only the very same command."""
+    if GIVEN not in existing:
+        raise InputError(f"{storage.url} holds a search, which `run` made. Give --out a new store.")
+    if GIVEN not in wanted:
+        raise InputError(f"{storage.url} was made by `fit-members`, and holds no search. Give --out a new store.")
+    changes = list(changes_between(existing, wanted).values())
+    if changes := changes or ["the stars are grouped otherwise"] * (existing[GIVEN] != wanted[GIVEN]):
+        raise InputError(
+            f"{storage.url} holds other fits: {'; '.join(changes)}. Restore that, or choose another --out."
+        )
+    return Course(existing, wanted, {}, [] if existing["complete"] else given.STAGES)
+
+
 def course_for(storage: Storage, request: Request, refresh: bool = False) -> Course:
     """Compare a request with the store. Raises `InputError` if that holds another search."""
     if (existing := read_manifest(storage)) is None:
-        return Course(None, request.manifest, {}, STAGES)
+        return Course(None, request.manifest, {}, given.STAGES if request.groups else STAGES)
     if DERIVED in existing:
         command = existing[DERIVED][-1]["command"]
         raise InputError(
             f"{storage.url} was made by `{command}`. Give --out the store that it came from, or a new one."
         )
+    if GIVEN in existing or request.groups:
+        return _course_for_members(storage, existing, request.manifest)
     existing = migrations.comparable(storage, existing, request.inputs, request.manifest)
     wanted = request.manifest | {"searched_alone": existing["searched_alone"]}
     changes = changes_between(existing, wanted)
@@ -135,6 +153,8 @@ def mending(course: Course, damage: dict[str, str]) -> Course:
     """The course with the further stages that make a store's lost or damaged files again."""
     if not damage or not course.finished:
         return course
+    if GIVEN in course.wanted:
+        return replace(course, stages=given.STAGES, damage=damage)
     is_unproven = damage.keys() >= set(INVENTORIES)
     needed = STAGES if is_unproven or migrations.is_older(course.finished) else _stages_that_mend(damage)
     are_maps_sound = not is_unproven and not any(is_under(name, [COMPLETENESS_GROUP]) for name in damage)

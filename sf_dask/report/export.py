@@ -15,6 +15,7 @@ from sf_dask.report.export_files import Content, check_free, write_together
 from sf_dask.report.export_galstreams import galstreams_files
 from sf_dask.report.export_map import choose_layers, write_map
 from sf_dask.report.export_tables import WRITERS, as_column, schema_of, write_ecsv
+from sf_dask.store.manifest import require_search
 from sf_dask.store.storage import Storage
 from sf_dask.survey import open_survey
 
@@ -112,6 +113,8 @@ def export_store(
         raise InputError("--min-membership cuts the table of stars. Add --stars F, or leave it out.")
     _check_targets(wanted, overwrite)
     survey = open_survey(store)
+    if "map" in wanted or min_significance is not None:
+        require_search(Storage.at(store), survey.attrs, "export --map" if "map" in wanted else "--min-significance")
     cut, layers = make_cut(survey, min_significance, stream, min_membership), choose_layers(survey.maps, mh, age)
     streams = survey.streams.isel(stream=cut.keeps(survey.streams))
     folder = wanted.get("galstreams")

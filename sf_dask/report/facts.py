@@ -9,7 +9,7 @@ import xarray
 
 from sf_dask.files import short_name, without_places
 from sf_dask.report.labels import SIGMA, false_alarm_text
-from sf_dask.store.manifest import DERIVED
+from sf_dask.store.manifest import DERIVED, GIVEN
 from sf_dask.streams.rules import TOO_FEW
 
 
@@ -51,6 +51,7 @@ _OF_REJECTED = (
     Column("pmdec", "pmdec", "mas/yr", ".2f"),
     DETAILS[1],
 )
+_OF_GROUPS = Column("n_given", "Stars", "", ".0f"), *(column for column in COLUMNS if column.name in ("l", "b"))
 _OF_TRACES = (
     COLUMNS[1],
     Column("covered_deg", "Surveyed", "deg", ".1f"),
@@ -127,7 +128,11 @@ def stream_rows(streams: xarray.Dataset) -> list[Row]:
 
 
 def rejected_table(rejected: xarray.Dataset) -> Listed:
-    """The strongest fits that are not listed, other than those that found next to no star."""
+    """The strongest fits that are not listed, other than those that found next to no star; or all rejected groups."""
+    if "n_given" in rejected:
+        return Listed(
+            _OF_GROUPS, _rows(_values(rejected), range(rejected.sizes["fit"]), _OF_GROUPS, "name", "reason"), 0
+        )
     places = (
         np.flatnonzero(rejected["reason"].values != TOO_FEW)[:_MOST_LISTED].tolist() if "reason" in rejected else []
     )
@@ -170,7 +175,8 @@ def cautions(attrs: dict[str, Any]) -> list[str]:
         notes.append(f"Streams may be missing where streams.max_fits_per_tile was reached: tile {'; '.join(crowded)}.")
     for record in attrs.get(DERIVED, ()):
         given = "".join(f"; {key} {_setting(value)}" for key, value in record.items() if key != "command")
-        notes.append(f"The streams come from `{record['command']}`{given}. The maps are the search's.")
+        of_maps = "" if GIVEN in attrs else " The maps are the search's."
+        notes.append(f"The streams come from `{record['command']}`{given}.{of_maps}")
     return [without_places(note) for note in notes]
 
 

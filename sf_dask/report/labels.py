@@ -5,6 +5,7 @@ from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
 
 from sf_dask.catalogue.clean import ROWS_READ
+from sf_dask.store.manifest import GIVEN
 from sf_dask.survey import Survey
 
 SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
@@ -57,6 +58,8 @@ def removed_by_cuts(survey: Survey) -> tuple[int, dict[str, float]]:
     """The rows read, and what became of them, ending with those searched. An SSP's own cuts are averaged."""
     counts = survey.attrs["counts"]
     fates, by_ssp = dict(counts["catalogue"]), list(counts["by_ssp"].values())
+    if GIVEN in survey.attrs:
+        return fates.pop(ROWS_READ), fates | {"usable": survey.stars.sizes["star"]}
     note = f" (mean of {len(by_ssp)} SSPs)" if by_ssp[1:] else ""
     fates |= {cause + note: sum(tally[cause] for tally in by_ssp) / len(by_ssp) for cause in by_ssp[0]}
     return fates.pop(ROWS_READ), fates

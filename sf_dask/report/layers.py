@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from sf_dask.report import labels
+from sf_dask.store.manifest import GIVEN
 from sf_dask.survey import Survey
 
 SIGMA_STEP = 0.25
@@ -89,7 +90,7 @@ def _by_ssp(survey: Survey, level: int) -> dict[str, Any]:
 def map_layers(survey: Survey) -> dict[str, Any]:
     """The map over the whole grid and, if there are several SSPs, one for each, with age changing fastest."""
     level = healpy.npix2order(survey.maps.sizes["cell"])
-    several = survey.maps.sizes["mh"] * survey.maps.sizes["age"] > 1
+    several = GIVEN not in survey.attrs and survey.maps.sizes["mh"] * survey.maps.sizes["age"] > 1
     return {
         "overall": _overall(survey, level),
         "bySsp": _by_ssp(survey, level) if several else None,

@@ -10,6 +10,7 @@ from importlib.resources import files
 from typing import Any
 
 import dask
+import healpy
 import jinja2
 import matplotlib.style
 import numpy as np
@@ -20,6 +21,7 @@ from sf_dask.report import facts, labels, pictures, plots
 from sf_dask.report.layers import map_layers
 from sf_dask.report.members import members_of
 from sf_dask.report.projection import Field, field_around, view_of
+from sf_dask.store.manifest import GIVEN
 from sf_dask.store.storage import Storage
 from sf_dask.survey import Survey, open_survey
 from sf_dask.version import __version__
@@ -62,15 +64,17 @@ def render(survey: Survey, name: str) -> str:
 
 def _text(survey: Survey, name: str) -> dict[str, Any]:
     attrs, inputs = survey.attrs, survey.attrs["fingerprints"]["catalogue"]
+    is_search = GIVEN not in attrs
     return {
         "name": name,
+        "is_search": is_search,
         "n_stars": survey.stars.sizes["star"],
         "n_ssps": len(attrs["counts"]["by_ssp"]),
         "mhs": survey.maps["mh"].values.tolist(),
         "ages": survey.maps["age"].values.tolist(),
         "has_photometry": attrs["config"]["photometry"] != "none",
         "has_ssp_significance": "significance" in survey.maps,
-        "measured_to": attrs["calibration"]["measured_to_sigma"]["median"],
+        "measured_to": attrs["calibration"]["measured_to_sigma"]["median"] if is_search else None,
         "n_masked_objects": len(attrs.get("compact_objects", ())),
         "columns": facts.COLUMNS,
         "details": facts.DETAILS,
@@ -88,8 +92,15 @@ def _text(survey: Survey, name: str) -> dict[str, Any]:
     }
 
 
+def _cells_with_stars(survey: Survey) -> np.ndarray:
+    nside = healpy.npix2nside(survey.maps.sizes["cell"])
+    cells = healpy.ang2pix(nside, survey.stars["l"].values, survey.stars["b"].values, nest=True, lonlat=True)
+    return np.bincount(cells, minlength=survey.maps.sizes["cell"]) > 0
+
+
 def _maps(survey: Survey) -> dict[str, Any]:
-    view, streams = view_of(np.isfinite(survey.maps["best_score"].values)), survey.streams
+    streams, is_search = survey.streams, GIVEN not in survey.attrs
+    view = view_of(np.isfinite(survey.maps["best_score"].values) if is_search else _cells_with_stars(survey))
     inches = (14.0, 7.0)
     if isinstance(view, Field):
         inches = (6.9, 0.8 + 5 * view.half_height / view.half_width)
@@ -106,7 +117,9 @@ def _maps(survey: Survey) -> dict[str, Any]:
     data = map_layers(survey) | {"field": view if isinstance(view, Field) else None, "tracks": tracks}
     return {
         "data": json.dumps(data, separators=(",", ":")),  # numbers and our own words, so it cannot end its script
-        "coloured": {word: pictures.single(plots.sky_map, inches, survey, name) for name, word in mapped.items()},
+        "coloured": {
+            word: pictures.single(plots.sky_map, inches, survey, name) for name, word in mapped.items() if is_search
+        },
         "cuts": pictures.single(plots.cuts, (8.0, 3.4), survey),
         "completeness": _completeness(survey, inches),
     }

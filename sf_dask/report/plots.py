@@ -20,6 +20,7 @@ from sf_dask.report.drawing import (
     write_on,
 )
 from sf_dask.report.projection import cells_in, draw_cells, view_of
+from sf_dask.store.manifest import GIVEN
 from sf_dask.store.schema import COMPLETENESS_LEVEL
 from sf_dask.survey import Survey
 
@@ -51,6 +52,8 @@ def sky_map(
     of_ssp, is_rank = mh is not None or age is not None, quantity in ("significance", "score")
     if of_ssp and not is_rank:
         raise InputError(f"The map of {quantity} is over the whole grid. Leave out mh and age.")
+    if GIVEN in survey.attrs:
+        return write_on(axes_or_new(ax), "The members were given,\nso there is no map of a search")
     layer = _of_ssp(survey, quantity, mh, age) if of_ssp else survey.maps[f"best_{quantity}"]
     values, significance = read(layer), read(survey.maps["best_significance"])
     ax, view = axes_or_new(ax), view_of(np.isfinite(significance))
@@ -107,6 +110,8 @@ def cuts(survey: Survey, *, ax: Axes | None = None) -> Axes:
 
 
 def _completeness_of(survey: Survey, **kind: float) -> xarray.DataArray:
+    if GIVEN in survey.attrs:
+        raise InputError("This store was made by `fit-members`, so it holds no search whose completeness to draw.")
     if "chance" not in survey.completeness:
         raise InputError("This store has no completeness yet. Run `sf-dask completeness` on it.")
     return survey.completeness["chance"].sel(kind, method="nearest")

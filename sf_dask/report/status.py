@@ -11,7 +11,7 @@ from sf_dask.store.checking import examine, inventory_of
 from sf_dask.store.checkpoints import NULL_SCORES, NULL_SUFFIX, SCORES, SKY
 from sf_dask.store.inventory import DamagedStoreError
 from sf_dask.store.lock import holder
-from sf_dask.store.manifest import STAGES_LEFT, Manifest, has_inventory, read_manifest, read_pending
+from sf_dask.store.manifest import GIVEN, STAGES_LEFT, Manifest, has_inventory, read_manifest, read_pending
 from sf_dask.store.migrations import is_older, what_it_lacks
 from sf_dask.store.publishing import is_publishing
 from sf_dask.store.snapshot import Snapshot, read_snapshot
@@ -21,7 +21,8 @@ Lines = list[tuple[str, str]]
 
 DAMAGED_STATE = "marked as finished, but some of its files are missing or damaged"
 
-_SETTINGS = "statistic", "search", "potential", "photometry", "release", "mag_limit", "dust"
+_OF_SEARCH = "statistic", "search"
+_SETTINGS = "potential", "photometry", "release", "mag_limit", "dust"
 
 
 def _counted(n: int, noun: str) -> str:
@@ -138,10 +139,12 @@ def _axis(name: str, values: list[float]) -> str:
 def _settings(manifest: Manifest) -> Lines:
     config, files = manifest["config"], manifest["fingerprints"]["catalogue"]
     grid = [_axis(name, config[name]) for name in ("mh", "age") if config[name]]
+    names = _SETTINGS if GIVEN in manifest else (*_OF_SEARCH, *_SETTINGS)
     return [
+        *([("Made by", "fit-members, with no search")] if GIVEN in manifest else []),
         ("Input", files[0]["name"] + (f" and {len(files) - 1:,} more" if files[1:] else "")),
         ("SSPs", ", ".join(grid) or "none"),
-        ("Settings", ", ".join(f"{name} {config[name]}" for name in _SETTINGS)),
+        ("Settings", ", ".join(f"{name} {config[name]}" for name in names)),
     ]
 
 

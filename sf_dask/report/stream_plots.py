@@ -20,6 +20,7 @@ from sf_dask.report.drawing import (
 )
 from sf_dask.report.members import absolute_magnitudes, isochrone_of, members_of, photometric_distances
 from sf_dask.report.projection import cells_in, draw_cells, field_around
+from sf_dask.store.manifest import GIVEN
 from sf_dask.stream import row_of
 from sf_dask.survey import Survey
 
@@ -128,7 +129,8 @@ def stream_sky(survey: Survey, stream: int | str, *, ax: Axes | None = None) -> 
     ax.plot(x[0], y[0], "s", color=MODEL, markersize=5, label="its start, at angle 0", zorder=3)
     ax.legend(fontsize="small", loc="upper left" if (x[-1] - x[0]) * (y[-1] - y[0]) > 0 else "upper right")
     ax.set_title(str(row["name"].item()), **AS_TEXT)
-    colour_bar(ax, image, f"{labels.SIGNIFICANCE} of each cell", extend="both")
+    if GIVEN not in survey.attrs:
+        colour_bar(ax, image, f"{labels.SIGNIFICANCE} of each cell", extend="both")
     return ax
 
 

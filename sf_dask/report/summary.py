@@ -7,6 +7,7 @@ import xarray
 
 from sf_dask.catalogue.clean import ROWS_READ
 from sf_dask.report.labels import USUAL_WIDTH_PC, false_alarm_text
+from sf_dask.store.manifest import GIVEN
 from sf_dask.survey import Survey
 
 _MOST_SHOWN = 20
@@ -32,11 +33,28 @@ _OF_TRACES = {
 }
 
 
+def _of_given(survey: Survey) -> list[str]:
+    """What became of the stars and groups that `fit-members` was given."""
+    streams, rejected = survey.streams, survey.rejected
+    n_members, n_rejected = int(streams["n_members"].sum()), int(rejected["n_given"].sum())
+    counts = {
+        "stars in rejected groups": n_rejected,
+        "likely interlopers": survey.stars.sizes["star"] - n_members - n_rejected,
+        "members": n_members,
+        "groups rejected": rejected.sizes["fit"],
+        "streams": streams.sizes["stream"],
+    }
+    lines = [f"{n:>12,}  {what}" for what, n in counts.items() if n or "rejected" not in what]
+    return lines + (["", describe_streams(survey)] if streams.sizes["stream"] else [])
+
+
 def summarise(survey: Survey) -> str:
     counts = survey.attrs["counts"]
     catalogue, by_ssp = dict(counts["catalogue"]), list(counts["by_ssp"].values())
     lines = [f"{catalogue.pop(ROWS_READ):>12,}  rows read"]
     lines += [f"{n:>12,}  dropped: {cause}" for cause, n in catalogue.items() if n]
+    if GIVEN in survey.attrs:
+        return "\n".join(lines + _of_given(survey))
     for cause in list(by_ssp[0])[:-1]:
         mean = round(sum(tally[cause] for tally in by_ssp) / len(by_ssp))
         lines.append(f"{mean:>12,}  dropped: {cause}" + (f" (mean of {len(by_ssp)} SSPs)" if by_ssp[1:] else ""))
@@ -53,6 +71,8 @@ def _as_lines(rows: xarray.Dataset, forms: dict[str, str], most: int | None = No
 
 def describe_streams(survey: Survey) -> str:
     """The most significant streams, and what is doubtful about them."""
+    if GIVEN in survey.attrs:  # these have no significance, and so none matters less than the others
+        return _as_lines(survey.streams.drop_vars(["significance", "false_alarm"]), _SHOWN)
     return _as_lines(survey.streams, _SHOWN, _MOST_SHOWN)
 
 

@@ -16,6 +16,7 @@ from sf_dask.version import __version__
 Manifest = dict[str, Any]
 
 STAGES_LEFT = "stages"  # in the manifest of a run under way: those that it goes through
+GIVEN = "given_members"  # in the manifest of a store that `fit-members` made, and of those derived from it
 
 _PENDING = f"{WORK}/growing.json"
 _PRODUCT = "sf_dask"
@@ -103,6 +104,15 @@ def finished_manifest(storage: Storage) -> Manifest:
     if not manifest["complete"]:
         raise InputError(f"{storage.url} is unfinished. Repeat the command that was stopped, which resumes it.")
     return manifest
+
+
+def require_search(storage: Storage, manifest: Manifest, command: str) -> None:
+    """Raise `InputError` if the store holds only given members, of which this command can make nothing."""
+    if GIVEN in manifest:
+        raise InputError(
+            f"{storage.url} was made by `fit-members`, so it holds no field stars and no search, which `{command}` "
+            "needs. Use a store that `run` made from a whole field."
+        )
 
 
 def group_metadata(attributes: dict[str, Any]) -> dict[str, Any]:

@@ -28,13 +28,13 @@ class RowWidthError(InputError):
         self.row = row
 
 
-def read_cells(block: bytes, header: Header, places: Sequence[int]) -> pa.Table | None:
+def read_cells(block: bytes, header: Header, places: Sequence[int], starts_with_text: bool = False) -> pa.Table | None:
     """The columns at `places` of a block of a large file, whose rows must all be whole. None if it holds no row."""
     block = _single_spaced(block, header)
     # Tidying is too slow to do for every block.
     table = _if_regular(block, header, places) if header.line not in block and b"#" not in block else None
     if table is None or all(pc.any(pc.equal(column, "")).as_py() for column in table.columns):
-        table = _tidy_cells(block, header, places)
+        table = _tidy_cells(block, header, places, starts_with_text)
     return table if table is not None and len(table) else None
 
 
@@ -79,10 +79,10 @@ def _if_regular(block: bytes, header: Header, places: Sequence[int]) -> pa.Table
         return None
 
 
-def _tidy_cells(block: bytes, header: Header, places: Sequence[int]) -> pa.Table | None:
+def _tidy_cells(block: bytes, header: Header, places: Sequence[int], starts_with_text: bool) -> pa.Table | None:
     """Without empty rows, comments, the header of a file that was appended, and a separator at the end of each row."""
     separator, width = header.separator.encode(), len(header.names)
-    may_be_label = 0 not in places and header.separator != " "  # such as "#12"
+    may_be_label = (starts_with_text or 0 not in places) and header.separator != " "  # such as "#12"
     lines = [
         line
         for line in block.splitlines()

@@ -42,7 +42,8 @@ def describe(file: File, pick: Picker) -> Layout:
     return Layout(header.names, header.units, spans, True, notes, layout.even_rows(spans, rows))
 
 
-def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Tables:
+def read(file: File, span: Span, names: Sequence[str], chunk_rows: int, texts: Sequence[str] = ()) -> Tables:
+    """Read the named columns. Those among `texts` hold no numbers, so their commas and hash signs stay."""
     start, stop = span
     with open_text(file) as (stream, _):
         header = _first_header(stream, layout.having(names))
@@ -52,7 +53,7 @@ def read(file: File, span: Span, names: Sequence[str], chunk_rows: int) -> Table
         while block := stream.read(max(0, min(block_bytes, stop - stream.tell()))):
             if not block.endswith(b"\n"):
                 block += _rest_of_line(stream, block)
-            if (table := _parse(block, header, names)) is not None:
+            if (table := _parse(block, header, names, texts)) is not None:
                 yield table
 
 
@@ -100,13 +101,16 @@ def _sections(stream: BinaryIO, position: int) -> Iterator[_Section]:
         position += len(line)
 
 
-def _parse(block: bytes, header: Header, names: Sequence[str]) -> pa.Table | None:
+def _parse(block: bytes, header: Header, names: Sequence[str], texts: Sequence[str]) -> pa.Table | None:
     """The named columns of a block of rows, as text with decimal points. None if it holds no row."""
-    table = read_cells(block, header, [header.names.index(name) for name in names])
+    table = read_cells(block, header, [header.names.index(name) for name in names], header.names[0] in texts)
     if table is None:
         return None
     table = table.rename_columns(list(names))
-    return _with_decimal_points(table) if header.separator != "," or b'"' in block else table
+    if header.separator == "," and b'"' not in block:
+        return table
+    numbers = _with_decimal_points(table.drop_columns(list(texts)))
+    return pa.table({name: (table if name in texts else numbers)[name] for name in names})
 
 
 def _with_decimal_points(table: pa.Table) -> pa.Table:

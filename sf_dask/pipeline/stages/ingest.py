@@ -10,7 +10,7 @@ from sf_dask.catalogue.clean import ROWS_READ, drop_causes
 from sf_dask.catalogue.dust import load_dust
 from sf_dask.catalogue.ordering import joined
 from sf_dask.catalogue.plausibility import Sampler
-from sf_dask.catalogue.repeats import each_once
+from sf_dask.catalogue.repeats import REPEATED, each_once
 from sf_dask.catalogue.sources import Part, doubts_about, file_warnings, read_stars
 from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
@@ -23,7 +23,7 @@ from sf_dask.settings import Config
 from sf_dask.store.products import Product
 from sf_dask.store.storage import WORK
 
-PARALLAX_CUT, REPEATED = "parallax cut", "repeated"
+PARALLAX_CUT = "parallax cut"
 INGEST_SETTINGS = (
     *("photometry", "bands", "release", "mag_limit", "dust_column", "quality", "columns", "corrections"),
     *("cuts.min_distance_kpc", "cuts.parallax_sigma", "cuts.parallax_zero_point_mas"),

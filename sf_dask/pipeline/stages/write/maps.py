@@ -74,8 +74,9 @@ def _maps(run: Run, chunk: int, size: int, tiles: list[int]) -> list[tuple[str, 
     return [(staged(f"maps/{name}"), np.moveaxis(values, 0, -1)) for name, values in maps.items()]
 
 
-def _jobs(driver: Driver, receipts: Receipts) -> list[Job]:
-    run, level = driver.run, map_level(driver.run)
+def declare_maps(run: Run) -> None:
+    """Create the maps, with nothing in any cell, and write their axes."""
+    level = map_level(run)
     cells, chunk_cells = {"cell": 12 * 4**level}, {"cell": 4 ** (level - map_chunk_level(run))}
     for name, variable in MAPS.items():
         sizes = (chunks.grid_sizes(run) if variable.dimensions else {}) | cells
@@ -84,6 +85,10 @@ def _jobs(driver: Driver, receipts: Receipts) -> list[Job]:
     cell_ids[:] = np.arange(cells["cell"])
     cell_ids.attrs.put({"grid_name": "healpix", "level": level, "indexing_scheme": "nested"})  # xdggs refuses any more
     chunks.declare_grid(run, "maps/{}", "{}")
+
+
+def _jobs(driver: Driver, receipts: Receipts) -> list[Job]:
+    declare_maps(run := driver.run)
     tiles_of = defaultdict(list)
     for tile in driver.tiles:
         tiles_of[tile >> 2 * (TILE_LEVEL - map_chunk_level(run))].append(tile)

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from sf_dask.catalogue.repeats import REPEATED
 from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.partition.null_sample import is_scrambled, null_ranges
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, ranges_of, sky_of
 from sf_dask.pipeline.stage import Driver
 from sf_dask.pipeline.stages.calibration import NULL_SAMPLES
-from sf_dask.pipeline.stages.ingest import N_REPEATED, PART_SUMMARIES, PARTS, REPEATED, as_dropped, ingest_causes
+from sf_dask.pipeline.stages.ingest import N_REPEATED, PART_SUMMARIES, PARTS, as_dropped, ingest_causes
 from sf_dask.pipeline.stages.masks import MASKED, UNMASKED_SKY, unmasked_tiles
 from sf_dask.pipeline.stages.write.chunks import CHUNK_VALUES, chunk_jobs, chunk_stars, grid_sizes, writer
 from sf_dask.pipeline.tiles import MASKS, N_SEARCHED, TILES, UNSEARCHED

@@ -25,7 +25,7 @@ from sf_dask.streams.significance import sigma_of
 _OF_MEMBERS = [
     name for name in STARS if name.startswith(("stream", "membership", "likeliest", "phi", "off_track", "refit"))
 ]
-_OF_SEARCH = [name for name in STARS if name not in (*_OF_MEMBERS, "significance", "rejected_fit")]
+OF_SEARCH = [name for name in STARS if name not in (*_OF_MEMBERS, "significance", "rejected_fit")]
 _NOT_A_MEMBER = {"stream": -1, "membership": 0, "likeliest_stream": -1, "off_track": 0, "rejected_fit": -1}
 
 
@@ -39,7 +39,7 @@ def _as_stored(columns: Arrays) -> Arrays:
 
 def _found(run: Run, tile: int) -> Arrays:
     """The measurements, also as the catalogue has them, and the best orbits."""
-    stars = searched_columns(run, tile, set(_OF_SEARCH) - {"score_by_ssp"})
+    stars = searched_columns(run, tile, set(OF_SEARCH) - {"score_by_ssp"})
     place = stars["l"], stars["b"]
     motion = pm_galactic_to_icrs(*place, stars["observed_pm_l_cosb"], stars["observed_pm_b"])
     errors = (stars[f"observed_pm_{name}"] for name in ("l_cosb_error", "b_error", "l_b_corr"))
@@ -90,10 +90,10 @@ def _jobs(driver: Driver, receipts: Receipts, names: list[str], *readers: Reader
 
 def _search_jobs(driver: Driver, receipts: Receipts) -> list[Job]:
     declare_grid(driver.run, "stars/{}_grid", "{}")
-    return _jobs(driver, receipts, _OF_SEARCH, _found, _scores_by_ssp)
+    return _jobs(driver, receipts, OF_SEARCH, _found, _scores_by_ssp)
 
 
-WRITE_SEARCH = writer("stars", _search_jobs, (SKY, *SEARCHED_STARS), _paths([*_OF_SEARCH, "mh_grid", "age_grid"]))
+WRITE_SEARCH = writer("stars", _search_jobs, (SKY, *SEARCHED_STARS), _paths([*OF_SEARCH, "mh_grid", "age_grid"]))
 STAGES = (
     WRITE_SEARCH,
     writer(
