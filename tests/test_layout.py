@@ -2,9 +2,9 @@
 
 import ast
 import graphlib
+import importlib
 import re
 import shutil
-import sys
 from itertools import pairwise
 from pathlib import Path
 
@@ -135,7 +135,9 @@ def test_the_kernels_cache_is_keyed_by_every_file_that_they_take_a_constant_from
     for name in keyed:
         for node in ast.walk(ast.parse(MODULES[name].read_text())):
             if isinstance(node, ast.ImportFrom) and node.module in ("sf_dask.settings", "sf_dask.errors"):
-                assert all(isinstance(getattr(sys.modules[node.module], each.name), type) for each in node.names)
+                assert all(
+                    isinstance(getattr(importlib.import_module(node.module), each.name), type) for each in node.names
+                )
 
     copy, digests = shutil.copytree(PACKAGE, tmp_path / "sf_dask", ignore=shutil.ignore_patterns("data", "__py*")), []
     monkeypatch.setattr(jit, "kernel_sources", lambda: kernel_sources(copy))

@@ -7,7 +7,18 @@ from typing import Any
 
 from sf_dask.pipeline.outlook import guess_seconds, outlook_of
 from sf_dask.pipeline.stage import Attributes, Driver, Stage
-from sf_dask.pipeline.stages import calibration, candidates, field, ingest, linking, masks, models, stitch, streams
+from sf_dask.pipeline.stages import (
+    calibration,
+    candidates,
+    field,
+    given,
+    ingest,
+    linking,
+    masks,
+    models,
+    stitch,
+    streams,
+)
 from sf_dask.pipeline.stages.search import passes
 from sf_dask.pipeline.stages.search.window import compile_search
 from sf_dask.pipeline.stages.write import maps, records, stars
@@ -32,6 +43,19 @@ def in_order(stages: Iterable[Stage]) -> list[Stage]:
 
 
 STAGES = in_order(stage for module in (*_MODULES, *_WRITERS) for stage in module.STAGES)
+
+
+def _named(*names: str) -> list[Stage]:
+    return [stage for stage in STAGES if stage.name in names]
+
+
+FOR_GIVEN_MEMBERS = [
+    *_named("potential", "isochrones"),
+    *given.STAGES,
+    *_named("members", "write stars", "write members", "write rejections", "write streams"),
+    given.WRITE_RECORDS,
+]
+"""The stages of `fit-members`."""
 
 
 def with_what_follows(stages: Collection[Stage]) -> list[Stage]:

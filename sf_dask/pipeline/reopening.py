@@ -9,9 +9,9 @@ from itertools import product
 
 from sf_dask.errors import InputError
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.groups import GROUPS, LISTED_GROUPS
 from sf_dask.pipeline.models import FIT_POTENTIALS
 from sf_dask.pipeline.order import reused_products
+from sf_dask.pipeline.stages.surroundings import GROUPS, LISTED_GROUPS
 from sf_dask.populations.isochrone import ssp_name
 from sf_dask.settings import Config
 from sf_dask.store.checking import require_whole

@@ -5,10 +5,9 @@ from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 from sf_dask.errors import InputError
-from sf_dask.pipeline.order import STAGES, stale_after, with_what_follows, with_what_they_need
+from sf_dask.pipeline.order import FOR_GIVEN_MEMBERS, STAGES, stale_after, with_what_follows, with_what_they_need
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.stage import Attributes, Stage
-from sf_dask.pipeline.stages import given
 from sf_dask.pipeline.stages.search.passes import SEARCH
 from sf_dask.pipeline.stages.write.stars import WRITE_SEARCH
 from sf_dask.store import migrations
@@ -64,7 +63,7 @@ class Course:
     @property
     def attributes(self) -> Attributes:
         """What the stages that are not redone have put in the root."""
-        is_partial = self.finished and self.stages not in (STAGES, given.STAGES)
+        is_partial = self.finished and self.stages not in (STAGES, FOR_GIVEN_MEMBERS)
         return {name: deepcopy(self.finished[name]) for name in _RESULTS} if self.finished and is_partial else {}
 
     @property
@@ -98,13 +97,13 @@ def _course_for_members(storage: Storage, existing: Manifest, wanted: Manifest) 
         raise InputError(
             f"{storage.url} holds other fits: {'; '.join(changes)}. Restore that, or choose another --out."
         )
-    return Course(existing, wanted, {}, [] if existing["complete"] else given.STAGES)
+    return Course(existing, wanted, {}, [] if existing["complete"] else FOR_GIVEN_MEMBERS)
 
 
 def course_for(storage: Storage, request: Request, refresh: bool = False) -> Course:
     """Compare a request with the store. Raises `InputError` if that holds another search."""
     if (existing := read_manifest(storage)) is None:
-        return Course(None, request.manifest, {}, given.STAGES if request.groups else STAGES)
+        return Course(None, request.manifest, {}, FOR_GIVEN_MEMBERS if request.groups else STAGES)
     if DERIVED in existing:
         command = existing[DERIVED][-1]["command"]
         raise InputError(
@@ -154,7 +153,7 @@ def mending(course: Course, damage: dict[str, str]) -> Course:
     if not damage or not course.finished:
         return course
     if GIVEN in course.wanted:
-        return replace(course, stages=given.STAGES, damage=damage)
+        return replace(course, stages=FOR_GIVEN_MEMBERS, damage=damage)
     is_unproven = damage.keys() >= set(INVENTORIES)
     needed = STAGES if is_unproven or migrations.is_older(course.finished) else _stages_that_mend(damage)
     are_maps_sound = not is_unproven and not any(is_under(name, [COMPLETENESS_GROUP]) for name in damage)

@@ -10,13 +10,12 @@ from sf_dask.catalogue.groups import ONLY_GROUP, Groups
 from sf_dask.dynamics.frames import pm_galactic_to_icrs, sky_basis
 from sf_dask.errors import InputError
 from sf_dask.execution.jobs import Job
-from sf_dask.pipeline import order
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.groups import GROUPS, LISTED_GROUPS, Group, group_sources
 from sf_dask.pipeline.partition.sky import N_TILES, PIXELS_PER_TILE, TILE_LEVEL, pixels_of, ranges_of
 from sf_dask.pipeline.stage import Attributes, Driver, Stage
 from sf_dask.pipeline.stages.linking import LINKED, TAKEN, as_linked
 from sf_dask.pipeline.stages.streams import FITS, NAMES, StreamFit, final_fit, name_streams
+from sf_dask.pipeline.stages.surroundings import GROUPS, LISTED_GROUPS, Group, group_sources
 from sf_dask.pipeline.stages.write.chunks import chunk_stars, writer
 from sf_dask.pipeline.stages.write.maps import declare_maps
 from sf_dask.pipeline.stages.write.stars import OF_SEARCH
@@ -240,12 +239,7 @@ def write_records(run: Run, dropped: dict[str, np.ndarray]) -> None:
     declare_maps(run)
 
 
-def _of_run(*names: str) -> list[Stage]:
-    return [stage for stage in order.STAGES if stage.name in names]
-
-
-STAGES = [
-    *_of_run("potential", "isochrones"),
+STAGES = (
     Stage("groups", conclude=_lay_out, products=(GROUPS, SKY, *SEARCHED_STARS)),
     Stage(
         "first fits",
@@ -261,11 +255,10 @@ STAGES = [
         inputs=(GROUPS, FIRST_FITS),
         products=(LAST_FITS, LISTED_GROUPS, REASONS, LINKED, FITS, TAKEN, NAMES),
     ),
-    *_of_run("members", "write stars", "write members", "write rejections", "write streams"),
-    writer(
-        "records",
-        lambda driver, _: driver.once("stitch", write_records, _groups_of(driver).dropped),
-        (GROUPS, LISTED_GROUPS, REASONS),
-        ["stars/significance", "stars/given_stream", "maps", schema.REJECTED_GROUP, schema.CUT_GROUP],
-    ),
-]
+)
+WRITE_RECORDS = writer(
+    "records",
+    lambda driver, _: driver.once("stitch", write_records, _groups_of(driver).dropped),
+    (GROUPS, LISTED_GROUPS, REASONS),
+    ["stars/significance", "stars/given_stream", "maps", schema.REJECTED_GROUP, schema.CUT_GROUP],
+)

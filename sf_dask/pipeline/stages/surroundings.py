@@ -1,11 +1,39 @@
 """The stars and the field against which a listed stream gets its final fit."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.groups import LISTED_GROUPS, group_sources
 from sf_dask.pipeline.stages.corridors import sources_of
 from sf_dask.pipeline.stages.linking import LINKED
+from sf_dask.store.products import Kept, Product
+from sf_dask.streams.given import among_interlopers
 from sf_dask.streams.rivals import Rivals
-from sf_dask.streams.sample import Sources
+from sf_dask.streams.sample import Sources, Stars
+
+
+class Group(NamedTuple):
+    """The stars that were given as one stream's members. A star of two groups has a row in each."""
+
+    name: str
+    rows: np.ndarray
+    stars: np.ndarray
+
+
+GROUPS = Product("groups", Group, Kept.AS_FILES, compressed=True)
+LISTED_GROUPS = Product("listed_groups", np.ndarray, Kept.AS_FILES)
+"""The number of each stream's group. Only a store of `fit-members` has it."""
+
+
+def group_sources(run: Run, number: int) -> tuple[Stars, Sources]:
+    """A group's stars, and a survey that holds only them: it covers the whole sky, to the depth of the faintest."""
+    _, rows, stars = GROUPS.load(run.storage, number)
+    group, sources = among_interlopers(rows, stars, run.has_photometry), sources_of(run)
+    faintest = float(np.fmax.reduce(stars["magnitude"]))
+    config = run.config if np.isnan(faintest) else run.config.model_copy(update={"mag_limit": faintest})
+    return group, replace(sources, config=config, covered=np.ones(12, bool), stars_near=lambda *_: group)
 
 
 def surroundings_of(run: Run, stream: int, shares_fields: bool) -> tuple[Sources, Rivals]:
