@@ -22,6 +22,7 @@ def members(faintest_mag: float = 2.5) -> pd.DataFrame:
     magnitude, colour = deredden(g, stars.bp_rp, ebv)
     stars = stars.assign(
         mh=(stars.feh + 0.2).clip(lower=-2.19),
+        ebv=ebv,
         colour=colour,
         absolute_mag=magnitude - 5 * np.log10(100 * stars.distance_kpc),
         error=np.hypot(error_model.bp_error(g, "dr3"), error_model.rp_error(g, "dr3")),

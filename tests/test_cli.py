@@ -31,7 +31,7 @@ def refusal(monkeypatch, capsys):
     ("flags", "message"),
     [
         (["--statistic", "best"], "--statistic = 'best'.*'ratio' or 'paper'"),
-        (["--mh=-3"], "-2.19"),
+        (["--mh=-4.5"], "holds -4 to 0.25"),
         (["--potential", "db98-9"], "db98-9"),
         (["--window-nside", "12"], "power of two"),
         (["--photometry", "ps1"], "isochrones"),

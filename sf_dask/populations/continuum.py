@@ -7,23 +7,37 @@ from itertools import product
 import numpy as np
 
 from sf_dask.errors import InputError
+from sf_dask.populations.calibration import YOUNGEST_GYR, calibrated
 from sf_dask.populations.grid import isochrone_at
 from sf_dask.populations.horizontal_branch import with_observed_branch
 from sf_dask.populations.isochrone import Isochrone, SspKey, subdivide
-from sf_dask.populations.readers import Library, builtin_library
+from sf_dask.populations.metal_poor import extended_library
+from sf_dask.populations.readers import Library
 
 COLOUR_STEP, MAG_STEP = 0.01, 0.05
-MH_RANGE, AGE_RANGE = (-2.5, -0.3), (8.0, 13.5)
+MH_RANGE, AGE_RANGE = (-4.0, -0.3), (8.0, 13.5)
 """Of old streams. A search beyond these widens them."""
 
 _MH_STEP, _N_AGES = 0.135, 4
+_POOR_MH, _POOR_MH_STEP = -2.2, 0.45  # isochrones change far more slowly below this metallicity
 _LEAST_MH_SPAN = 0.5
+_CALIBRATED_SHARE = 0.8  # the prior chance that a stream follows the real clusters rather than the uncorrected model
+
+
+def _metallicities(poorest: float, richest: float) -> np.ndarray:
+    """Space the nodes so that neighbouring isochrones differ little in colour."""
+    knee = np.clip(_POOR_MH, poorest, richest)
+    poor = np.linspace(poorest, knee, 1 + int(np.ceil((knee - poorest) / _POOR_MH_STEP - 0.1)))
+    return np.union1d(poor, np.linspace(knee, richest, 1 + round((richest - knee) / _MH_STEP)))
 
 
 class Continuum:
-    """Nodes in [M/H] and age that are close enough to stand for a continuous range."""
+    """Nodes in [M/H] and age that are close enough to stand for a continuous range.
 
-    def __init__(self, library: Library, searched: SspKey, has_observed_branch: bool) -> None:
+    Each old SSP of the built-in table is held twice: as the model has it, and corrected to match real clusters.
+    """
+
+    def __init__(self, library: Library, searched: SspKey, has_observed_branch: bool, is_builtin: bool = False) -> None:
         self._library, self._has_observed_branch = library, has_observed_branch
         held = np.array(list(library))
         wanted = (
@@ -32,17 +46,22 @@ class Continuum:
         )
         self.limits = np.clip(wanted, held.min(axis=0)[:, None], held.max(axis=0)[:, None])
         (poorest, richest), (youngest, oldest) = self.limits
-        mhs = np.linspace(poorest, richest, 1 + round((richest - poorest) / _MH_STEP))
+        mhs = _metallicities(poorest, richest)
         ages = np.unique(np.linspace(youngest, oldest, _N_AGES))
-        self.isochrones: dict[SspKey, Isochrone] = {}
+        models: Library = {}
         for node in product(mhs.tolist(), ages.tolist()):
             with suppress(InputError):  # the user's file may have holes and gaps
-                self.isochrones[node] = self._made(*node)
-        if len(self.isochrones) < len(mhs) * len(ages) / 2:
+                models[node] = self._made(*node)
+        if len(models) < len(mhs) * len(ages) / 2:
             inside = ((held >= self.limits[:, 0]) & (held <= self.limits[:, 1])).all(axis=1)
             for mh, age in held[inside].tolist() if inside.any() else [searched]:
-                self.isochrones[mh, age] = self._made(mh, age)
-        self.nodes = np.array(list(self.isochrones))
+                models[mh, age] = self._made(mh, age)
+        self.isochrones = {(mh, age, False): isochrone for (mh, age), isochrone in models.items()}
+        """By [M/H], age, and whether the isochrone is corrected."""
+        for (mh, age), isochrone in models.items():
+            if is_builtin and age >= YOUNGEST_GYR:
+                self.isochrones[mh, age, True] = calibrated(isochrone, mh)
+        self.nodes = np.array([key[:2] for key in self.isochrones])
 
     def _made(self, mh: float, age: float) -> Isochrone:
         isochrone = isochrone_at(self._library, mh, age, "")
@@ -60,6 +79,26 @@ class Continuum:
         return np.array([np.median(each) if len(each) else np.nan for each in gaps])
 
     @cached_property
+    def cells(self) -> np.ndarray:
+        """(node, axis, 2): the range of [M/H] and of age that each node stands for, half-way to its neighbours."""
+        cells = []
+        for axis in self.nodes.T:
+            values, place = np.unique(axis, return_inverse=True)
+            edges = np.concatenate([values[:1], (values[1:] + values[:-1]) / 2, values[-1:]])
+            cells.append(np.column_stack([edges[place], edges[place + 1]]))
+        return np.stack(cells, axis=1)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each node's share of a prior that is even in [M/H] and age."""
+        sizes = np.diff(self.cells)[..., 0]
+        shares = np.where(sizes > 0, sizes, 1).prod(axis=1)
+        for node, (mh, age, is_corrected) in enumerate(self.isochrones):
+            if (mh, age, True) in self.isochrones:
+                shares[node] *= _CALIBRATED_SHARE if is_corrected else 1 - _CALIBRATED_SHARE
+        return shares / shares.sum()
+
+    @cached_property
     def pieces(self) -> list[Isochrone]:
         """Each node's stars, in pieces much smaller than a bin of a colour-magnitude diagram."""
         return [subdivide(each, COLOUR_STEP / 2, MAG_STEP / 3) for each in self.isochrones.values()]
@@ -67,7 +106,7 @@ class Continuum:
 
 @lru_cache(maxsize=4)
 def _builtin(mh: float, age: float) -> Continuum:
-    return Continuum(builtin_library(), (mh, age), has_observed_branch=True)
+    return Continuum(extended_library(), (mh, age), has_observed_branch=True, is_builtin=True)
 
 
 def builtin_continuum(searched: SspKey) -> Continuum:

@@ -9,7 +9,8 @@ from sf_dask.errors import InputError
 from sf_dask.limits import check_ssp_grid
 from sf_dask.populations.interpolation import blend
 from sf_dask.populations.isochrone import Isochrone
-from sf_dask.populations.readers import Library, builtin_library, read_library
+from sf_dask.populations.metal_poor import extended_library
+from sf_dask.populations.readers import Library, read_library
 from sf_dask.settings import Config
 
 DEFAULT_MH, DEFAULT_AGE = -1.5, 12.0
@@ -39,7 +40,7 @@ def load_grid(config: Config) -> SspGrid:
     if config.isochrones is None:
         if config.bands or config.photometry != "gaia":
             raise InputError(f"{BUILTIN} has only Gaia's bands. Give --isochrones a file in your bands.")
-        library, source = builtin_library(), BUILTIN
+        library, source = extended_library(), BUILTIN
         mhs, ages = config.mh or (DEFAULT_MH,), config.age or (DEFAULT_AGE,)
     else:
         library, source = read_library(config.isochrones, config), config.isochrones
@@ -65,7 +66,7 @@ def load_grid(config: Config) -> SspGrid:
 
 def builtin_isochrone(mh: float, age: float) -> Isochrone:
     """One SSP of the built-in table, in G and BP - RP."""
-    return isochrone_at(builtin_library(), mh, age, BUILTIN)
+    return isochrone_at(extended_library(), mh, age, BUILTIN)
 
 
 def isochrone_at(library: Library, mh: float, age: float, source: str, max_age_gap: float = MAX_AGE_GAP) -> Isochrone:

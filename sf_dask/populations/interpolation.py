@@ -31,6 +31,11 @@ def blend(isochrones: list[Isochrone], weights: list[float]) -> Isochrone:
     return concatenate(parts)
 
 
+def resampled(isochrone: Isochrone) -> Isochrone:
+    """Return the same isochrone with its vertices at the equivalent points that `blend` uses."""
+    return blend([isochrone, isochrone], [0.5, 0.5])
+
+
 def _resample(part: Isochrone, stage: Stage) -> np.ndarray:
     """Colour, magnitude and number at even steps of progress through one stage."""
     colour_weight, count_share = PROGRESS[stage]

@@ -85,8 +85,9 @@ def test_no_stars_lie_between_the_giant_tip_and_the_horizontal_branch(mh, age):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"mh": -2.25}, "holds -2.192 to 0.25"),
-        ({"mh": 0.3}, "holds -2.192 to 0.25"),
+        ({"mh": -4.05}, "holds -4 to 0.25"),
+        ({"mh": 0.3}, "holds -4 to 0.25"),
+        ({"mh": -3, "age": 5}, r"lacks \[M/H\] -3 at 5 Gyr"),
         ({"age": 13.5}, "holds 1 to 13"),
         ({"age": 0}, "holds 1 to 13"),
         ({"age": 1.5}, "too far apart"),

@@ -12,6 +12,7 @@ from sf_dask.populations.continuum import COLOUR_STEP, MAG_STEP, Continuum
 from sf_dask.populations.isochrone import Isochrone, Stage
 from sf_dask.search.field.density import shuffled
 from sf_dask.streams.evaluation import Evaluation
+from sf_dask.streams.model.parameters import Profile
 from sf_dask.streams.posterior.rules import PHOTOMETRY, Kind
 from sf_dask.streams.rules import MODEL
 
@@ -25,9 +26,23 @@ _WARPS = np.array(
 _MAGNITUDE_SMOOTHING = 0.4
 _STRAY_COLOUR_RANGE = 1.5
 _COLOUR_MARGIN = 0.2
+_COLOUR_REACH = 6.0  # in errors; further bins add far less to a star's density than strays do
 _FEWEST_PER_MAG = 1e-6  # as a share of all of an SSP's stars
 _LEAST_ODDS = 0.03  # that a star would have, were it right on the isochrone
 _SHARPEST = 15.0  # the most that a density in colour gets
+_NODES_AT_ONCE = 40  # few enough for their diagrams to stay in the processor's cache
+_STARS_A_LOGARITHM = 8  # the product of so many stars' terms is within the range of single precision
+
+
+class Colours(NamedTuple):
+    """The stars whose colours a scan weighs."""
+
+    colour: np.ndarray
+    colour_error: np.ndarray
+    absolute_mag: np.ndarray  # at the distance from which the scan's shifts count
+    odds: np.ndarray  # of being a member, for each unit of a member's density in colour
+    var_depth: float = 0.0  # in distance modulus
+    binary_odds: float = Profile().binary_odds
 
 
 class Choice(NamedTuple):
@@ -45,6 +60,7 @@ class Scan(NamedTuple):
     log_p: np.ndarray
     warps: np.ndarray
     modulus_error: float
+    log_p_of_shifts: np.ndarray  # summed over the other axes
 
     def _blur(self, true_shifts: np.ndarray) -> np.ndarray:
         """Normal, with a broad tail: an isochrone may be far off, as parallaxes or velocities can show."""
@@ -53,14 +69,17 @@ class Scan(NamedTuple):
 
     def log_p_of(self, true_shifts: np.ndarray) -> np.ndarray:
         """ln p of true distance moduli, whatever the SSP."""
-        return logsumexp(logsumexp(self.log_p, axis=(0, 1, 2)) + self._blur(true_shifts), axis=-1)
+        return logsumexp(self.log_p_of_shifts + self._blur(true_shifts), axis=-1)
 
     def choose(self, true_shift: float, rng: np.random.Generator | None = None) -> Choice:
         """A draw at a true modulus; or without `rng`, the likeliest."""
-        log_p = (self.log_p + self._blur(np.array(true_shift))).ravel()
-        running = np.cumsum(np.exp(log_p - log_p.max()))
-        place = np.searchsorted(running, running[-1] * rng.random()) if rng else log_p.argmax()
-        node, warp, kind, shift = np.unravel_index(place, self.log_p.shape)
+
+        def pick(log_p: np.ndarray) -> int:
+            running = np.cumsum(np.exp(log_p - log_p.max()))
+            return int(np.searchsorted(running, running[-1] * rng.random()) if rng else log_p.argmax())
+
+        shift = pick(self.log_p_of_shifts + self._blur(np.array(true_shift)))
+        node, warp, kind = np.unravel_index(pick(self.log_p[..., shift]), self.log_p.shape[:-1])
         return Choice(int(node), self.warps[warp], PHOTOMETRY.kinds[kind], float(SHIFTS[shift]))
 
 
@@ -93,65 +112,104 @@ def _telling_stars(fit: Evaluation) -> tuple[np.ndarray, np.ndarray, float]:
     return chosen, odds[chosen], len(chosen) / len(telling)
 
 
-def _diagram(pieces: Isochrone, corner: tuple[float, float], shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """An SSP's stars in bins of colour and magnitude, and in those of magnitude alone."""
-    column = np.rint((pieces.colour - corner[0]) / COLOUR_STEP).astype(int)
-    place = (pieces.absolute_mag - corner[1]) / MAG_STEP
-    row, counts, totals = np.floor(place).astype(int), np.zeros(shape[0] * shape[1]), np.zeros(shape[1])
-    for rows, number in (row, pieces.number * (row + 1 - place)), (row + 1, pieces.number * (place - row)):
-        seen = (rows >= 0) & (rows < shape[1])
-        totals += np.bincount(rows[seen], number[seen], shape[1])
-        seen &= (column >= 0) & (column < shape[0])
-        counts += np.bincount((column * shape[1] + rows)[seen], number[seen], len(counts))
-    return counts.reshape(shape), totals
+def _diagrams(nodes: list[Isochrone], colours: np.ndarray, mags: np.ndarray) -> np.ndarray:
+    """Count each SSP's stars in bins, as (before or after the giants' tip, colour, magnitude, node).
+
+    One more bin of colour, the last, holds the stars that lie outside the others.
+    """
+    counts = np.zeros((len(nodes), 2, len(colours) + 1, len(mags)), np.float32)
+    for own, pieces in zip(counts, nodes, strict=True):
+        column = np.rint((pieces.colour - colours[0]) / COLOUR_STEP).astype(int)
+        column[(column < 0) | (column > len(colours))] = len(colours)
+        row, beyond = np.divmod((pieces.absolute_mag - mags[0]) / MAG_STEP, 1)
+        seen, number = (row >= 0) & (row < len(mags) - 1), pieces.number / pieces.number.sum()
+        first = ((pieces.stage >= Stage.HELIUM_BURNING) * own.shape[1] + column) * len(mags) + row.astype(int)
+        for step, share in enumerate((1 - beyond, beyond)):
+            np.add.at(own.reshape(-1), first[seen] + step, _single(number * share)[seen])
+    return np.ascontiguousarray(np.moveaxis(counts, 0, -1))
 
 
-def _log_likelihoods(
-    fit: Evaluation, chosen: np.ndarray, odds: np.ndarray, continuum: Continuum, warps: np.ndarray
-) -> np.ndarray:
-    """(node, warp, kind, shift). Each star's density is a product of matrices, over bins of colour and magnitude."""
-    stars, margin = fit.sample.near.stars[chosen], PHOTOMETRY.reach_mag + MODEL.binary_mag
-    absolute_mag = stars["magnitude"] + fit.residuals[3, chosen]
-    bluest, reddest = np.clip([stars["colour"].min() - _COLOUR_MARGIN, stars["colour"].max() + _COLOUR_MARGIN], -1, 4)
+def _given_magnitude(counts: np.ndarray, blur: np.ndarray) -> np.ndarray:
+    """Blur diagrams in magnitude, and turn them into the share of each colour at each magnitude."""
+    blurred = blur @ counts
+    # Above the giants' tip, the few stars that the blur brings there must not count as a full branch.
+    blurred /= blurred.sum(axis=0) + _FEWEST_PER_MAG * MAG_STEP * blur.sum(axis=1, keepdims=True)
+    return np.multiply(blurred, blurred > 1e-12, out=blurred)
+
+
+def _bands(stars: Colours, scatter: float, warps: np.ndarray, colours: np.ndarray) -> list[tuple[slice, np.ndarray]]:
+    """Return for each star the bins of colour near its own, and its density about each of them, as (warp, bin)."""
+    errors = np.hypot(stars.colour_error, scatter)[:, None, None]
+    misses = (stars.colour - colour_shift(warps, stars.absolute_mag)).T[..., None] - colours
+    densities = _single(0.9 * _normal(misses, errors) + 0.1 * _normal(misses, 2.5 * errors))
+    is_near = (abs(misses) < _COLOUR_REACH * errors).any(axis=1)
+    bands = [slice(row.argmax(), row.argmax() + max(row.sum(), 1)) for row in is_near]
+    return [(band, np.ascontiguousarray(own[:, band])) for band, own in zip(bands, densities, strict=True)]
+
+
+def _log_likelihoods(stars: Colours, continuum: Continuum, warps: np.ndarray) -> np.ndarray:
+    """Return ln L over (node, warp, kind, shift). A star's densities in many SSPs are one product of matrices."""
+    margin, kinds = PHOTOMETRY.reach_mag + MODEL.binary_mag, PHOTOMETRY.kinds
+    bluest, reddest = np.clip([stars.colour.min() - _COLOUR_MARGIN, stars.colour.max() + _COLOUR_MARGIN], -1, 4)
     colours = np.arange(bluest, reddest + COLOUR_STEP, COLOUR_STEP)
-    mags = np.arange(absolute_mag.min() - margin, absolute_mag.max() + margin, MAG_STEP)
-    rows = np.rint((absolute_mag[:, None] - SHIFTS - mags[0]) / MAG_STEP).astype(int)
-    places = rows + len(mags) * np.arange(len(stars))[:, None]
-    misses, fainter = (
-        (stars["colour"] - colour_shift(warps, absolute_mag)).reshape(-1, 1) - colours,
-        mags - mags[:, None],
-    )
-    log_l = np.zeros((len(continuum.nodes), len(warps), len(PHOTOMETRY.kinds), len(SHIFTS)))
-    odds, stray = odds.astype(np.float32)[:, None], PHOTOMETRY.stray_share / _STRAY_COLOUR_RANGE
-    for number, kind in enumerate(PHOTOMETRY.kinds):
-        error = np.tile(np.hypot(stars["colour_error"], kind.colour_scatter), len(warps))[:, None]
-        in_colour = _single(0.9 * _normal(misses, error) + 0.1 * _normal(misses, 2.5 * error))
-        binaries = fit.model.profile.binary_odds * _normal(fainter + MODEL.binary_mag, MODEL.binary_scatter_mag)
-        in_mag = _single(_normal(fainter, np.sqrt(kind.magnitude_scatter**2 + np.median(fit.var_depth))) + binaries)
-        for node, pieces in enumerate(continuum.pieces):
-            kept = (
-                pieces.number
-                * np.where(pieces.stage >= Stage.HELIUM_BURNING, kind.helium_share, 1)
-                / pieces.number.sum()
-            )
-            counts, totals = _diagram(pieces._replace(number=kept), (colours[0], mags[0]), (len(colours), len(mags)))
-            # Above the giants' tip, the few stars that the blur brings there must not count as a full branch.
-            given_mag = _single(_single(counts) @ in_mag / ((totals + _FEWEST_PER_MAG * MAG_STEP) @ in_mag))
-            densities = (in_colour @ given_mag).reshape(len(warps), -1).take(places, axis=1)
-            log_l[node, :, number] = np.log1p(odds * (densities + stray)).sum(axis=1)
-    return log_l
+    mags = np.arange(stars.absolute_mag.min() - margin, stars.absolute_mag.max() + margin, MAG_STEP)
+    brightest = np.rint((stars.absolute_mag - SHIFTS[-1] - mags[0]) / MAG_STEP).astype(int)
+    fainter = mags[:, None] - mags
+    binaries = stars.binary_odds * _normal(fainter + MODEL.binary_mag, MODEL.binary_scatter_mag)
+    blurs = [
+        _single(_normal(fainter, np.sqrt(kind.magnitude_scatter**2 + stars.var_depth)) + binaries) for kind in kinds
+    ]
+    bands = {scatter: _bands(stars, scatter, warps, colours) for scatter in {kind.colour_scatter for kind in kinds}}
+    # A star's likelihood is 1 + odds * density. Its odds are factored out, which keeps the products in range.
+    odds = np.maximum(stars.odds, 1e-4)
+    floors = (1 / odds + PHOTOMETRY.stray_share / _STRAY_COLOUR_RANGE).astype(np.float32)
+    groups = np.array_split(np.argsort(brightest, kind="stable"), -(-len(odds) // _STARS_A_LOGARITHM))
+
+    log_l = np.zeros((len(continuum.nodes), len(warps), len(kinds), len(SHIFTS)))
+    for start in range(0, len(log_l), _NODES_AT_ONCE):
+        nodes = slice(start, start + _NODES_AT_ONCE)
+        before_tip, after_tip = _diagrams(continuum.pieces[nodes], colours, mags)
+        n_nodes = before_tip.shape[-1]
+        for number, kind in enumerate(kinds):
+            shares = _given_magnitude(before_tip + kind.helium_share * after_tip, blurs[number])
+            shares, total = shares.reshape(len(shares), -1), np.zeros((len(warps), len(SHIFTS) * n_nodes))
+            for group in groups:
+                product = np.ones(total.shape, np.float32)
+                for star in group:
+                    (band, in_colour), first = bands[kind.colour_scatter][star], brightest[star] * n_nodes
+                    term = in_colour @ shares[band, first : first + total.shape[1]]
+                    term += floors[star]
+                    product *= term
+                total += np.log(product, out=product)
+            log_l[nodes, :, number] = total.reshape(len(warps), -1, n_nodes)[:, ::-1].transpose(2, 0, 1)
+    return log_l + np.log(odds).sum()
+
+
+def scan_colours(stars: Colours, continuum: Continuum, n_members: float, ebv: float, is_rough: bool = False) -> Scan:
+    """Weigh all SSPs and distances by these stars, of which `n_members` belong and whose mean reddening is `ebv`."""
+    fixed, sigmas = continuum.is_fixed, _WARPS[1:4] if is_rough else _WARPS
+    colour_error = PHOTOMETRY.fixed_colour_error if fixed else PHOTOMETRY.colour_error
+    warps = sigmas * [np.hypot(colour_error, PHOTOMETRY.reddening_share * ebv), PHOTOMETRY.tilt_error]
+    log_l = _log_likelihoods(stars, continuum, warps)
+    log_l *= min(1, PHOTOMETRY.effective_members / max(n_members, 1))
+    log_prior = np.log(population_prior(continuum))[:, None] - 0.5 * (sigmas**2).sum(axis=1)
+    log_l += log_prior[:, :, None, None] + np.log([[kind.prior] for kind in PHOTOMETRY.kinds])
+    modulus_error = PHOTOMETRY.fixed_modulus_error if fixed else PHOTOMETRY.modulus_error
+    return Scan(log_l, warps, modulus_error, logsumexp(log_l, axis=(0, 1, 2)))
+
+
+def population_prior(continuum: Continuum) -> np.ndarray:
+    """Return the prior probability of each node."""
+    middle, spread = PHOTOMETRY.usual_mh
+    prior = continuum.shares * _normal(continuum.nodes[:, 0] - middle, spread)
+    return prior / prior.sum()
 
 
 def scan_photometry(fit: Evaluation, continuum: Continuum, is_rough: bool = False) -> Scan:
-    """The photometry's likelihood over all SSPs and distances. A rough scan tries fewer warps of the isochrones."""
+    """Weigh all SSPs and distances by the stars near a fit. A rough scan tries fewer warps of the isochrones."""
     chosen, odds, share = _telling_stars(fit)
-    fixed, dust = continuum.is_fixed, PHOTOMETRY.reddening_share * float(fit.sample.near.stars["ebv"][chosen].mean())
-    sigmas = _WARPS[1:4] if is_rough else _WARPS
-    colour_error = PHOTOMETRY.fixed_colour_error if fixed else PHOTOMETRY.colour_error
-    warps = sigmas * [np.hypot(colour_error, dust), PHOTOMETRY.tilt_error]
-    log_l = _log_likelihoods(fit, chosen, odds, continuum, warps)
-    log_l *= min(1, PHOTOMETRY.effective_members / max(share * fit.weights.sum(), 1))
-    middle, spread = PHOTOMETRY.usual_mh
-    log_prior = -0.5 * (((continuum.nodes[:, :1] - middle) / spread) ** 2 + (sigmas**2).sum(axis=1))
-    log_l += log_prior[:, :, None, None] + np.log([[kind.prior] for kind in PHOTOMETRY.kinds])
-    return Scan(log_l, warps, PHOTOMETRY.fixed_modulus_error if fixed else PHOTOMETRY.modulus_error)
+    stars = fit.sample.near.stars[chosen]
+    absolute_mag = stars["magnitude"] + fit.residuals[3, chosen]
+    blurs = float(np.median(fit.var_depth)), fit.model.profile.binary_odds
+    seen = Colours(stars["colour"], stars["colour_error"], absolute_mag, odds, *blurs)
+    return scan_colours(seen, continuum, share * fit.weights.sum(), float(stars["ebv"].mean()), is_rough)

@@ -29,7 +29,12 @@ class PhotometryRules:
     """An isochrone that cannot be varied may be 0.3 dex and 2 Gyr off, which is worth this in modulus..."""
     fixed_colour_error: float = 0.035
     """...and this in colour."""
-    kinds: tuple[Kind, ...] = Kind(0.008, 0.05, 1.0, 0.4), Kind(0.025, 0.1, 1.0, 0.4), Kind(0.02, 0.1, 0.03, 0.2)
+    kinds: tuple[Kind, ...] = (
+        Kind(0.008, 0.05, 1.0, 0.35),
+        Kind(0.025, 0.1, 1.0, 0.35),
+        Kind(0.008, 0.05, 0.03, 0.15),
+        Kind(0.025, 0.1, 0.03, 0.15),
+    )
     """A stream may be sharp or blurred. Its horizontal branch may be missing, as many lists and cuts drop it."""
     stray_share: float = 0.03
     """Of members, such as variables and blue stragglers, which lie anywhere in colour."""
@@ -37,8 +42,8 @@ class PhotometryRules:
     """More stars than this would only measure what is wrong with the isochrones' shape."""
     most_stars: int = 250
     """So a sample of this size will do."""
-    usual_mh: tuple[float, float] = (-1.6, 0.55)
-    """The mean and spread of the prior on [M/H]: about those of the known streams."""
+    usual_mh: tuple[float, float] = (-1.75, 0.65)
+    """The mean and spread of the prior on [M/H]: those of the STREAMFINDER atlas, as [Fe/H] + 0.2."""
     reach_mag: float = 1.5
     """The modulus is scanned this far to each side of the fit's."""
     own_mh_error: float = 0.1
