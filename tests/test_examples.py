@@ -43,7 +43,7 @@ CHEAPER = {
     r"sf-dask mock .*--random-streams": "--random-streams 2",
     r"sf-dask (run|plan) (?!.*--config)": "--config cheap.toml",
     r"sf-dask completeness": "--trials 20",
-    r"sf-dask (refit|trace|completeness)": "--workers 1",  # which starts no cluster
+    r"sf-dask (refit|trace|completeness|fit-members)": "--workers 1",  # which starts no cluster
 }
 CHEAP_CONFIG = "streams.null_stars = 1000\nfield.components = 8\nmaps.nside = 32\n"
 VERBS = typer.main.get_command(cli.app).commands
@@ -105,6 +105,7 @@ def inputs(client, tmp_path_factory):
             Table.from_pandas(half).write("north.fits" if name else "south.fits")
         night = {"radial_velocity": members["true_radial_velocity"], "radial_velocity_error": 2.0}
         members[["source_id"]].assign(**night).to_csv("night.csv", index=False)
+        members.assign(stream="GD-1").to_csv("members.csv", index=False)
         shutil.copy(ROOT / "deploy/slurm/site.toml", folder)
 
         Path("cheap.toml").write_text(CHEAP_CONFIG)

@@ -140,8 +140,9 @@ def test_the_kernels_cache_is_keyed_by_every_file_that_they_take_a_constant_from
                 )
 
     copy, digests = shutil.copytree(PACKAGE, tmp_path / "sf_dask", ignore=shutil.ignore_patterns("data", "__py*")), []
+    original = jit._source_digest()
     monkeypatch.setattr(jit, "kernel_sources", lambda: kernel_sources(copy))
     for name in "cli.py", "search/scene.py", "dynamics/frames.py":
         (copy / name).write_text((copy / name).read_text() + "MATCH_ROWS = 9\n")
         digests.append(jit._source_digest.__wrapped__())
-    assert digests[0] == jit._source_digest() and all(one != other for one, other in pairwise(digests))
+    assert digests[0] == original and all(one != other for one, other in pairwise(digests))

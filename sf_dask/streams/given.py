@@ -32,10 +32,12 @@ class GivenRules:
     """...over this area of the colour-magnitude diagram..."""
     parallax_spread_mas: float = 0.5
     """...and with parallaxes that scatter by this."""
-    stretch_deg: float = 8.0
-    """The first orbit is fitted to the stars within this of one star. An orbit is all but straight for so long."""
+    stretch_deg: tuple[float, float] = (8.0, 30.0)
+    """The first orbit is fitted to the stars near one star: within the first of these, or up to the second..."""
+    stretch_stars: int = 4
+    """...if the list is so sparse that it takes more to hold this many on each side."""
     alike_motion: tuple[float, float] = (1.0, 0.2)
-    """They must move like it, to within this in mas/yr and this share of its motion."""
+    """They must move like it, to within this in mas/yr and this share of its motion for each 8 degrees."""
     most_stars: int = 300
     """So many stars of a rich list are enough to choose the stretch and its distance."""
     central_deg: float = 50.0
@@ -48,8 +50,8 @@ class GivenRules:
     """A faster orbit is not bound to the Galaxy."""
     blur: tuple[float, float] = (0.8, 0.3)
     """A trial orbit is judged as a stream this wide, in degrees and in mas/yr, since it has not yet been fitted."""
-    blur_kms: float = 12.0
-    """Its dispersion is at least this."""
+    least_blur: tuple[float, float] = (0.04, 12.0)
+    """This width in kpc and this dispersion in km/s are added to those."""
     most_starts: int = 4
     """Fits start from this many of the best trial orbits..."""
     apart_mag: float = 0.7
@@ -79,10 +81,15 @@ def _angles_along(towards: np.ndarray) -> np.ndarray:
     return angles - np.mean(np.quantile(angles, [0.05, 0.95]))
 
 
+def _length_deg(towards: np.ndarray) -> float:
+    """The length of a list on the sky, without its furthest stars."""
+    return float(np.ptp(np.quantile(_angles_along(towards), [0.05, 0.95])))
+
+
 def among_interlopers(rows: np.ndarray, stars: np.ndarray, has_photometry: bool) -> Stars:
     """A group's stars, with a broad density of interlopers in the place of the field's."""
     towards, motion = _vectors(stars)
-    length_deg = max(np.ptp(np.quantile(_angles_along(towards), [0.05, 0.95])), GIVEN.band_deg)
+    length_deg = max(_length_deg(towards), GIVEN.band_deg)
     spread = max(GIVEN.motion_spread[0], GIVEN.motion_spread[1] * np.median(np.linalg.norm(motion, axis=1)))
     volume = length_deg * GIVEN.band_deg * 2 * np.pi * spread**2 * (GIVEN.diagram_mag2 if has_photometry else 1)
     # As in the field model, the densities in parallax and velocity come times the factors that a stream's leave out.
@@ -98,8 +105,10 @@ def _companions(stars: np.ndarray) -> list[np.ndarray]:
     towards, motion = _vectors(stars)
     sample = shuffled(stars["source_id"])[: GIVEN.most_stars]
     errors = np.maximum(stars["pm_l_error"], stars["pm_b_error"])
-    slack = GIVEN.alike_motion[0] + GIVEN.alike_motion[1] * np.linalg.norm(motion, axis=1) + errors
-    near = (sample[own] for own in KDTree(towards[sample]).query_ball_point(towards, np.radians(GIVEN.stretch_deg)))
+    radius_deg = np.clip(GIVEN.stretch_stars * _length_deg(towards) / len(stars), *GIVEN.stretch_deg)
+    share = GIVEN.alike_motion[1] * radius_deg / GIVEN.stretch_deg[0]
+    slack = GIVEN.alike_motion[0] + share * np.linalg.norm(motion, axis=1) + errors
+    near = (sample[own] for own in KDTree(towards[sample]).query_ball_point(towards, np.radians(radius_deg)))
     return [own[np.linalg.norm(motion[own] - motion[star], axis=1) < slack[star]] for star, own in enumerate(near)]
 
 
@@ -111,7 +120,7 @@ def _densest_stretch(stars: np.ndarray, companions: list[np.ndarray]) -> np.ndar
 
 
 def _blurred(distance_kpc: float) -> Profile:
-    sizes = np.radians(GIVEN.blur[0]) * distance_kpc, np.hypot(GIVEN.blur_kms, GIVEN.blur[1] * K * distance_kpc)
+    sizes = np.hypot(GIVEN.least_blur, distance_kpc * np.array([np.radians(GIVEN.blur[0]), K * GIVEN.blur[1]]))
     return Profile(*np.minimum(sizes, 0.7 * np.array(MODEL.most_profile[:2])).tolist())
 
 

@@ -1,7 +1,7 @@
 """The stars and the field against which a listed stream gets its final fit."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,9 @@ def group_sources(run: Run, number: int) -> tuple[Stars, Sources]:
     _, rows, stars = GROUPS.load(run.storage, number)
     group, sources = among_interlopers(rows, stars, run.has_photometry), sources_of(run)
     faintest = float(np.fmax.reduce(stars["magnitude"]))
-    config = run.config if np.isnan(faintest) else run.config.model_copy(update={"mag_limit": faintest})
+    # Where whole streams are detected, a fit yields the stars beside it to a sheet. Here those are its members too.
+    changes: dict[str, Any] = {"streams": run.config.streams.model_copy(update={"detection": "star"})}
+    config = run.config.model_copy(update=changes | ({} if np.isnan(faintest) else {"mag_limit": faintest}))
     return group, replace(sources, config=config, covered=np.ones(12, bool), stars_near=lambda *_: group)
 
 
