@@ -196,4 +196,5 @@ def test_real_streams_near_and_far_keep_their_members(shared, tmp_path):
     streams = sf_dask.fit_members(atlas, tmp_path / "atlas.zarr", settings | {"workers": 1}).streams
     assert streams["name"].values.tolist() == ["27", "87"]
     assert (streams["n_members"].values > 0.9 * atlas.groupby("stream").size().values).all()
-    assert streams["distance"].values == pytest.approx([3.1, 25.1], rel=0.2)
+    # The first is that of the members' mean parallax, and the second that of the dwarf galaxy itself.
+    assert streams["distance"].values == pytest.approx([4.3, 25.1], rel=0.2)
