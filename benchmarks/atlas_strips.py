@@ -17,7 +17,7 @@ from sf_dask.mocks.field import NSIDE, cone_cells, mock_cell
 from sf_dask.mocks.observe import MAG_PER_RELATIVE_FLUX
 from sf_dask.search.field.density import log_field_density
 from sf_dask.settings import Config
-from sf_dask.streams.evaluation import best_density
+from sf_dask.streams.model.likelihood import best_density
 
 MAG_LIMIT, MIN_LATITUDE, FEWEST_MEMBERS = 20, 30, 15
 HALF_LENGTH, HALF_WIDTH = 12, 4

@@ -30,8 +30,9 @@ def load_config(source: ConfigLike = None, **flags: Any) -> Config:
         origin, values = os.fspath(source), read_toml(Path(source))
     elif isinstance(source, Config | Mapping | None):
         values = dict(source or {})
-        if isinstance(source, Config) and "release" not in source.model_fields_set:
-            del values["release"]  # left unset, so that the catalogue may still name its own
+        if isinstance(source, Config):  # these stay unset, so that the catalogue or the store may name its own
+            for name in {"release", "potential", "lmc"} - source.model_fields_set:
+                del values[name]
     else:
         raise InputError(f"The config must be a Config, a dictionary or a TOML file, not {type(source).__name__}.")
     flags = {name: value for name, value in flags.items() if value is not None}

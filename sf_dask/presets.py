@@ -7,6 +7,9 @@ from pydantic import BaseModel
 
 _ATLAS: dict[str, Any] = {
     "mag_limit": 20.0,
+    "potential": "mcmillan17",
+    "sun": {"measured": True},
+    "lmc": 1.5e11,
     "corrections": {"usual_cuts": True},
     "cuts": {"min_distance_kpc": 1.0},
     "population": {"colour_scatter_mag": 0.025, "magnitude_scatter_mag": 0.1, "blue_horizontal_branch": True},
@@ -20,7 +23,8 @@ _ATLAS: dict[str, Any] = {
 _ATLAS_GRID = {"mh": (-2.1, -1.5, -0.9), "age": (12.0,)}
 
 
-def _as_given(section: Any) -> Any:
+def as_given(section: Any) -> Any:
+    """A section as a dictionary of only the settings that were given."""
     return (
         {name: getattr(section, name) for name in section.model_fields_set}
         if isinstance(section, BaseModel)
@@ -40,6 +44,6 @@ def with_preset(given: Mapping[str, Any]) -> dict[str, Any]:
         | {name: value for name, value in given.items() if value is not None}
     )
     for name, section in _ATLAS.items():
-        if isinstance(section, dict) and isinstance(own := _as_given(given.get(name, {})), Mapping):
+        if isinstance(section, dict) and isinstance(own := as_given(given.get(name, {})), Mapping):
             settings[name] = section | dict(own)
     return settings

@@ -13,6 +13,7 @@ from sf_dask.text import may_hold_decimal_comma, plain, shortened
 logger = logging.getLogger(__name__)
 
 MAX_GRID_VALUES = 200
+_LMC_MASSES = 1e9, 5e11
 _LEAST_BYTES = 10**6  # a smaller bare number has surely lost its unit
 
 
@@ -95,6 +96,19 @@ def _as_paths(value: Any) -> Any:
     return [os.fspath(path) if isinstance(path, os.PathLike) else path for path in values]
 
 
+def _as_lmc_mass(mass: Any) -> float:
+    """A number of solar masses, as a number, a quantity or text; 0 for "none"."""
+    if isinstance(mass, str) and mass.strip().lower() == "none":
+        return 0.0
+    try:
+        solar_masses = float(mass.to_value("solMass") if hasattr(mass, "unit") else mass)
+    except (TypeError, ValueError):
+        solar_masses = -1.0
+    if solar_masses and not _LMC_MASSES[0] <= solar_masses <= _LMC_MASSES[1]:
+        raise ValueError('give solar masses from 1e9 to 5e11, as 1.5e11, or "none"')
+    return solar_masses
+
+
 def _power_of_two(nside: int) -> int:
     if nside & (nside - 1):
         raise ValueError("it must be a power of two")
@@ -108,6 +122,7 @@ Grid = Annotated[
     AfterValidator(_sorted_values),
 ]
 Paths = Annotated[tuple[str, ...], BeforeValidator(_as_paths)]
+LmcMass = Annotated[float, BeforeValidator(_as_lmc_mass)]
 Nside = Annotated[int, AfterValidator(_power_of_two)]
 Size = Annotated[int, BeforeValidator(_as_bytes)]
 QualityCuts = Annotated[

@@ -1,11 +1,12 @@
 """Every setting, with its default and its limits. The top-level keys are the flags of `sf-dask run`."""
 
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from sf_dask.presets import with_preset
-from sf_dask.setting_types import Grid, Nside, Paths, QualityCuts, Size, named_column
+from sf_dask.presets import as_given, with_preset
+from sf_dask.setting_types import Grid, LmcMass, Nside, Paths, QualityCuts, Size, named_column
 
 NEVER_HOPELESS = ALWAYS_REFINED = -1000.0
 NEVER_RECRUITED = 1000.0
@@ -56,6 +57,9 @@ class Sun(Section):
     """From the Galactic centre."""
     peculiar_velocity_kms: tuple[float, float, float] | None = None
     """(U, V, W). The potential's circular speed is added to V."""
+    measured: bool = False
+    """Put the Sun 8.23 kpc from the centre, and give it the speed that the proper motion of Sgr A* implies, whatever
+    the potential. Either of the settings above wins over this."""
 
 
 class Corrections(Section):
@@ -273,6 +277,8 @@ class Config(Section):
     """`exhaustive` tries the paper's full grid of orbits."""
     potential: Any = "db98-1"
     """db98-1 to db98-4, mcmillan17, a .Tpot file or, from Python, a galpy, gala or agama potential."""
+    lmc: LmcMass = 0.0
+    """The LMC's mass in solar masses, or `none`. Streams are linked and fitted with it; the search leaves it out."""
     isochrones: str | None = None
     """A PARSEC, MIST, BaSTI or Dartmouth file, or a folder, pattern or archive of them.
     By default the built-in PARSEC table, in Gaia EDR3 bands."""
@@ -321,10 +327,17 @@ class Config(Section):
     maps: Maps = Maps()
     cluster: Cluster = Cluster()
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _with_preset(cls, given: Any) -> Any:
-        return with_preset(given) if isinstance(given, dict) else given
+    def _with_preset(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        if not isinstance(given, dict):
+            return validate(given)
+        config = validate(with_preset(given))
+        # A store that was searched in the preset's former Galaxy keeps that, unless the user names another.
+        config.model_fields_set.difference_update(name for name in ("potential", "lmc") if given.get(name) is None)
+        if not isinstance(sun := as_given(given.get("sun", {})), Mapping) or "measured" not in sun:
+            config.sun.model_fields_set.discard("measured")
+        return config
 
 
 # What a run may change when it resumes: these say how the work is done, not what it finds.

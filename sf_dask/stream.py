@@ -9,6 +9,7 @@ import xarray
 
 from sf_dask.errors import InputError
 from sf_dask.store.storage import REFRESH_ADVICE
+from sf_dask.text import say
 
 if TYPE_CHECKING:
     from astropy.coordinates import BaseCoordinateFrame, SkyCoord
@@ -62,6 +63,8 @@ def _numbers_of(text: str, names: dict[int, str]) -> list[int]:
         or [number for number, name in names.items() if name == text]
         or [number for number, name in names.items() if text.casefold() in (name.casefold(), "all")]
     )
+    if len(named := [number for number, name in names.items() if name == text]) == 1 and found != named:
+        say(f"Warning: --stream {text} is taken as a number, not as a name. The stream so named is number {named[0]}.")
     if found or text.casefold() == "all":
         return found
     if "," in text:

@@ -119,7 +119,7 @@ def test_no_undocumented_module_is_imported_on_loading():
             elif isinstance(node, ast.ImportFrom):
                 found.append(node.module)
     used = {name for name in found if name.split(".")[0] in libraries}
-    assert "distributed" in used and used - set(DOCUMENTED) <= {"dask.system"}
+    assert "distributed" in used and used <= set(DOCUMENTED)
 
 
 def test_every_module_says_what_it_does():

@@ -12,7 +12,7 @@ from sf_dask.streams.posterior.sampling import NOTHING_KNOWN, Constraints
 from sf_dask.text import say
 
 KNOWN = Product("known", Constraints, Kept.AS_FILES, compressed=True)
-"""What holds for any stream of a survey: every velocity that was given, and a potential that was given for all."""
+"""What holds for any stream of a survey: every velocity that was given, and a potential or an LMC given for all."""
 
 _SAME_STREAM_SHARE = 0.5  # of the members of the poorer of two fits
 
@@ -25,6 +25,7 @@ def together(old: Constraints, new: Constraints) -> Constraints:
         old.distance_kpc if np.isnan(new.distance_kpc[0]) else new.distance_kpc,
         new.progenitor if len(new.progenitor) else old.progenitor,
         new.potential or old.potential,
+        old.lmc_mass if np.isnan(new.lmc_mass) else new.lmc_mass,
     )
 
 
@@ -47,6 +48,7 @@ def carried_over(run: Run, of_survey: Constraints, members: list[np.ndarray]) ->
     for stream in reversed(stream_numbers(run)):  # so that the most significant has the last word
         own = FITS.part(run.storage, "known", stream)._replace(velocities=NOTHING_KNOWN.velocities)
         has_potential = own.potential not in ("", of_survey.potential)
+        has_potential |= bool(np.isfinite(own.lmc_mass) and own.lmc_mass != of_survey.lmc_mass)
         if not (has_potential or len(own.progenitor) or np.isfinite(own.distance_kpc[0])):
             continue
         stars = FITS.part(run.storage, "description/stars", stream)

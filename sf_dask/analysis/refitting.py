@@ -11,6 +11,7 @@ from sf_dask.analysis.amending import AFTER_FITS, check_new, derive, executor_fo
 from sf_dask.analysis.finding import places_of
 from sf_dask.analysis.knowledge import KNOWN, known_of_survey, together
 from sf_dask.analysis.velocities import read_velocities
+from sf_dask.config import load_config
 from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.errors import InputError
 from sf_dask.execution.jobs import Job
@@ -58,6 +59,11 @@ def _matched(source: Run, table: Any) -> np.ndarray:
     return velocities[np.isin(ids, list(held))]
 
 
+def with_lmc(lmc: Any, record: dict[str, Any]) -> Constraints:
+    """The constraint that a value of `--lmc` stands for. The record of the command gains it too."""
+    return Constraints() if lmc is None else Constraints(lmc_mass=record.setdefault("lmc", load_config(lmc=lmc).lmc))
+
+
 def fit_with(run: Run, stream: int, known: Constraints) -> None:
     """Leave the checkpoint of a stream's fit under some constraints."""
     galaxy = from_stored(FIT_POTENTIALS.part(run.storage, known.potential)) if known.potential else None
@@ -72,14 +78,15 @@ def refit(
     velocities: Any = None,
     potential: Any = None,
     distance: str | Sequence[Any] | None = None,
+    lmc: float | str | None = None,
     client: Client | None = None,
     workers: int | None = None,
 ) -> Survey:
     """Fit a finished store's streams again with what else is known, and write the result as the new store `out`.
 
     `stream` is a number or a name, or several; by default all. `velocities` is a path or a table with source_id,
-    radial_velocity and radial_velocity_error. `potential` is as for `run`. `distance` is the mean distance of one
-    stream and its error, in kpc. Raises `InputError` for bad input.
+    radial_velocity and radial_velocity_error. `potential` and `lmc` are as for `run`. `distance` is the mean distance
+    of one stream and its error, in kpc. Raises `InputError` for bad input.
     """
     source = reopen(store)
     streams = open_survey(store).streams
@@ -90,7 +97,7 @@ def refit(
         raise InputError(
             f"--distance is that of one stream, but {len(chosen)} would be refitted. Give --stream its number."
         )
-    known, record = Constraints(), dict[str, Any](command="refit", streams=chosen)
+    known = with_lmc(lmc, record := dict[str, Any](command="refit", streams=chosen))
     potentials = FIT_POTENTIALS.load(source.storage) if FIT_POTENTIALS.exists(source.storage) else {}
     if distance is not None:
         known = known._replace(distance_kpc=record.setdefault("distance", _known_distance(distance)))
@@ -104,9 +111,8 @@ def refit(
         known, record["potential"] = known._replace(potential=galaxy_digest(galaxy)), galaxy.name
         potentials[known.potential] = as_stored(galaxy)
     target, is_of_all = check_new(source, out, record), len(chosen) == streams.sizes["stream"]
-    of_survey = together(
-        known_of_survey(source), Constraints(known.velocities, potential=known.potential if is_of_all else "")
-    )
+    for_all = Constraints(potential=known.potential, lmc_mass=known.lmc_mass) if is_of_all else Constraints()
+    of_survey = together(known_of_survey(source), for_all._replace(velocities=known.velocities))
     known = known._replace(velocities=of_survey.velocities)
 
     def jobs(driver: Driver) -> list[Job]:

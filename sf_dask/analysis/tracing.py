@@ -10,7 +10,7 @@ from distributed import Client
 from sf_dask.analysis.amending import AFTER_FITS, check_new, derive, executor_for
 from sf_dask.analysis.following import FOUND, Outcome, follow_target, guide_of
 from sf_dask.analysis.knowledge import KNOWN, carried_over, known_of_survey, together
-from sf_dask.analysis.refitting import fit_with
+from sf_dask.analysis.refitting import fit_with, with_lmc
 from sf_dask.analysis.targets import Target, read_targets
 from sf_dask.errors import InputError
 from sf_dask.execution.jobs import Job
@@ -24,7 +24,6 @@ from sf_dask.pipeline.stages.streams import FITS, NAMES
 from sf_dask.pipeline.stages.write.streams import write_whole
 from sf_dask.store.schema import TRACES, TRACES_GROUP
 from sf_dask.streams.linking import Candidate, Piece
-from sf_dask.streams.posterior.sampling import Constraints
 from sf_dask.streams.rules import LINKING
 from sf_dask.streams.significance import false_alarm
 from sf_dask.survey import Survey, open_survey
@@ -69,19 +68,21 @@ def trace(
     *,
     known_tracks: Paths = (),
     progenitors: Paths = (),
+    lmc: float | str | None = None,
     client: Client | None = None,
     workers: int | None = None,
 ) -> Survey:
     """Fit streams along known tracks, or the tails of clusters, and write them as the streams of the new store `out`.
 
     Its `traces` has a row for each target, with an upper limit where nothing was found. What `refit` was told of
-    `store` still holds. Raises `InputError` for bad input.
+    `store` still holds, unless `lmc` gives the LMC another mass. Raises `InputError` for bad input.
     """
     files = _as_list(known_tracks), _as_list(progenitors)
     if not any(files):
         raise InputError("There is nothing to trace. Give --known-tracks F or --progenitors F.")
     source = reopen(store)
-    record = {"command": "trace", "targets": [short_name(path) for paths in files for path in paths]}
+    record: dict[str, Any] = {"command": "trace", "targets": [short_name(path) for paths in files for path in paths]}
+    given = with_lmc(lmc, record)
     new, targets, sources = check_new(source, out, record), read_targets(*files), sources_of(source)
     guides = [guide_of(target, sources) for target in targets]
     tried = [place for place, guide in enumerate(guides) if not isinstance(guide, str)]
@@ -98,10 +99,10 @@ def trace(
         found.extend(_list_streams(driver.run, targets, outcomes, len(tried)))
 
     def fitting(driver: Driver) -> list[Job]:
-        KNOWN.save(driver.run.storage, of_survey := known_of_survey(source))
+        KNOWN.save(driver.run.storage, of_survey := together(known_of_survey(source), given))
         earlier = carried_over(source, of_survey, [piece.members for _, piece in found])
         known = [
-            together(old, Constraints(progenitor=each.progenitor))
+            together(old, given._replace(progenitor=each.progenitor))
             for old, (each, _) in zip(earlier, found, strict=True)
         ]
         return [

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from sf_dask.dynamics.components import MassModel
 from sf_dask.dynamics.foreign import adapt, is_mirrored
 from sf_dask.dynamics.frames import Array
+from sf_dask.dynamics.lmc import NO_LMC, Lmc, infalling
 from sf_dask.dynamics.multipole import MultipoleField
 from sf_dask.dynamics.table import Forces
 from sf_dask.dynamics.tabulate import Field, tabulate
@@ -21,6 +22,8 @@ PAPER_SUN_KPC = 8.5
 PECULIAR_VELOCITY_KMS = (11.1, 12.24, 7.25)
 BUILT_IN_SUN_KPC = {f"db98-{number}": PAPER_SUN_KPC for number in (1, 2, 3, 4)} | {"mcmillan17": 8.21}
 PLAUSIBLE_SUN_KPC = (7.0, 9.0)
+# Between the GRAVITY Collaboration's distances of Sgr A*, and that times its proper motion (Reid & Brunthaler 2020).
+MEASURED_SUN_KPC, MEASURED_SUN_KMS = 8.23, 250.0
 MODELS_OWN_SUN = Sun(distance_kpc=None)
 
 
@@ -35,25 +38,35 @@ class Galaxy:
     """(N_R, N_Z), in (km/s)^2."""
     sun_position: Array
     sun_velocity: Array
-    """The peculiar velocity plus the circular speed."""
+    """The peculiar velocity plus the circular speed, or else the measured velocity."""
+    lmc_mass: float = 0.0
+    """In solar masses. The tables hold the Milky Way alone."""
+    has_measured_sun: bool = False
+
+    @cached_property
+    def lmc(self) -> Lmc:
+        return infalling(self.lmc_mass, self.forces, self) if self.lmc_mass else NO_LMC
 
 
 def load_galaxy(potential: str | Path | object, sun: Sun = MODELS_OWN_SUN) -> Galaxy:
     """From a built-in model's name, a .Tpot file, or a potential of galpy, gala or agama."""
     field: Field
+    given_kpc = sun.distance_kpc or sun.measured * MEASURED_SUN_KPC
     if isinstance(potential, str | os.PathLike):
         name, model = _find_model(potential)
-        distance = sun.distance_kpc or _sun_distance(model)
+        distance = given_kpc or _sun_distance(model)
         field, forces, values = _solve(model, name)
         # A caller that writes to its tables must not spoil the cache.
         forces, values = forces.copy(), values.copy()
     else:
         foreign = adapt(potential)
         name, field = foreign.name, foreign.field
-        distance = sun.distance_kpc or _plausible(foreign.sun_distance_kpc, name)
+        distance = given_kpc or _plausible(foreign.sun_distance_kpc, name)
         forces, values = tabulate(field, name, is_mirrored(foreign))
     velocity = np.array(sun.peculiar_velocity_kms or PECULIAR_VELOCITY_KMS, dtype=float)
     velocity[1] += _circular_speed(field, distance, name)
+    if sun.measured and not sun.peculiar_velocity_kms:
+        velocity[1] = MEASURED_SUN_KMS * distance / MEASURED_SUN_KPC
     return Galaxy(name, forces, values, np.array([-distance, 0.0, 0.0]), velocity)
 
 

@@ -1,21 +1,24 @@
-"""Plausible changes to any Galaxy: to its inner mass, its outer mass, its shape, and the Sun's place and speed."""
+"""Plausible changes to any Galaxy: to its inner mass, its outer mass, its shape, the LMC, and the Sun."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
-from sf_dask.dynamics.galaxy import Galaxy
+from sf_dask.dynamics.galaxy import MEASURED_SUN_KMS, MEASURED_SUN_KPC, Galaxy
 from sf_dask.dynamics.table import MID_PLANE, N_R, N_Z, acceleration_at, node_kpc
 
-N_VARIATIONS = 5
+VARIATIONS = "inner_mass", "outer_mass", "flattening", "lmc_mass", "sun_distance", "sun_speed"
+N_VARIATIONS = len(VARIATIONS)
+INNER_MASS, _, _, LMC_MASS, SUN_DISTANCE, SUN_SPEED = range(N_VARIATIONS)
+OF_POTENTIAL = slice(LMC_MASS)
 
 # Each is one standard deviation. Together they give the circular speed an error of 5% at the Sun and 9% at 30 kpc.
 _SHELLS = (5500.0, 2.0, 15.0), (9500.0, 15.0, 150.0)  # a squared speed in (km/s)^2, between two radii in kpc
 _FLATTENING = 0.16 * 190.0**2, 8.0  # 0.08 in the axis ratio of a halo of 190 km/s, and its core in kpc
-_SUN_KPC, _SUN_KMS = 0.25, 5.0
-# The GRAVITY Collaboration's distance of Sgr A*, and that times its proper motion (Reid & Brunthaler 2020).
-_MEASURED_SUN_KPC, _MEASURED_SUN_KMS = 8.23, 250.0
+_LOG_LMC_MASS = 0.3
+_MODELS_SUN = 0.25, 5.0  # in kpc, and in km/s beyond the circular speed
+_MEASURED_SUN = 0.05, 1.0  # in kpc, and in km/s beyond the reflex of Sgr A*'s proper motion
 
 
 @cache
@@ -31,7 +34,8 @@ def _tables() -> tuple[np.ndarray, np.ndarray]:
     outward = speed2 * z**2 / soft**2
     terms.append((speed2 / 2 * z**2 / soft, outward, z * (outward - speed2 / soft)))
     potential, force_r, force_z = np.moveaxis(np.array(terms), 1, 0)
-    return np.stack([force_r * (r2 + 1), force_z * np.sqrt(r2 + 1)], axis=-1).astype(np.float32), potential
+    forces = np.stack([force_r * (r2 + 1), force_z * np.sqrt(r2 + 1)], axis=-1)
+    return np.ascontiguousarray(forces, np.float32), np.ascontiguousarray(potential)
 
 
 def circular_speed(galaxy: Galaxy, radius_kpc: float) -> float:
@@ -40,32 +44,53 @@ def circular_speed(galaxy: Galaxy, radius_kpc: float) -> float:
 
 
 def varied(galaxy: Galaxy, sigmas: np.ndarray, with_potential: bool = False) -> Galaxy:
-    """A Galaxy with each variation at so many standard deviations. The Sun keeps its motion about the circular speed.
+    """A Galaxy with each variation at so many standard deviations.
 
-    Only energies and turning points need the table of the potential, which is otherwise left as it is.
+    A measured Sun keeps the proper motion of Sgr A*, and any other keeps its motion about the circular speed. Only
+    energies and turning points need the table of the potential, which is otherwise left as it is.
     """
-    forces, potential = galaxy.forces.copy(), galaxy.potential
-    for sigma, force, change in zip(sigmas, *_tables(), strict=False):
-        forces += np.float32(sigma) * force
-        potential = potential + sigma * change if with_potential else potential
-    other = replace(galaxy, forces=forces, potential=potential)
-    before = -galaxy.sun_position[0]
-    after = before + _SUN_KPC * sigmas[3]
-    gain = circular_speed(other, after) - circular_speed(galaxy, before) + _SUN_KMS * sigmas[4]
-    return replace(
-        other, sun_position=np.array([-after, 0, 0]), sun_velocity=galaxy.sun_velocity + np.array([0, gain, 0])
+    if not sigmas.any():
+        return galaxy
+    forces, potentials = _tables()
+    other = replace(
+        galaxy,
+        forces=galaxy.forces + np.tensordot(sigmas[OF_POTENTIAL].astype(np.float32), forces, 1),
+        potential=galaxy.potential + np.tensordot(sigmas[OF_POTENTIAL], potentials, 1)
+        if with_potential
+        else galaxy.potential,
+        lmc_mass=galaxy.lmc_mass * float(np.exp(_LOG_LMC_MASS * sigmas[LMC_MASS])),
     )
+    kpc, kms = _MEASURED_SUN if galaxy.has_measured_sun else _MODELS_SUN
+    before = -galaxy.sun_position[0]
+    after = before + kpc * sigmas[SUN_DISTANCE]
+    if galaxy.has_measured_sun:
+        gain = galaxy.sun_velocity[1] * (after / before - 1)
+    else:
+        gain = circular_speed(other, after) - circular_speed(galaxy, before)
+    velocity = galaxy.sun_velocity + np.array([0, gain + kms * sigmas[SUN_SPEED], 0])
+    return replace(other, sun_position=np.array([-after, 0, 0]), sun_velocity=velocity)
 
 
+@lru_cache(maxsize=2)
 def towards_measured_sun(galaxy: Galaxy) -> np.ndarray:
     """The variations, of at most one standard deviation, that move a Galaxy's Sun half-way to the measured one.
 
     About that centre, both the model as it was published and the Milky Way as it is known are plausible.
     """
-    sigmas, gain = (
-        np.zeros(N_VARIATIONS),
-        varied(galaxy, np.eye(N_VARIATIONS)[0]).sun_velocity[1] - galaxy.sun_velocity[1],
-    )
-    sigmas[0] = (_MEASURED_SUN_KMS - galaxy.sun_velocity[1]) / gain
-    sigmas[3] = (_MEASURED_SUN_KPC + galaxy.sun_position[0]) / _SUN_KPC
+    sigmas = np.zeros(N_VARIATIONS)
+    if galaxy.has_measured_sun:
+        return sigmas
+    gain = varied(galaxy, np.eye(N_VARIATIONS)[INNER_MASS]).sun_velocity[1] - galaxy.sun_velocity[1]
+    sigmas[INNER_MASS] = (MEASURED_SUN_KMS - galaxy.sun_velocity[1]) / gain
+    sigmas[SUN_DISTANCE] = (MEASURED_SUN_KPC + galaxy.sun_position[0]) / _MODELS_SUN[0]
     return np.clip(sigmas / 2, -1, 1)
+
+
+def prior_in_fixed_potential(galaxy: Galaxy) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and spread of the variations that leave a Galaxy's potential as it is, and its Sun as uncertain."""
+    centre, spread = towards_measured_sun(galaxy).copy(), np.ones(N_VARIATIONS)
+    if not galaxy.has_measured_sun:  # the Sun's speed must now vary by itself
+        speed = varied(galaxy, centre).sun_velocity[1]
+        centre[SUN_SPEED], spread[SUN_SPEED] = (speed - galaxy.sun_velocity[1]) / _MODELS_SUN[1], 2.0
+    centre[OF_POTENTIAL], spread[OF_POTENTIAL] = 0, 1e-3
+    return centre, spread

@@ -1,6 +1,7 @@
 """The potential, the Sun and the isochrones as the store holds them, so that tasks need no file of the user's."""
 
 import zlib
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -95,6 +96,12 @@ def from_stored(stored: StoredGalaxy) -> Galaxy:
 def galaxy_of(run: Run) -> Galaxy:
     """The run's potential and Sun."""
     return from_stored(POTENTIAL.load(run.storage))
+
+
+def for_final_fits(run: Run, galaxy: Galaxy | None = None, lmc_mass: float = np.nan) -> Galaxy:
+    """The Galaxy in which whole streams are fitted: the search's or this one, with the run's LMC or this one."""
+    mass = run.config.lmc if np.isnan(lmc_mass) else lmc_mass
+    return replace(galaxy or galaxy_of(run), lmc_mass=mass, has_measured_sun=run.config.sun.measured)
 
 
 @lru_cache(maxsize=2)

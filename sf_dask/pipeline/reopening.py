@@ -16,7 +16,7 @@ from sf_dask.populations.isochrone import ssp_name
 from sf_dask.settings import Config
 from sf_dask.store.checking import require_whole
 from sf_dask.store.manifest import finished_manifest
-from sf_dask.store.migrations import is_older, what_it_lacks
+from sf_dask.store.migrations import is_older, settings_of, what_it_lacks
 from sf_dask.store.storage import Storage
 
 
@@ -30,7 +30,7 @@ def reopen(store: str | os.PathLike[str], replacing: Collection[str] = ()) -> Ru
     if is_older(manifest):
         raise InputError(f"{storage.url}: {what_it_lacks(manifest)}")
     require_whole(storage, replacing)
-    config = Config.model_validate(manifest["config"])
+    config = Config.model_validate(settings_of(manifest))
     mh, age = config.mh or (math.nan,), config.age or (math.nan,)
     by_name = {ssp_name(ssp): ssp for ssp in product(mh, age)}
     ssps = tuple(by_name[name] for name in manifest["fingerprints"]["isochrones"] or by_name)

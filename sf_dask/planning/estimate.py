@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
-from dask.system import CPU_COUNT
 from scipy.special import ndtr
 
 from sf_dask.catalogue.clean import ROWS_READ
 from sf_dask.cluster.budget import local_workers, planned_budget
 from sf_dask.errors import InputError
+from sf_dask.execution.memory import machine_cores
 from sf_dask.paging import Budget
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import population_of, setup_of
@@ -248,7 +248,7 @@ def make_plan(catalogue: Any, config: Config, limits: Limits = Limits()) -> Plan
         worker_bytes, windows = warm_bytes + _task_bytes(run, timings), windows_of(sky, config)
 
     is_local = config.cluster.kind == "local" and not config.scheduler
-    cores = min(workers, CPU_COUNT) if is_local else workers
+    cores = min(workers, machine_cores()) if is_local else workers
     n_tasks = sum(stage.tasks for stage in stages.values())
     client = importing + checking + _DASK_SECONDS_A_TASK * n_tasks
     worker = importing + loading + min(small.warming_seconds, importing)

@@ -1,6 +1,7 @@
 """All that serves stores of format 1, which sf_dask 0.1 to 0.3 wrote. See "Upgrading" in docs/store.md.
 
-Format 2, of sf_dask 0.4, lacks only the inventory, for which `inference.py` stands in.
+Format 2, of sf_dask 0.4, lacks the inventory, for which `inference.py` stands in, and the settings of the LMC
+and the measured Sun.
 
 Reading a store must not wait for numba, so what only a run needs is imported where it is used.
 """
@@ -27,7 +28,7 @@ _FIRST_WITH_MODELS = 2
 # The costly checkpoints have the form that they had. The others lack something, and are made again.
 _STILL_READ = "scores", "field", "objects", "progress.json", "growing.json"
 
-# Settings that are newer than format 1, with the values that stand for what its searches did.
+# Settings whose default, or whose value in the preset, differs from what the searches of earlier releases did.
 _FORMER_DEFAULTS: dict[tuple[str, str], Any] = {
     ("trials", "search_above"): NEVER_HOPELESS,
     ("trials", "refine_votes_above"): ALWAYS_REFINED,
@@ -35,7 +36,9 @@ _FORMER_DEFAULTS: dict[tuple[str, str], Any] = {
     ("field", "local_depth"): False,
     ("corrections", "extinction_law"): "linear",
     ("corrections", "faint_bp_error"): 0.0,
+    ("sun", "measured"): False,
 }
+_FORMER_GALAXY: dict[str, Any] = {"potential": "db98-1", "lmc": 0.0}
 
 
 def is_older(manifest: Manifest) -> bool:
@@ -45,7 +48,7 @@ def is_older(manifest: Manifest) -> bool:
 
 def settings_of(manifest: Manifest) -> dict[str, Any]:
     """A store's settings, with those that are newer than it as its search had them."""
-    settings = dict(manifest["config"])
+    settings = _FORMER_GALAXY | manifest["config"]
     for (section, name), former in _FORMER_DEFAULTS.items():
         settings[section] = {name: former} | settings.get(section, {})
     return settings
@@ -57,6 +60,9 @@ def with_former_defaults(config: Config, manifest: Manifest | None) -> Config:
         own = getattr(config, section)
         if manifest and settings_of(manifest)[section][name] == former and name not in own.model_fields_set:
             config = config.model_copy(update={section: own.model_copy(update={name: former})})
+    for name, former in _FORMER_GALAXY.items():
+        if manifest and settings_of(manifest)[name] == former and name not in config.model_fields_set:
+            config = config.model_copy(update={name: former})
     return config
 
 
@@ -106,7 +112,7 @@ def _names_agree(storage: Storage, inputs: "Inputs") -> bool:
 def comparable(storage: Storage, manifest: Manifest, inputs: "Inputs", wanted: Manifest) -> Manifest:
     """A manifest with the fingerprint that `wanted` has for each input that the store's own shows to be the same."""
     if not is_older(manifest):
-        return manifest
+        return manifest | {"config": settings_of(manifest)}
     galaxy, grid, dust, objects, tracks = inputs
     held, now = manifest["fingerprints"], wanted["fingerprints"]
     is_same = {

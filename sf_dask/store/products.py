@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, is_dataclass
 from enum import Enum, auto
 from functools import cache
+from inspect import signature
 from typing import Any, Generic, TypeVar, get_args, get_origin, get_type_hints
 from urllib.parse import quote, unquote
 
@@ -61,7 +62,11 @@ def _built(kind: Any, arrays: Arrays) -> Any:
         name, _, rest = path.partition("/")
         inside[unquote(name)][rest] = array
     if fields:
-        return kind(**{name: _built(field, inside[name]) for name, field in fields.items()})
+        # A field that is newer than the store takes its default.
+        newer = {name for name, each in signature(kind).parameters.items() if each.default is not each.empty} - {
+            *inside
+        }
+        return kind(**{name: _built(field, inside[name]) for name, field in fields.items() if name not in newer})
     items = {name: _built(get_args(kind)[-1], held) for name, held in inside.items()}
     return items if origin is dict else list(items.values())
 

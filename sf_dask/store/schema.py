@@ -146,7 +146,9 @@ STREAMS = {
     "name": Variable("str", "1", "The known stream that it follows, or else its own name"),
     "significance": Variable("f8", "1", "Sigmas of its best star, or of its whole fit: see `streams.detection`"),
     "false_alarm": Variable("f8", "1", "The chance of one as significant anywhere in the survey, were it stream-free"),
-    "score": Variable("f8", "1", "Log likelihood ratio of the fit in the grid's best SSP; it can rank potentials"),
+    "score": Variable(
+        "f8", "1", "Log likelihood ratio of the fit in the grid's best SSP; to rank potentials, use `log_evidence`"
+    ),
     "n_members": Variable("i4", "1", "Stars whose membership is over `streams.min_membership`"),
     **_with_errors(
         {
@@ -220,7 +222,7 @@ STREAMS = {
     "track_is_gap": Variable(
         "i1", "1", "1 where the density is significantly under half that on both sides", ("point",)
     ),
-    "orbit_time": Variable("f4", "Myr", "Time from now, along the orbit of the members' middle", ("step",)),
+    "orbit_time": Variable("f4", "Myr", "Time from now, along the orbit of the draw `orbit_draw`", ("step",)),
     **{f"orbit_{axis}": Variable("f4", "kpc", "Galactocentric position then", ("step",)) for axis in "xyz"},
     **{f"orbit_v_{axis}": Variable("f4", "km / s", "Galactocentric velocity then", ("step",)) for axis in "xyz"},
     "field_colour": Variable(
@@ -235,6 +237,39 @@ DRAWN = (
 STREAMS |= {
     f"draw_{name}": Variable("f4", STREAMS[name].units, f"Joint draws of `{name}` from the posterior", ("draw",))
     for name in DRAWN
+}
+_OF_DRAWS = {
+    **{axis: Variable("f8", "kpc", "Galactocentric position of the ridge now, at the median member") for axis in "xyz"},
+    **{f"v_{axis}": Variable("f8", "km / s", "Its Galactocentric velocity") for axis in "xyz"},
+    "lmc_mass": Variable("f8", "solMass", "The LMC's whole mass; 0 for a fit without it"),
+}
+STREAMS |= {
+    "log_evidence": Variable(
+        "f8", "1", "ln of the marginal likelihood of all its data in `potential`, plus a constant"
+    ),
+    "may_join": Variable("str", "1", "The numbers of other streams that may be pieces of this one, parted by spaces"),
+    **_with_errors(
+        {
+            "pmra": Variable("f8", "mas / yr", "Mean proper motion of the members in right ascension, times cos(dec)"),
+            "pmdec": Variable("f8", "mas / yr", "Mean proper motion of the members in declination"),
+            **_OF_DRAWS,
+        }
+    ),
+    "start_ra": Variable("f8", "deg", "Right ascension of the track's trailing end"),
+    "start_dec": Variable("f8", "deg", "Its declination"),
+    "end_ra": Variable("f8", "deg", "Right ascension of the track's leading end"),
+    "end_dec": Variable("f8", "deg", "Its declination"),
+    "orbit_draw": Variable("i4", "1", "The draw, typical of the posterior, whose orbit is stored; -1 for none"),
+    **{
+        f"draw_{name}": Variable("f4", each.units, f"Joint draws of `{name}` from the posterior", ("draw",))
+        for name, each in _OF_DRAWS.items()
+    },
+    "draw_sun_distance": Variable("f4", "kpc", "The Sun's distance from the Galactic centre in each draw", ("draw",)),
+    "draw_sun_speed": Variable("f4", "km / s", "The Sun's velocity along y in each draw", ("draw",)),
+    **{
+        f"draw_{name}": Variable("f4", "1", f"Each draw's change to the {meaning}, in sigmas of the prior", ("draw",))
+        for name, meaning in (("inner_mass", "inner mass"), ("outer_mass", "outer mass"), ("flattening", "flattening"))
+    },
 }
 
 REJECTED_GROUP = "rejected"

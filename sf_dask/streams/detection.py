@@ -4,10 +4,10 @@ import numpy as np
 
 from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.streams.evaluation import Evaluation
-from sf_dask.streams.fitting import normal_equations, objective
-from sf_dask.streams.model.parameters import DEPARTURE_PRIOR, KNOTS
+from sf_dask.streams.model.parameters import orbit_deviations
 from sf_dask.streams.rules import DETECTION
 from sf_dask.streams.sheet import fit_sheet
+from sf_dask.streams.solve import Gaussian, expand, objective
 
 
 def log_occam_factor(fit: Evaluation) -> float:
@@ -15,11 +15,8 @@ def log_occam_factor(fit: Evaluation) -> float:
 
     A thin line has many more places to try than a wide one, so chance fills it more often.
     """
-    precision = normal_equations(fit, fit.weights)[0]
-    log_volume = -0.5 * np.linalg.slogdet(precision)[1] - len(KNOTS) * np.log(DEPARTURE_PRIOR).sum()
-    log_distance = np.log(np.linalg.norm(fit.model.state[:3] - fit.sources.galaxy.sun_position) / DETECTION.usual_kpc)
-    speed = np.linalg.norm(fit.model.state[3:]) / DETECTION.halo_dispersion_kms
-    log_prior = -0.5 * ((log_distance / DETECTION.log_distance_spread) ** 2 + speed**2) - 3 * log_distance
+    log_volume = Gaussian(expand(fit), fit.sources.prior).log_volume
+    log_prior = -0.5 * (orbit_deviations(fit.model.state, fit.sources.galaxy) ** 2).sum()
     is_unbound = np.isinf(orbit_properties(fit.sources.galaxy, fit.model.state[None]).apocentre[0])
     return float(log_volume + log_prior - DETECTION.unbound_cost * is_unbound + DETECTION.occam_offset)
 

@@ -1,21 +1,22 @@
 """One model against the stars near it: who belongs, and how far along the sky the stream goes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from sf_dask.dynamics.frames import K, sky_basis
 from sf_dask.dynamics.sphere import dot
-from sf_dask.paging import working_array
-from sf_dask.search.layout import DM_PER_LN
-from sf_dask.streams.model.densities import most_likely_density
+from sf_dask.streams.model import likelihood
 from sf_dask.streams.model.geometry import add_smoothed
-from sf_dask.streams.model.parameters import Model, departures_at, displaced, on_ridge
+from sf_dask.streams.model.likelihood import best_density
+from sf_dask.streams.model.observables import MODULUS, OFFSET
+from sf_dask.streams.model.parameters import Model, Profile, departures_at, displaced, on_ridge, ridge_beside, track_of
 from sf_dask.streams.model.track import Points, Track
 from sf_dask.streams.rules import FITTING, MODEL
-from sf_dask.streams.sample import Sample, Sources, Spine, Stars
+from sf_dask.streams.sample import Sample, Sources, Spine, Stars, paged, starwise
 
 LEAST_RATIO = 1e-14
 """Most stars of a corridor are less like a stream's than this, and add only rounding errors to its sums."""
@@ -49,8 +50,7 @@ def corridor_pieces(
     model: Model, sources: Sources, excluded: np.ndarray, wanted: np.ndarray | None = None
 ) -> Iterator[Stars]:
     """The stars that could belong to a model as it changes a little, and its flanks."""
-    low, high = model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
-    track = Track(sources.galaxy, model.state, low, high)
+    track = track_of(model, sources.galaxy, FITTING.look_ahead_deg)
     spine = ridge(track, model, np.arange(track.arc[0], track.arc[-1] + 1, 1.0))
     radius = corridor_radius_deg(model, spine)
     reach_kms = FITTING.corridor_kms + FITTING.corridor_errors * model.dispersion_kms
@@ -81,48 +81,122 @@ def corridor(model: Model, sources: Sources, excluded: np.ndarray, wanted: np.nd
     return Sample(Stars.joined(corridor_pieces(model, sources, excluded, wanted)), sources)
 
 
-def best_density(ratios: np.ndarray, length: float, n_steps: int = 12) -> tuple[float, float]:
-    """The stars a degree that maximise the likelihood ratio, and its logarithm."""
-    return most_likely_density(np.ascontiguousarray(ratios, float), float(length), n_steps)
-
-
 class Evaluation:
-    """The likelihood of a model for a sample of stars. `evidence` is ln L over that of the field alone."""
+    """The likelihood of a model for a sample of stars. `residuals` and `precisions` are (observable, star)."""
+
+    information_power = 1
+    """A doubtful member adds to the curvature by this power of its weight. The first power gives safe steps."""
 
     def __init__(self, model: Model, sample: Sample, sources: Sources) -> None:
         self.model, self.sample, self.sources = model, sample, sources
-        low, high = model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
-        self.track = track = Track(sources.galaxy, model.state, low, high)
-        self.points = on_ridge(model, track.closest(sample.unit_vector, track.nearest_segments(sample.unit_vector)))
+        self.track = track_of(model, sources.galaxy, FITTING.look_ahead_deg)
+        *points, residuals, precisions, self.log_kinematics, self.log_photometry = starwise(
+            len(sample.near.rows), self._match
+        )
+        self.points, self.residuals, self.precisions = Points(*points), residuals.T, precisions.T
         self.arc = self.points.arc
-        self.residuals = sample.residuals(self.points)
         self._beside = (self.arc > self.track.arc[0]) & (self.arc < self.track.arc[-1])
         self.inside = self._beside & (self.arc >= model.extent[0]) & (self.arc <= model.extent[1])
 
-        self.log_photometry, self.moduli, dm_precision = sample.photometry(
-            model.ssp, -self.residuals[3], self.var_depth, model.profile
+    def _match(self, piece: slice) -> Sequence[np.ndarray]:
+        model, measured = self.model, self.sample.measured_in(piece)
+        points = ridge_beside(model, self.track, measured.unit_vector)
+        residuals = measured.residuals(points, model.zero_points)
+        logs, precisions = likelihood.kinematics(measured, residuals, points.distance, model.profile)
+        seen, var_depth = (
+            self.sample.seen_in(model.ssp, piece),
+            likelihood.depth_variance(model.profile, points.distance),
         )
-        self.precisions = working_array(self.residuals.shape)
-        self.log_kinematics = sample.log_kinematics(
-            self.residuals, self.points.distance, model.profile, self.precisions
+        log_photometry, precisions[:, MODULUS] = likelihood.photometry(
+            measured, seen, -residuals[:, MODULUS], var_depth, model.profile
         )
-        self.precisions[3] = dm_precision
-        self.ratios = self.ratios_of(self.log_kinematics + self.log_photometry)
+        return *points, residuals, precisions, logs - self.sample.near.log_field[piece], log_photometry
 
-        self.arcs = np.arange(self.track.arc[0], self.track.arc[-1] + _ARC_STEP_DEG, _ARC_STEP_DEG)
-        self.spine = ridge(self.track, model, self.arcs)
-        self._coverage = self.coverage_at(0.0)
-        self.length = max(self.covered_between(*model.extent), MODEL.shortest_deg)
-        self.density, self.evidence = best_density(self.ratios[self.inside], self.length)
+    def at(self, model: Model) -> Self:
+        """The same stars under another model."""
+        return type(self)(model, self.sample, self.sources)
 
     @property
+    def offset(self) -> np.ndarray:
+        """Each star's angle from the ridge, in radians."""
+        return self.residuals[OFFSET]
+
+    @property
+    def modulus(self) -> np.ndarray:
+        """The distance modulus at which each star's photometry is judged."""
+        return -self.residuals[MODULUS]
+
+    @cached_property
     def var_depth(self) -> np.ndarray:
         """The variance in distance modulus that the stream's width makes at each star."""
-        return (DM_PER_LN * self.model.width_kpc / self.points.distance) ** 2
+        return paged(likelihood.depth_variance(self.model.profile, self.points.distance))
 
     def ratios_of(self, log_ratios: np.ndarray) -> np.ndarray:
-        ratios = np.clip(log_ratios, -60, 30, out=working_array(log_ratios.shape))
-        return np.multiply(np.exp(ratios, out=ratios), self._beside, out=ratios)
+        return starwise(len(self.arc), lambda own: [np.exp(np.clip(log_ratios[own], -60, 30)) * self._beside[own]])[0]
+
+    @cached_property
+    def ratios(self) -> np.ndarray:
+        """Each star's density over the field's, for one member a degree."""
+        return self.ratios_of(self.log_kinematics + self.log_photometry)
+
+    def ratios_with(self, profile: Profile, offsets: np.ndarray) -> np.ndarray:
+        """The `ratios` for another profile, were the stars at these angles from the ridge."""
+
+        def formula(piece: slice) -> Sequence[np.ndarray]:
+            residuals = self.residuals.T[piece].copy()
+            residuals[:, OFFSET] = offsets[piece]
+            logs = likelihood.kinematics(
+                self.sample.measured_in(piece), residuals, self.points.distance[piece], profile
+            )
+            return [logs[0] - self.sample.near.log_field[piece] + self.log_photometry[piece]]
+
+        return self.ratios_of(starwise(len(self.arc), formula)[0])
+
+    def chi2(self, observables: list[int]) -> np.ndarray:
+        """Each star's chi-squared against the stream's core, in some observables."""
+
+        def formula(piece: slice) -> Sequence[np.ndarray]:
+            measured, distance = self.sample.measured_in(piece), self.points.distance[piece]
+            return [likelihood.core_chi2(measured, self.residuals.T[piece], distance, self.model.profile, observables)]
+
+        return starwise(len(self.arc), formula)[0]
+
+    @cached_property
+    def arcs(self) -> np.ndarray:
+        return np.arange(self.track.arc[0], self.track.arc[-1] + _ARC_STEP_DEG, _ARC_STEP_DEG)
+
+    @cached_property
+    def spine(self) -> Points:
+        """The ridge at `arcs`."""
+        return ridge(self.track, self.model, self.arcs)
+
+    @cached_property
+    def _coverage(self) -> np.ndarray:
+        return self.coverage_at(0.0)
+
+    @cached_property
+    def length(self) -> float:
+        """The degrees of the stream that lie in the footprint."""
+        return max(self.covered_between(*self.model.extent), MODEL.shortest_deg)
+
+    @cached_property
+    def _best(self) -> tuple[float, float]:
+        return best_density(self.ratios[self.inside], self.length)
+
+    @property
+    def density(self) -> float:
+        """Members for each degree."""
+        return self._best[0]
+
+    @property
+    def evidence(self) -> float:
+        """ln L, over that of the field alone."""
+        return self._best[1]
+
+    @property
+    def mean_shares(self) -> np.ndarray:
+        """The weights of the stars in a mean over the members."""
+        return self.weights
 
     def coverage_at(self, widths_aside: float) -> np.ndarray:
         """The share of the tube that lies in the footprint, at each of `arcs`."""
@@ -138,7 +212,7 @@ class Evaluation:
     @cached_property
     def odds(self) -> np.ndarray:
         """The odds of each star being a member, with the density smoothed along the stream."""
-        odds = np.multiply(self.density * self.ratios, self.inside, out=working_array(self.arc.shape))
+        odds = self.density * self.ratios * self.inside
         width = max(FITTING.smoothing_stars / self.density, FITTING.least_smoothing_deg)
         nodes = np.linspace(*self.model.extent, 2 + int(2 * np.ptp(self.model.extent) / width))
         in_extent = (self.arcs >= self.model.extent[0]) & (self.arcs <= self.model.extent[1])
@@ -152,14 +226,13 @@ class Evaluation:
             local = (smoothed(self.arc, odds / (1 + odds)) + FITTING.imagined_stars) / (
                 exposure + FITTING.imagined_stars / self.density
             )
-            np.multiply(np.interp(self.arc, nodes, local) * self.ratios, self.inside, out=odds)
-        return odds
+            odds = np.interp(self.arc, nodes, local) * self.ratios * self.inside
+        return paged(odds)
 
     @cached_property
     def weights(self) -> np.ndarray:
         """The chance of each star being a member."""
-        weights = np.add(self.odds, 1, out=working_array(self.odds.shape))
-        return np.divide(self.odds, weights, out=weights)
+        return paged(self.odds / (1 + self.odds))
 
     @property
     def members(self) -> np.ndarray:

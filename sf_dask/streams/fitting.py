@@ -7,86 +7,17 @@ import numpy as np
 from scipy.optimize import minimize
 
 from sf_dask.dynamics.frames import to_galactocentric, to_observed
-from sf_dask.paging import chosen_from
 from sf_dask.search.layout import DM_PER_LN
-from sf_dask.streams.evaluation import LEAST_RATIO, Evaluation, best_density, corridor
-from sf_dask.streams.model.parameters import DEPARTURE_PRIOR, KNOTS, Model, Profile, basis, departures_at, displaced
-from sf_dask.streams.model.track import Track
+from sf_dask.streams.evaluation import LEAST_RATIO, Evaluation, corridor
+from sf_dask.streams.model.likelihood import best_density
+from sf_dask.streams.model.parameters import Model, Profile
 from sf_dask.streams.rules import FITTING, MODEL, VETTING
 from sf_dask.streams.sample import NO_ROWS, Sources
 from sf_dask.streams.sheet import against_sheet
+from sf_dask.streams.solve import climb, objective
 
-_NUDGES = np.array([1e-3, 1e-3, 1e-3, 0.05, 0.05, 0.05])  # kpc and km/s, for derivatives
-_MEMBERS_A_PIECE = 2_000
 _PROFILE_BOUNDS = np.log([MODEL.least_profile, MODEL.most_profile])
 _DM_SHIFTS = np.linspace(-FITTING.ssp_shift_mag, FITTING.ssp_shift_mag, 31)
-
-
-def jacobian(now: Evaluation, places: np.ndarray) -> np.ndarray:
-    """(star, observable, parameter): how these stars' residuals change with the anchor's state, and with each
-    departure at the star itself."""
-    model, sample, residuals = now.model, now.sample.where(places), now.residuals[:, places]
-    low, high = model.extent[0] - FITTING.look_ahead_deg, model.extent[1] + FITTING.look_ahead_deg
-    track = Track(now.sources.galaxy, model.state + np.vstack([np.zeros(6), np.diag(_NUDGES)]), low, high)
-    segments = track.nearest_segments(sample.unit_vector)
-    on_orbit, *nudged = (track.closest(sample.unit_vector, segments, orbit) for orbit in range(1 + len(_NUDGES)))
-    departures, steps = departures_at(model, on_orbit.arc), 0.01 * DEPARTURE_PRIOR
-    points = [displaced(each, departures) for each in nudged]
-    points += [displaced(on_orbit, departures + step) for step in np.diag(steps)]
-    return (np.array([sample.residuals(each) for each in points]) - residuals).T / np.append(_NUDGES, steps)
-
-
-def _sums_over(now: Evaluation, places: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What these stars add to the normal equations. A knot's slope is its departure's, times its bump at the star."""
-    slopes, bumps, misfits = jacobian(now, places), basis(now.arc[places]), now.residuals[:, places]
-    misfits[3] += now.moduli[places]
-    weighed = np.swapaxes(slopes * (now.precisions[:, places] * weights[places]).T[:, :, None], 1, 2)
-    own, pulls = weighed @ slopes, -(weighed @ misfits.T[:, :, None])[:, :, 0]
-    n_kinds, size = len(DEPARTURE_PRIOR), now.model.departures.size
-    mixed = (own[:, :6, 6:].reshape(len(own), -1).T @ bumps).reshape(6, size)
-    knots = np.zeros((n_kinds, len(KNOTS), n_kinds, len(KNOTS)))
-    for one, other in zip(*np.triu_indices(n_kinds), strict=True):
-        knots[one, :, other] = knots[other, :, one] = (bumps.T * own[:, 6 + one, 6 + other]) @ bumps
-    precision = np.block([[own[:, :6, :6].sum(axis=0), mixed], [mixed.T, knots.reshape(size, size)]])
-    return precision, np.append(pulls[:, :6].sum(axis=0), pulls[:, 6:].T @ bumps)
-
-
-def normal_equations(now: Evaluation, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The precision matrix of the parameters, and the pull on them."""
-    prior = np.concatenate([FITTING.step_prior, np.repeat(DEPARTURE_PRIOR, len(KNOTS))]) ** -2.0
-    precision, pull = np.diag(prior), -prior * np.concatenate([np.zeros(6), now.model.departures.ravel()])
-    members = np.flatnonzero(weights > FITTING.least_weight)
-    for start in range(0, len(members), _MEMBERS_A_PIECE):
-        more_precision, more_pull = _sums_over(now, members[start : start + _MEMBERS_A_PIECE], weights)
-        precision, pull = precision + more_precision, pull + more_pull
-    ahead = now.track.at(np.zeros(1)).ahead[0]  # the anchor must not slide along its orbit: arcs count from it
-    precision[:3, :3] += np.outer(ahead, ahead) / FITTING.anchor_kpc**2
-    return precision, pull
-
-
-def moved(model: Model, step: np.ndarray) -> Model:
-    """The model after a step in its state and departures."""
-    return replace(
-        model, state=model.state + step[:6], departures=model.departures + step[6:].reshape(model.departures.shape)
-    )
-
-
-def objective(now: Evaluation) -> float:
-    """The evidence, less the prior's cost of the departures."""
-    return now.evidence - 0.5 * float(((now.model.departures.T / DEPARTURE_PRIOR) ** 2).sum())
-
-
-def _step_orbit(now: Evaluation, forced: np.ndarray | None = None) -> Evaluation:
-    """One Gauss-Newton step. Stars in `forced` count as members whatever the model says."""
-    weights = now.weights if forced is None else np.maximum(now.weights, forced)
-    if weights.sum() < 1:
-        return now
-    step = np.linalg.solve(*normal_equations(now, weights))
-    for share in FITTING.step_shares:
-        after = Evaluation(moved(now.model, share * step), now.sample, now.sources)
-        if forced is not None or objective(after) > objective(now) - FITTING.tolerated_loss:
-            return after
-    return now
 
 
 def _with_best_profile(now: Evaluation) -> Model:
@@ -94,8 +25,8 @@ def _with_best_profile(now: Evaluation) -> Model:
     bounds = np.clip([start - FITTING.profile_step, start + FITTING.profile_step], *_PROFILE_BOUNDS).T
     at_widest = now.sample.log_kinematics(now.residuals, now.points.distance, Profile(*np.exp(bounds[:, 1])))
     near = np.flatnonzero(now.inside & (at_widest + now.log_photometry > np.log(LEAST_RATIO)))
-    sample, residuals = now.sample.where(near), chosen_from(now.residuals, near, axis=1)
-    dm, distance, var_depth = -residuals[3], now.points.distance[near], now.var_depth[near]
+    sample, residuals = now.sample.where(near), now.residuals.T[near].T
+    dm, distance, var_depth = now.modulus[near], now.points.distance[near], now.var_depth[near]
 
     # A finite difference changes only one of these two.
     @lru_cache(maxsize=5)
@@ -122,26 +53,19 @@ def is_at_bound(model: Model) -> bool:
     return max(model.width_kpc / most.width_kpc, model.dispersion_kms / most.dispersion_kms) > VETTING.bound_share
 
 
-def _settle(now: Evaluation, n_steps: int) -> Evaluation:
-    for _ in range(n_steps):
-        now = _step_orbit(now)
-    return now
-
-
 def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndarray | None = None) -> Evaluation:
     """Fit and grow until neither the ends nor the evidence change. `forced` are rows known to be members."""
     if forced is not None:
         now = Evaluation(model, corridor(model, sources, excluded, forced), sources)
-        for _ in range(2 * FITTING.steps_per_round):
-            now = _step_orbit(now, FITTING.forced_weight * np.isin(now.sample.near.rows, forced))
-        model = now.model
+        weights = FITTING.forced_weight * np.isin(now.sample.near.rows, forced)
+        model = climb(now, 2 * FITTING.steps_per_round, weights)[0].model
     evidence = -np.inf
     for _ in range(FITTING.most_rounds):
         now = Evaluation(model, sample := corridor(model, sources, excluded), sources)
         if sources.has_sheet:
             sample, counts = against_sheet(now)
             now = Evaluation(model, sample.where(counts), sources)
-        now = _settle(now, FITTING.steps_per_round)
+        now = climb(now, FITTING.steps_per_round)[0]
         if now.weights.sum() < 1:
             break
         now = Evaluation(_with_best_profile(now), sample, sources)
@@ -160,7 +84,7 @@ def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndar
 def evidence_by_ssp(now: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     """Each SSP's evidence on the present track, at the shift in distance modulus that suits it; and that shift."""
     near = now.inside & (now.log_kinematics > now.log_kinematics.max(initial=0) - FITTING.ssp_log_range)
-    sample, dm, var_depth, table = now.sample.where(near), -now.residuals[3, near], now.var_depth[near], []
+    sample, dm, var_depth, table = now.sample.where(near), now.modulus[near], now.var_depth[near], []
     for ssp in range(len(now.sources.populations)):
         logs = (
             sample.photometry(ssp, dm + shift, var_depth, now.model.profile)[0] + now.log_kinematics[near]
@@ -179,9 +103,8 @@ def _compare_ssps(now: Evaluation) -> tuple[Evaluation, np.ndarray]:
     for ssp in dict.fromkeys([*np.argsort(-evidences)[: FITTING.refitted_ssps].tolist(), now.model.ssp]):
         state = to_galactocentric(galaxy, *anchor._replace(distance=anchor.distance * np.exp(shifts[ssp] / DM_PER_LN)))
         fit = Evaluation(replace(now.model, ssp=ssp, state=state), now.sample, now.sources)
-        for _ in range(FITTING.steps_per_round):
-            fit = _step_orbit(fit, now.weights)
-        fits[ssp] = _settle(fit, FITTING.steps_per_round)
+        fit = climb(fit, FITTING.steps_per_round, now.weights)[0]
+        fits[ssp] = climb(fit, FITTING.steps_per_round)[0]
     best = max(fits.values(), key=objective)
     evidences += objective(best) - evidences.max()
     evidences = np.minimum(evidences, min(map(objective, fits.values())))

@@ -12,8 +12,8 @@ from sf_dask.search.field.density import shuffled
 from sf_dask.search.filter import distance_of
 from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.fitting import follow
+from sf_dask.streams.model.observables import field_velocity_density
 from sf_dask.streams.model.parameters import Model, Profile
-from sf_dask.streams.posterior.problem import field_velocity_density
 from sf_dask.streams.rules import MODEL
 from sf_dask.streams.sample import NO_ROWS, Sample, Sources, Stars
 

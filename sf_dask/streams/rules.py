@@ -31,16 +31,10 @@ class TailRules:
 class DetectionRules:
     """How the scores of fits through the scrambled sky calibrate those of whole streams."""
 
-    usual_kpc: float = 9.0
-    """The prior on orbits is log-normal in distance from the Sun, about the median of the streams that Gaia shows..."""
-    log_distance_spread: float = 0.9
-    """...and with their spread."""
-    halo_dispersion_kms: float = 180.0
-    """It is Gaussian in speed, wide enough for streams near their pericentres."""
     unbound_cost: float = 7.0
     """In ln L. The Galaxy's streams are bound to it, but a wrong distance can make one seem not to be."""
-    occam_offset: float = 14.0
-    """A constant of that prior, such that it is about neutral for a usual fit. It changes no false alarm."""
+    occam_offset: float = 20.9
+    """A constant of the prior on orbits, such that it is about neutral for a usual fit. It changes no false alarm."""
     anchor_fits: int = 8
     """The rate of chance fits is counted above the score that this many of them exceed..."""
     least_anchor: float = 15.0
@@ -59,6 +53,16 @@ class DetectionRules:
 class ModelRules:
     """The priors and limits of a stream's model."""
 
+    usual_kpc: float = 9.0
+    """The prior on orbits is log-normal in distance from the Sun, about the median of the streams that Gaia shows..."""
+    log_distance_spread: float = 0.9
+    """...and with their spread."""
+    halo_dispersion_kms: float = 180.0
+    """It is Gaussian in velocity, wide enough for streams near their pericentres."""
+    jitter_kms: float = 1.5
+    """Binaries and the zero points of spectrographs add this to a velocity's error."""
+    stray_velocities: float = 0.05
+    """Even of sure members, this share have a velocity that is simply wrong."""
     departure_prior: tuple[float, ...] = (0.08, 0.03, 5.0, 4.0, 4.0)
     """How far a stream strays from an orbit: across the track (kpc), in distance modulus, and in velocity along the
     track, across it and along the line of sight (km/s)."""
@@ -92,14 +96,16 @@ class FittingRules:
     """Each round may add `look_ahead_deg` at both ends, so this reaches round the sky."""
     steps_per_round: int = 3
     """Gauss-Newton steps of the orbit, after which it has all but settled."""
-    step_prior: tuple[float, ...] = (1.5, 1.5, 1.5, 80.0, 80.0, 80.0)
-    """In kpc and km/s. It damps a step along what the stars leave free."""
-    anchor_kpc: float = 0.003
-    """How far the anchor may slide along its orbit in a step. Arcs count from it."""
+    step_prior: tuple[float, float, float] = (0.15, 0.35, 100.0)
+    """In radians, magnitudes and km/s. It damps a step along what the stars leave free."""
     step_shares: tuple[float, ...] = (1.0, 0.3)
     """A step that loses likelihood is tried once more, shorter."""
-    tolerated_loss: float = 0.1
-    """In ln L. Members change with each step, so an exact ascent is not to be had."""
+    least_gain: float = 0.05
+    """In ln L. A step that promises less is not taken."""
+    same_modulus: float = 0.02
+    """A fit that must keep a distance modulus has reached it when it is this close."""
+    whole_departure_scale: float = 2.0
+    """A stream that is followed over its whole length may depart from its orbit by so many times the prior."""
     least_weight: float = 0.003
     """Stars with a smaller chance of belonging do not steer the orbit; leaving them out saves time."""
     forced_weight: float = 0.8
@@ -153,6 +159,54 @@ class FittingRules:
     """Against a sheet, so many will do. A finer field model takes them in, and the sheet guards against the rest."""
     most_telling_share: float = 0.9
     """Above this share too few field stars are left to model."""
+
+
+@dataclass(frozen=True)
+class SamplingRules:
+    """How the orbit's posterior is explored."""
+
+    departure_scales: tuple[tuple[float, ...], ...] = (1.0,) * 5, (3.0,) * 5
+    """Of the prior on departures, each equally likely. The Magellanic Clouds and the bar pull some streams far more."""
+    parallax_errors: tuple[tuple[str, float], ...] = ("dr2", 0.03), ("dr3", 0.015), ("dr4", 0.008)
+    """In mas, of the zero point that a stream's stars share. It varies with place, colour and magnitude."""
+    least_weight: float = 0.05
+    """Less likely members add next to nothing."""
+    most_stars: int = 600
+    """Beyond this the departures, not the stars, set the errors. Those with velocities are always kept."""
+    start_offsets_kms: tuple[float, ...] = (-200.0, 200.0)
+    """Other modes are looked for from these radial velocities, and from measured ones."""
+    same_kms: float = 40.0
+    """Measured velocities this close to each other make one start."""
+    most_modes: int = 3
+    """So many groups of measured velocities are tried, the largest first."""
+    hopeless: float = 10.0
+    """In ln p. A mode that is this much worse than the best is dropped."""
+    node_reach_mag: float = 0.15
+    """The orbit is nearly linear in the modulus over this range, and is solved again beyond it."""
+    most_nodes: int = 7
+    """For each mode."""
+    most_steps: int = 10
+    """Of Gauss-Newton. Three usually do."""
+    n_draws: int = 100
+    """They are stratified, and fix an error to about a twentieth."""
+
+
+@dataclass(frozen=True)
+class DisturbanceRules:
+    """When a stream is flagged as disturbed."""
+
+    usual_lmc_mass: float = 1.5e11
+    """A fit without the LMC is tried against one of this mass..."""
+    most_kms: float = 25.0
+    """...which may give it this speed across its track: twice what the widest prior on departures allows."""
+    core_kpc: float = 10.0
+    """Nearer to the LMC's centre than this, its disc and the deformation of its halo matter."""
+    bar_kpc: float = 4.0
+    """An orbit with a smaller pericentre crosses the bar."""
+    prograde_bar_kpc: float = 8.0
+    """One that turns with the bar feels it for longer, and so further out..."""
+    prograde_l_z: float = 500.0
+    """...if it has at least this much angular momentum about the Galaxy's axis, in kpc km/s."""
 
 
 @dataclass(frozen=True)
@@ -331,6 +385,8 @@ TAIL = TailRules()
 DETECTION = DetectionRules()
 MODEL = ModelRules()
 FITTING = FittingRules()
+SAMPLING = SamplingRules()
+DISTURBANCE = DisturbanceRules()
 VETTING = VettingRules()
 LINKING = LinkingRules()
 NAMING = NamingRules()

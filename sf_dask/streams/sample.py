@@ -1,39 +1,58 @@
-"""The stars that a fit may ask of its survey, in the form that the likelihood takes."""
+"""The stars that a fit may ask of its survey, and the paging of the arrays that describe them.
+
+A corridor can hold millions of stars. So the model's formulas are given a piece of it at a time.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import healpy
 import numpy as np
 
 from sf_dask.dynamics.galaxy import Galaxy
-from sf_dask.dynamics.sphere import as_vectors, unit
+from sf_dask.dynamics.sphere import as_vectors
 from sf_dask.paging import chosen_from, joined, working_array
-from sf_dask.populations.distances import solve
-from sf_dask.populations.luminosity import DEPLETED_MAG, count_depleted
-from sf_dask.search import layout as row
-from sf_dask.search.filter import Ssp, astrometry
+from sf_dask.search.filter import Ssp
 from sf_dask.settings import Config
-from sf_dask.streams.model.densities import NO_PEAK, fill_kinematics, fill_photometry, fill_precisions, fill_residuals
+from sf_dask.streams.model import likelihood
 from sf_dask.streams.model.geometry import list_moving_with
-from sf_dask.streams.model.parameters import Profile
-from sf_dask.streams.model.track import Points
+from sf_dask.streams.model.observables import Measurements
+from sf_dask.streams.model.parameters import Prior, Profile
 from sf_dask.streams.rules import FITTING, MODEL
 
 NO_ROWS = np.zeros(0, np.int64)
 
+CLUSTER_ROW = -1
+"""The row of a cluster that is fitted as if it were one of its stream's stars."""
+
 STARS_A_PIECE = 50_000
 
 _STARS_A_BUNDLE = 2**18  # enough for each of their columns to be paged
-_MAX_SOLUTIONS = 4
-_NO_PRECISIONS = np.zeros((6, 0))
 
 
 def pieces_of(n_stars: int) -> Iterator[slice]:
     """At least one range of stars, and each so short that arithmetic on it takes little memory."""
     return (slice(start, start + STARS_A_PIECE) for start in range(0, max(n_stars, 1), STARS_A_PIECE))
+
+
+def starwise(n_stars: int, formula: Callable[[slice], Sequence[np.ndarray]]) -> Sequence[np.ndarray]:
+    """The arrays that a formula gives, each with a row for each star. Many stars go through it piece by piece."""
+    if n_stars <= STARS_A_PIECE:
+        return formula(slice(None))
+    wholes: list[np.ndarray] = []
+    for piece in pieces_of(n_stars):
+        parts = formula(piece)
+        wholes = wholes or [working_array((n_stars, *part.shape[1:]), part.dtype) for part in parts]
+        for whole, part in zip(wholes, parts, strict=True):
+            whole[piece] = part
+    return wholes
+
+
+def paged(values: np.ndarray) -> np.ndarray:
+    """The same values of each star, within the memory budget if they are many."""
+    return starwise(len(values), lambda piece: [values[piece]])[0]
 
 
 def _places(chosen: np.ndarray) -> np.ndarray:
@@ -100,6 +119,7 @@ class Sources:
     covered: np.ndarray
     populations: Sequence[Ssp | None]
     stars_near: Callable[[Spine, float], Stars]  # at least those within a radius in degrees that may move with it
+    prior: Prior = field(default_factory=Prior)
 
     @property
     def has_sheet(self) -> bool:
@@ -110,6 +130,10 @@ class Sources:
         """-ln of the prior on a profile, less its least value."""
         usual = Profile(*MODEL.observed_size) if self.has_sheet else Profile()
         return 0.5 * float(((np.log(np.divide(profile, usual)) / MODEL.profile_prior) ** 2).sum())
+
+    def in_varying(self, galaxy: Galaxy) -> "Sources":
+        """The same stars in this Galaxy, whose masses and Sun a fit may change."""
+        return replace(self, galaxy=galaxy, prior=Prior.varying(galaxy, FITTING.whole_departure_scale))
 
     def with_denser_field(self, log_density: Callable[[np.ndarray], np.ndarray]) -> "Sources":
         """The same, with this density added to the field's at each row."""
@@ -125,77 +149,69 @@ class Sources:
 
 
 class Sample:
-    """Stars in the form that the likelihood takes."""
+    """Some stars, with their `Measurements`."""
 
     def __init__(self, near: Stars, sources: Sources) -> None:
-        self.near, self._sources, n = near, sources, len(near.rows)
-        self._entries, self.unit_vector = working_array((n, row.VAR_RV + 1), np.float32), working_array((n, 3))
-        for piece in pieces_of(n):
-            self._entries[piece] = entries = astrometry(near.stars[piece])[:, : row.VAR_RV + 1]
-            self.unit_vector[piece] = unit(entries[:, row.X : row.X + 3].astype(float))
+        self.near, self._sources = near, sources
+        self.measured = Measurements(
+            *starwise(len(near.rows), lambda piece: Measurements.of(near.stars[piece], near.rows[piece] != CLUSTER_ROW))
+        )
         self._solutions: dict[int, np.ndarray] = {}
+
+    @property
+    def unit_vector(self) -> np.ndarray:
+        return self.measured.unit_vector
 
     def where(self, chosen: np.ndarray) -> "Sample":
         part, places = copy(self), _places(chosen)
-        part.near, part._entries = self.near.where(places), chosen_from(self._entries, places)
-        part.unit_vector = chosen_from(self.unit_vector, places)
+        part.near, part.measured = (
+            self.near.where(places),
+            Measurements(*(chosen_from(each, places) for each in self.measured)),
+        )
         part._solutions = {ssp: chosen_from(table, places) for ssp, table in self._solutions.items()}
         return part
 
     def with_field(self, log_field: np.ndarray) -> "Sample":
         """The same stars in another field."""
         other = copy(self)
-        other.near = self.near._replace(log_field=log_field)
+        other.near = self.near._replace(log_field=paged(log_field))
         return other
 
-    def residuals(self, points: Points) -> np.ndarray:
-        """(observable, star): sky offset in radians, two proper motions, -DM, parallax and radial velocity."""
-        residuals = working_array((6, len(self._entries)))
-        fill_residuals(self._entries, self.unit_vector, tuple(points), residuals)
-        return residuals
+    def remeasured(self, observable: int, **columns: np.ndarray | float) -> "Sample":
+        """The same stars with other `values`, `variances` or `strays` of one observable."""
+        other, changed = copy(self), {name: getattr(self.measured, name).copy() for name in columns}
+        for name, column in columns.items():
+            changed[name][:, observable] = column
+        other.measured = self.measured._replace(**changed)
+        return other
 
-    def _solutions_of(self, ssp: int, population: Ssp) -> np.ndarray:
-        """(star; solution; distance modulus, variance and log peak). Only the last SSP's are kept."""
+    def measured_in(self, piece: slice) -> Measurements:
+        return Measurements(*(each[piece] for each in self.measured))
+
+    def seen_in(self, ssp: int, piece: slice) -> likelihood.Photometry | None:
+        """What an SSP makes of some of these stars; None without photometry. Only the last SSP's is kept."""
+        if (population := self._sources.populations[ssp]) is None:
+            return None
         if ssp not in self._solutions:
-            table = working_array((len(self._entries), _MAX_SOLUTIONS, 3))
-            for piece in pieces_of(len(table)):
-                stars, table[piece] = self.near.stars[piece], (0, 1, NO_PEAK)
-                found = solve(population.solutions, stars["colour"], stars["colour_error"])
-                slots = np.arange(len(found.star)) - np.searchsorted(found.star, found.star)
-                dm = stars["magnitude"][found.star] - found.absolute_mag
-                table[piece][found.star, slots] = np.column_stack([dm, found.error**2, found.log_density])
+            stars = self.near.stars
+            (table,) = starwise(len(stars), lambda own: [likelihood.distance_solutions(stars[own], population)])
             self._solutions = {ssp: table}
-        return self._solutions[ssp]
+        return likelihood.Photometry(population, self._sources.config.mag_limit, self._solutions[ssp][piece])
 
-    def photometry(
-        self, ssp: int, dm: np.ndarray, var_depth: np.ndarray, profile: Profile
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """ln p(colour, magnitude | distance), and the modulus and precision of the solution that fits best."""
-        population, mag_limit = self._sources.populations[ssp], self._sources.config.mag_limit
-        if population is None:
-            return np.zeros(len(dm)), dm, np.zeros(len(dm))
-        log_density, centres, precisions = found = working_array((3, len(dm)))
-        binaries = float(profile.binary_odds), MODEL.binary_mag, MODEL.binary_scatter_mag
-        fill_photometry(self._solutions_of(ssp, population), dm, var_depth, binaries, found)
-        for piece in pieces_of(len(dm)):
-            faintest = np.maximum(mag_limit - dm[piece], population.luminosity.first_mag + 0.3)
-            log_visible = np.log(count_depleted(population.luminosity, faintest, profile.faint_share))
-            depleted_mag = np.maximum(self.near.stars["magnitude"][piece] - mag_limit + DEPLETED_MAG, 0)
-            log_density[piece] += np.log(profile.faint_share) * depleted_mag - np.log1p(profile.binary_odds)
-            log_density[piece] -= log_visible
-        return log_density, centres, precisions
+    def photometry(self, ssp: int, dm: np.ndarray, var_depth: np.ndarray, profile: Profile) -> Sequence[np.ndarray]:
+        """`likelihood.photometry` of all these stars."""
 
-    def precisions(self, distance: np.ndarray, width: float, dispersion: float) -> np.ndarray:
-        """In the order of the residuals, with none for the distance modulus."""
-        precisions = working_array((6, len(distance)))
-        fill_precisions(self._entries, distance, float(width), float(dispersion), precisions)
-        return precisions
+        def formula(piece: slice) -> Sequence[np.ndarray]:
+            seen = self.seen_in(ssp, piece)
+            return likelihood.photometry(self.measured_in(piece), seen, dm[piece], var_depth[piece], profile)
 
-    def log_kinematics(
-        self, residuals: np.ndarray, distance: np.ndarray, profile: Profile, precisions: np.ndarray = _NO_PRECISIONS
-    ) -> np.ndarray:
-        """ln(density of one star a degree / the field's) before photometry. It fills any `precisions` to fit with."""
-        logs, shape = working_array((len(distance),)), tuple(map(float, profile[:4]))
-        fill_kinematics(self._entries, np.ascontiguousarray(residuals), distance, shape, logs, precisions)
-        logs -= self.near.log_field
-        return logs
+        return starwise(len(dm), formula)
+
+    def log_kinematics(self, residuals: np.ndarray, distance: np.ndarray, profile: Profile) -> np.ndarray:
+        """ln(density of one star a degree / the field's) before photometry. `residuals` is (observable, star)."""
+
+        def formula(piece: slice) -> Sequence[np.ndarray]:
+            logs = likelihood.kinematics(self.measured_in(piece), residuals.T[piece], distance[piece], profile)[0]
+            return [logs - self.near.log_field[piece]]
+
+        return starwise(len(distance), formula)[0]

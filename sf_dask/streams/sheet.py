@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sf_dask.paging import working_array
-from sf_dask.streams.evaluation import LEAST_RATIO, Evaluation, best_density, corridor_radius_deg
+from sf_dask.streams.evaluation import LEAST_RATIO, Evaluation, corridor_radius_deg
+from sf_dask.streams.model.likelihood import best_density
 from sf_dask.streams.rules import FITTING
 from sf_dask.streams.sample import Sample
 
@@ -28,9 +28,7 @@ def spread_ratios(fit: Evaluation, added_kms: float) -> np.ndarray:
     """Each star's density over the field's, were the fit's stars warmer by this and spread at one a square degree."""
     distance, dispersion_kms = fit.points.distance, float(np.hypot(fit.model.dispersion_kms, added_kms))
     profile = fit.model.profile._replace(dispersion_kms=dispersion_kms, wing_odds=1e-3)
-    on_ridge = working_array(fit.residuals.shape)
-    on_ridge[0], on_ridge[1:] = 0, fit.residuals[1:]
-    ratios = fit.ratios_of(fit.sample.log_kinematics(on_ridge, distance, profile) + fit.log_photometry)
+    ratios = fit.ratios_with(profile, np.zeros(len(distance)))
     ratios *= np.sqrt(2 * np.pi) * np.degrees(profile.width_kpc / distance)
     return ratios
 
@@ -92,7 +90,7 @@ def ridge_contrast(fit: Evaluation) -> float:
 
     A body's edge or flank is such a slope, also where the footprint ends before its other side is seen.
     """
-    radius_deg, offsets = corridor_radius_deg(fit.model, fit.spine), np.degrees(fit.residuals[0])
+    radius_deg, offsets = corridor_radius_deg(fit.model, fit.spine), np.degrees(fit.offset)
     edges = np.append(fit.width_deg * _STAIRS, np.linspace(-radius_deg, radius_deg, _LINES_ACROSS + 1))
     edges = np.unique(np.clip(edges, -radius_deg, radius_deg))
     kinds = np.array([spread_ratios(fit, added_kms) for added_kms in (0, FITTING.sheet_kms)])
@@ -115,6 +113,5 @@ def against_sheet(fit: Evaluation) -> tuple[Sample, np.ndarray]:
     Without the sheet, a faint fit would widen to take up those stars.
     """
     sheet = fit_sheet(fit)
-    raised = np.log1p(sheet.density * sheet.ratios, out=working_array(sheet.ratios.shape))
-    raised += fit.sample.near.log_field
+    raised = fit.sample.near.log_field + np.log1p(sheet.density * sheet.ratios)
     return fit.sample.with_field(raised), sheet.ratios > FITTING.least_sheet_ratio

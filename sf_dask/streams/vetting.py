@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sf_dask.paging import chosen_from, working_array
-from sf_dask.streams.evaluation import Evaluation, best_density, corridor, corridor_pieces
+from sf_dask.streams.evaluation import Evaluation, corridor, corridor_pieces
 from sf_dask.streams.fitting import is_at_bound
+from sf_dask.streams.model.likelihood import best_density
+from sf_dask.streams.model.observables import OFFSET, PROPER_MOTION
 from sf_dask.streams.rules import BROAD, COMPACT, NOT_THIN, TOO_FEW, VETTING
 from sf_dask.streams.sample import NO_ROWS, Sample
 from sf_dask.streams.sheet import fit_sheet, ridge_contrast
@@ -14,9 +15,8 @@ from sf_dask.streams.sheet import fit_sheet, ridge_contrast
 
 def evidence_shares(fit: Evaluation) -> np.ndarray:
     """How much of the evidence each star gives."""
-    gains = np.log1p(fit.odds, out=working_array(fit.odds.shape))
-    gains -= fit.weights
-    return np.divide(gains, max(gains.sum(), 1e-9), out=gains)
+    gains = np.log1p(fit.odds) - fit.weights
+    return gains / max(gains.sum(), 1e-9)
 
 
 def _crosses_footprint(fit: Evaluation) -> bool:
@@ -31,16 +31,15 @@ def clump_of(fit: Evaluation) -> tuple[float, np.ndarray]:
     """The richest stretch that a compact object could fill: its share of the evidence, and the stars it claims."""
     if not len(fit.arc):
         return 0.0, NO_ROWS
-    order, running = np.argsort(fit.arc), working_array((len(fit.arc) + 1,))
-    arcs, running[0] = chosen_from(fit.arc, order), 0
-    np.cumsum(chosen_from(evidence_shares(fit), order), out=running[1:])
+    is_claimed, order = _is_claimed(fit), np.argsort(fit.arc)
+    running = np.append(0, np.cumsum(evidence_shares(fit)[order]))
+    arcs = fit.arc[order]
     longest = VETTING.clump_length_share * fit.length if _crosses_footprint(fit) else np.inf
     longest = 0.0 if _is_diffuse(fit) else longest
     stretch = max(VETTING.clump_deg, min(VETTING.clump_widths * fit.width_deg, longest))
-    shares = chosen_from(running, np.searchsorted(arcs, arcs + stretch))
-    shares -= running[:-1]
+    shares = running[np.searchsorted(arcs, arcs + stretch)] - running[:-1]
     near = abs(fit.arc - arcs[shares.argmax()] - stretch / 2) < stretch
-    return float(shares.max()), np.sort(fit.sample.near.rows[near & _is_claimed(fit)])
+    return float(shares.max()), np.sort(fit.sample.near.rows[near & is_claimed])
 
 
 def is_thin(fit: Evaluation) -> bool:
@@ -52,11 +51,9 @@ def is_thin(fit: Evaluation) -> bool:
         length = fit.covered_between(*fit.model.extent, fit.coverage_at(side))
         if length < VETTING.least_flank_coverage * fit.length:
             continue
-        residuals = working_array(fit.residuals.shape)
-        residuals[:] = fit.residuals
-        residuals[0] -= side * fit.model.width_kpc / fit.points.distance
-        logs = fit.sample.log_kinematics(residuals, fit.points.distance, fit.model.profile._replace(wing_odds=1e-3))
-        density, evidence = best_density(fit.ratios_of(logs + fit.log_photometry)[fit.inside], length)
+        offsets = fit.offset - side * fit.model.width_kpc / fit.points.distance
+        ratios = fit.ratios_with(fit.model.profile._replace(wing_odds=1e-3), offsets)
+        density, evidence = best_density(ratios[fit.inside], length)
         if (
             density > VETTING.broad_density_share * fit.density
             and evidence > VETTING.broad_evidence_share * fit.evidence
@@ -75,8 +72,7 @@ def is_on_slope(fit: Evaluation) -> bool:
 
 
 def _is_claimed(fit: Evaluation) -> np.ndarray:
-    precisions = fit.sample.precisions(fit.points.distance, fit.model.width_kpc, fit.model.dispersion_kms)[:3]
-    comoving = np.einsum("ij,ij,ij->j", fit.residuals[:3], fit.residuals[:3], precisions) < VETTING.claim_chi2
+    comoving = fit.chi2([OFFSET, *PROPER_MOTION]) < VETTING.claim_chi2
     margin = VETTING.claim_margin_deg
     near_ends = (fit.arc > fit.model.extent[0] - margin) & (fit.arc < fit.model.extent[1] + margin)
     return (comoving & near_ends) | (fit.weights > VETTING.claim_weight)
@@ -94,8 +90,7 @@ def body_rows(fit: Evaluation) -> np.ndarray:
     margin, rows = VETTING.body_widths * fit.width_deg, [claimed_rows(fit)]
     for piece in corridor_pieces(wide, fit.sources, NO_ROWS):
         around = Evaluation(wide, Sample(piece, fit.sources), fit.sources)
-        precisions = around.sample.precisions(around.points.distance, wide.width_kpc, wide.dispersion_kms)
-        comoving = (around.residuals[1:3] ** 2 * precisions[1:3]).sum(axis=0) < VETTING.body_chi2
+        comoving = around.chi2(PROPER_MOTION) < VETTING.body_chi2
         beside = (around.arc > model.extent[0] - margin) & (around.arc < model.extent[1] + margin)
         rows.append(piece.rows[comoving & beside])
     return np.unique(np.concatenate(rows))

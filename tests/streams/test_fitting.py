@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 from streams.surveys import MOTION, PLACE, fit_from, sources_with
 
-from sf_dask.streams.evaluation import Evaluation, best_density
-from sf_dask.streams.fitting import choose_ssp, jacobian, moved
-from sf_dask.streams.model.parameters import basis
+from sf_dask.streams import solve
+from sf_dask.streams.evaluation import Evaluation
+from sf_dask.streams.fitting import choose_ssp
+from sf_dask.streams.model.likelihood import best_density
+from sf_dask.streams.model.parameters import centred_on
 
 
 @pytest.fixture(scope="module")
@@ -39,13 +41,23 @@ def test_a_fit_grows_to_the_stream_and_finds_its_ssp_and_width(fit, stream):
     assert is_true.mean() > 0.95 and is_true.sum() > 0.9 * len(stream)
 
 
-def test_the_jacobian_predicts_the_residuals_after_a_step(fit):
-    members = Evaluation(fit.model, fit.sample.where(fit.odds > 1), fit.sources)
-    local, rng = jacobian(members, np.arange(len(members.arc))).swapaxes(0, 1), np.random.default_rng(0)
-    slopes = np.dstack([local[..., :6], *(local[..., kind, None] * basis(members.arc) for kind in range(6, 11))])
-    step = np.concatenate([rng.normal(0, [0.003] * 3 + [0.3] * 3), rng.normal(0, 0.002, fit.model.departures.size)])
-    change = Evaluation(moved(fit.model, step), members.sample, fit.sources).residuals - members.residuals
-    assert (np.median(abs(slopes @ step - change), axis=1) < 0.1 * abs(change).max(axis=1)).all()
+def test_the_slopes_predict_the_residuals_after_a_step(fit):
+    sources, rng = fit.sources.in_varying(fit.sources.galaxy), np.random.default_rng(0)
+    members = Evaluation(fit.model, fit.sample.where(fit.odds > 1), sources)
+    near = solve.expand(members)
+    slopes = solve._slopes_of(members, near.knots, solve._nudged(fit.model.state, sources.galaxy))(
+        members.sample.measured
+    )
+    step = np.append(rng.normal(0, [3e-4, 1e-3, 5e-3, 5e-3, 0.3]), rng.normal(0, 0.002, len(near.gradient) - 5))
+    change = members.at(near.moved(step, sources.prior)).residuals - members.residuals
+    assert (np.median(abs((slopes @ step).T - change), axis=1) < 0.1 * abs(change).max(axis=1)).all()
+
+
+def test_a_stream_is_the_same_about_another_anchor(fit):
+    before = Evaluation(fit.model, fit.sample.where(fit.odds > 1), fit.sources)
+    after = before.at(centred_on(fit.model, fit.sources.galaxy, 9.0))
+    assert after.arc == pytest.approx(before.arc - 10, abs=0.1)
+    assert (abs(after.residuals - before.residuals).max(axis=1) < [2e-4, 0.01, 0.01, 0.005, 0.001, 1]).all()
 
 
 def test_a_fit_measures_how_many_faint_stars_a_stream_lacks():

@@ -6,13 +6,16 @@ import numpy as np
 import pytest
 from fields import stream_at
 from scipy.spatial import KDTree
+from scipy.stats import norm
 from streams.surveys import PLACE, fit_from, sources_with
 
+from sf_dask.dynamics.frames import K
 from sf_dask.dynamics.sphere import unit
-from sf_dask.streams import fitting as optimise
+from sf_dask.streams import solve
 from sf_dask.streams.model.densities import NO_PEAK, fill_photometry
 from sf_dask.streams.model.geometry import add_smoothed
-from sf_dask.streams.model.parameters import basis, departures_at
+from sf_dask.streams.model.observables import field_velocity_density
+from sf_dask.streams.model.parameters import basis, departures_at, orbit_deviations
 from sf_dask.streams.model.track import nearest_on
 from sf_dask.streams.sample import Spine
 from sf_dask.streams.sheet import _SLOPE_STEPS, _best_mixture, _Stairs
@@ -61,37 +64,54 @@ def test_photometry_sums_single_stars_and_binaries_over_the_solutions(rng):
     centres, variances, peaks = rng.normal(15, 1, (4, 300)), rng.uniform(0.01, 1, (4, 300)), rng.normal(0, 3, (4, 300))
     peaks[np.arange(4)[:, None] >= rng.integers(1, 5, 300)] = NO_PEAK
     solutions, dm = np.array([centres, variances, peaks]).T.copy(), rng.normal(15, 1, 300)
-    fill_photometry(solutions, dm, np.full(300, 0.02), (0.1, 0.5, 0.35), found := np.empty((3, 300)))
+    fill_photometry(solutions, dm, np.full(300, 0.02), (0.1, 0.5, 0.35), found := np.empty((2, 300)))
     single, binary = (
         peaks - 0.5 * ((centres + offset - dm) ** 2 / total + np.log(total / variances))
         for offset, total in ((0, variances + 0.02), (0.5, variances + 0.02 + 0.35**2))
     )
-    either, best = np.logaddexp.reduce([*single, *binary + np.log(0.1)]), (single.argmax(axis=0), np.arange(300))
-    precisions = np.exp(single[best] - either) / (variances[best] + 0.02)
-    assert found[0] == pytest.approx(either) and found[2] == pytest.approx(precisions)
-    assert (found[1] == centres[best])[precisions > 1e-20].all()
+    either = np.logaddexp.reduce([*single, *binary + np.log(0.1)])
+    precisions = np.exp(single - either) / (variances + 0.02) + 0.1 * np.exp(binary - either) / (
+        variances + 0.02 + 0.35**2
+    )
+    assert found[0] == pytest.approx(either) and found[1] == pytest.approx(precisions.sum(axis=0))
 
 
-def test_kinematics_are_those_of_a_core_and_wings(fit):
-    width, dispersion, odds, scale, *_ = fit.model.profile
-    precisions = np.array([fit.sample.precisions(fit.points.distance, width * f, dispersion * f) for f in (1, scale)])
-    volumes = precisions[:, :3].prod(axis=1) * np.where(precisions[:, 5] > 0, precisions[:, 5], 1) * np.radians(1) ** 2
-    terms = np.log([[1], [odds]]) + 0.5 * (np.log(volumes) - (fit.residuals**2 * precisions).sum(axis=1))
-    both = np.logaddexp(*terms)
-    expected = both - np.log1p(odds) - 1.5 * np.log(2 * np.pi) - fit.sample.near.log_field
-    assert fit.log_kinematics == pytest.approx(expected)
-    mean = (np.exp(terms - both)[:, None] * precisions).sum(axis=0)
-    assert np.delete(fit.precisions, 3, axis=0) == pytest.approx(np.delete(mean, 3, axis=0))
+def test_kinematics_are_those_of_a_core_and_wings_with_stray_velocities():
+    stream = stream_at(*PLACE, n_stars=150, length_deg=20, width_pc=60)
+    told = stream.true_radial_velocity + np.random.default_rng(0).normal(0, 3, len(stream)) ** 3
+    fit = fit_from(sources_with(stream.assign(radial_velocity=told[::3], radial_velocity_error=2.0)))
+    (width, dispersion, odds, scale, *_), stars, distance = (
+        fit.model.profile,
+        fit.sample.near.stars,
+        fit.points.distance,
+    )
+    offset, pm_a, pm_b, _, parallax, velocity = fit.residuals
+    variances, densities, precisions = fit.sample.measured.variances.T.astype(float), [], []
+    for share, factor in (1, 1), (odds, scale):
+        sigmas = [factor * width / distance, *np.sqrt(variances[1:3] + (factor * dispersion / (K * distance)) ** 2)]
+        sigma = np.sqrt(stars["radial_velocity_error"] ** 2 + 1.5**2 + (factor * dispersion) ** 2)
+        member = 0.9 * norm.pdf(velocity, 0, sigma) + 0.1 * norm.pdf(velocity, 0, 3 * sigma)
+        of_velocity = np.nan_to_num(np.sqrt(2 * np.pi) * (0.95 * member + 0.05 * field_velocity_density(stars)), nan=1)
+        densities.append(np.log(share * of_velocity) + norm.logpdf([offset, pm_a, pm_b], 0, sigmas).sum(axis=0))
+        precisions.append(np.power(sigmas, -2))
+    both = np.logaddexp(*densities)
+    expected = both + np.log(np.radians(1) / (1 + odds)) - 0.5 * (parallax / stars["parallax_error"]) ** 2
+    assert np.isfinite(stars["radial_velocity"]).sum() > 40
+    assert fit.log_kinematics == pytest.approx(expected - fit.sample.near.log_field, rel=1e-5, abs=1e-4)
+    assert fit.precisions[:3] == pytest.approx((np.exp(densities - both)[:, None] * precisions).sum(axis=0), rel=1e-4)
 
 
-def test_the_normal_equations_are_those_of_the_whole_jacobian(fit):
-    places = np.flatnonzero(fit.odds > 0.01)
-    local, bumps = optimise.jacobian(fit, places).swapaxes(0, 1), basis(fit.arc[places])
-    slopes = np.dstack([local[..., :6], *(local[..., kind, None] * bumps for kind in range(6, 11))])
-    slopes, weights = np.vstack(slopes), (fit.precisions * fit.weights)[:, places].ravel()
-    misfits = (fit.residuals + np.outer(np.arange(6) == 3, fit.moduli))[:, places].ravel()
-    precision, pull = optimise._sums_over(fit, places, fit.weights)
-    assert np.allclose(precision, (slopes.T * weights) @ slopes) and np.allclose(pull, -slopes.T @ (weights * misfits))
+def test_the_curvature_is_that_of_the_whole_jacobian_however_many_pieces_it_takes(fit, monkeypatch):
+    monkeypatch.setattr(solve, "_MEMBERS_A_PIECE", 40)
+    near, places, galaxy = solve.expand(fit), np.flatnonzero(fit.weights > 0.003), fit.sources.galaxy
+    states = solve._nudged(fit.model.state, galaxy)
+    slopes = np.vstack(solve._slopes_of(fit, near.knots, states)(fit.sample.where(places).measured))
+    expected = (slopes.T * (fit.precisions * fit.weights).T[places].ravel()) @ slopes
+    of_prior = (orbit_deviations(states[1:], galaxy) - orbit_deviations(states[0], galaxy)) / solve._ORBIT_NUDGES[
+        :, None
+    ]
+    expected[:5, :5] += of_prior @ of_prior.T
+    assert np.allclose(near.curvature, expected)
 
 
 def test_stairs_are_a_mixture_with_a_component_for_each_step(rng):

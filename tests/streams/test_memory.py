@@ -12,8 +12,8 @@ from streams.surveys import CONFIG, PLACE, fit_from, sources_with
 
 from sf_dask import paging
 from sf_dask.pipeline.stages import candidates, seeds
-from sf_dask.streams import fitting as optimise
 from sf_dask.streams import sample as model
+from sf_dask.streams import solve
 from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.linking import Piece
 from sf_dask.streams.sample import NO_ROWS, Sample, Stars
@@ -48,7 +48,7 @@ def test_a_crowded_corridor_lies_in_the_pager_and_not_on_the_heap(fit, tmp_path,
             near = Stars.joined(fit.sample.near.where(np.arange(len(fit.arc))) for _ in range(copies))
             now = Evaluation(fit.model, Sample(near, fit.sources), fit.sources)
             raised = Evaluation(fit.model, against_sheet(now)[0], fit.sources)
-            optimise.normal_equations(raised, raised.weights), now.with_best_extent(), vet(now)
+            solve.expand(raised), now.with_best_extent(), vet(now)
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

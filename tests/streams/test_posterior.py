@@ -16,8 +16,10 @@ from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.mocks.orbit_stream import smeared_orbit
 from sf_dask.populations.continuum import Continuum, builtin_continuum
 from sf_dask.populations.grid import builtin_isochrone
+from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.posterior.describe import describe, share_out
 from sf_dask.streams.posterior.sampling import VELOCITY, Constraints, sample_posterior
+from sf_dask.streams.solve import Gaussian, expand
 
 BUILTIN = builtin_continuum((-1.5, 10))
 MOTION = 12.0, -1.0, 5.0, -40.0  # faster across the sky than the other tests', which turns back within 10 degrees
@@ -25,7 +27,7 @@ stream_at, fit_from = partial(fields.stream_at, motion=MOTION), partial(surveys.
 
 
 def described(fit, continuum=BUILTIN, **known):
-    return describe(sample_posterior(fit, GALAXY, continuum, Constraints(**known)), continuum)
+    return describe(sample_posterior(fit, continuum, Constraints(**known)), continuum)
 
 
 def sigmas(variables, name, truth):
@@ -87,14 +89,18 @@ def test_values_and_errors_are_those_of_the_draws():
     assert np.corrcoef(variables["draw_distance"], variables["draw_apocentre"])[0, 1] > 0.1 and variables["flags"] == ""
 
 
-def test_the_least_squares_slopes_are_those_of_the_cost():
+@pytest.mark.parametrize("lmc_mass", [0.0, 1.5e11])
+def test_the_expansion_has_the_slopes_of_the_cost(lmc_mass):
     stream, fit, _ = usual()
-    orbits = sample_posterior(fit, GALAXY, None, Constraints(velocities_of(stream[::10]))).orbits
-    x, rng = orbits.draws(np.random.default_rng(0))[0], np.random.default_rng(1)
-    for other in orbits.draws(rng)[:3]:
-        step = 0.02 * (other - x)
-        near, change = orbits.problem.linearised(x), orbits.problem.cost(x + step) - orbits.problem.cost(x - step)
-        assert 2 * near.gradient @ step == pytest.approx(change, rel=0.15, abs=0.05)
+    fit = Evaluation(fit.model, fit.sample, replace(fit.sources, galaxy=replace(GALAXY, lmc_mass=lmc_mass)))
+    orbits, rng = sample_posterior(fit, None, Constraints(velocities_of(stream[::10]))).orbits, np.random.default_rng(1)
+    members = orbits.members.at(orbits.draws(np.random.default_rng(0))[0][0])
+    near, prior = expand(members), members.sources.prior
+    for _ in range(3):
+        peak = Gaussian(near, prior)
+        step = 0.02 * peak.step_to(None, rng.standard_normal(len(peak.step)))
+        further, back = (expand(members.at(near.moved(way * step, prior))).cost for way in (1, -1))
+        assert 2 * near.gradient @ step == pytest.approx(further - back, rel=0.15, abs=0.05)
 
 
 def test_velocities_pin_the_orbit_and_an_outlier_is_counted_not_followed():

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sf_dask.dynamics.frames import to_galactocentric, to_observed
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.models import LIBRARY, continuum_of
+from sf_dask.pipeline.models import LIBRARY, continuum_of, for_final_fits
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, sky_of
 from sf_dask.pipeline.stage import Driver, Stage
 from sf_dask.pipeline.stages.corridors import FIT_INPUTS, REFITTED_FIELD
@@ -17,12 +16,14 @@ from sf_dask.pipeline.stages.linking import LINKED, stream_numbers
 from sf_dask.pipeline.stages.surroundings import surroundings_of
 from sf_dask.pipeline.tiles import searched_column
 from sf_dask.store.products import Arrays, Kept, Product
+from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.fitting import choose_ssp, follow, objective
 from sf_dask.streams.known.naming import name_of
 from sf_dask.streams.known.tracks import KnownTrack
+from sf_dask.streams.model.parameters import Model, centred_on, sun_of
 from sf_dask.streams.posterior.describe import Description, describe, share_out
-from sf_dask.streams.posterior.sampling import NOTHING_KNOWN, Constraints, sample_posterior
-from sf_dask.streams.sample import NO_ROWS
+from sf_dask.streams.posterior.sampling import NOTHING_KNOWN, Constraints, Posterior, sample_posterior
+from sf_dask.streams.sample import NO_ROWS, Sources
 
 
 class StreamFit(NamedTuple):
@@ -44,18 +45,31 @@ def _searched_among(run: Run, rows: np.ndarray) -> np.ndarray:
     )
 
 
+def _fitted(
+    run: Run, model: Model, sources: Sources, galaxy: Galaxy, known: Constraints
+) -> tuple[Evaluation, np.ndarray, Posterior]:
+    """A stream's fit about a Galaxy in the grid's best SSP, its score in each SSP, and its posterior."""
+    model = replace(model, state=model.state + sun_of(galaxy) - sun_of(sources.galaxy))
+    fit = follow(centred_on(model, galaxy, float(np.mean(model.extent))), sources.in_varying(galaxy), NO_ROWS)
+    held = replace(fit.sources, prior=fit.sources.prior._replace(variations=None))
+    fit, score_by_ssp = choose_ssp(Evaluation(fit.model, fit.sample, held))
+    return fit, score_by_ssp, sample_posterior(fit, continuum_of(run, run.ssps[fit.model.ssp]), known)
+
+
 def final_fit(
     run: Run, stream: int, known: Constraints = NOTHING_KNOWN, galaxy: Galaxy | None = None, shares_fields: bool = False
 ) -> StreamFit:
     """Fit a stream in each SSP of the grid, and draw its posterior. It needs only what a finished store keeps."""
     (sources, rivals), model = surroundings_of(run, stream, shares_fields), LINKED.part(run.storage, f"models/{stream}")
-    if galaxy:
-        model = replace(model, state=to_galactocentric(galaxy, *to_observed(sources.galaxy, model.state)))
-        sources = replace(sources, galaxy=galaxy)
-    fit, score_by_ssp = choose_ssp(follow(model, sources, NO_ROWS))
+    own, asked = for_final_fits(run), for_final_fits(run, galaxy, known.lmc_mass)
+    fit, score_by_ssp, posterior = _fitted(run, model, sources, asked, known)
+    if galaxy is None and asked.lmc_mass == own.lmc_mass:
+        log_evidence = posterior.log_evidence()
+    else:  # Galaxies are compared on the members, the photometry and the Sun of the run's own
+        alike = replace(asked, sun_position=own.sun_position, sun_velocity=own.sun_velocity)
+        log_evidence = _fitted(run, model, sources, own, known)[2].log_evidence(alike)
     ssp = run.ssps[fit.model.ssp]
     continuum = continuum_of(run, ssp)
-    posterior = sample_posterior(fit, sources.galaxy, continuum, known)
     known = known._replace(
         velocities=known.velocities[np.isin(known.velocities["source_id"], posterior.measured["source_id"])]
     )
@@ -64,7 +78,8 @@ def final_fit(
     stars |= {f"refit_{name}": given[name] for name in ("radial_velocity", "radial_velocity_error")}
     stars["odds"] = stars["odds"] * (1 + rivals.odds(stars["row"]))  # against the field alone, as all streams' are
     is_searched = _searched_among(run, stars["row"])
-    more = {"score": objective(fit), "grid_mh": ssp[0], "grid_age": ssp[1], "potential": sources.galaxy.name}
+    more = {"score": objective(fit), "grid_mh": ssp[0], "grid_age": ssp[1], "potential": asked.name}
+    more["log_evidence"] = log_evidence
     more["n_cut_members"] = (stars["odds"][~is_searched] > 1).sum()
     variables |= {name: np.array(value) for name, value in more.items()}
     return StreamFit(
@@ -112,7 +127,13 @@ def name_streams(run: Run, known: list[KnownTrack]) -> None:
 
 
 STAGES = (
-    Stage("final fits", _fitting_jobs, inputs=(*FIT_INPUTS, LIBRARY, LINKED), products=(FITS, REFITTED_FIELD)),
+    Stage(
+        "final fits",
+        _fitting_jobs,
+        inputs=(*FIT_INPUTS, LIBRARY, LINKED),
+        settings=("lmc",),
+        products=(FITS, REFITTED_FIELD),
+    ),
     Stage(
         "members",
         lambda driver: driver.once("streams", choose_members),

@@ -11,8 +11,9 @@ from sf_dask.dynamics.frames import K, sky_basis, to_galactocentric, to_observed
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import as_vectors, dot, unit
 from sf_dask.search.filter import distance_of, modulus
-from sf_dask.streams.evaluation import Evaluation, best_density, corridor
+from sf_dask.streams.evaluation import Evaluation, corridor
 from sf_dask.streams.known.tracks import KnownTrack
+from sf_dask.streams.model.likelihood import best_density
 from sf_dask.streams.model.parameters import Model, Profile
 from sf_dask.streams.model.track import Track
 from sf_dask.streams.rules import GUIDING
@@ -151,8 +152,7 @@ def try_orbit(model: Model, sources: Sources, reach_mag: float, excluded: np.nda
     shifts = np.linspace(-reach_mag, reach_mag, 2 * round(reach_mag / 0.12) + 1)
     for ssp in np.unique(np.linspace(0, n_ssps - 1, GUIDING.most_ssps).round().astype(int)).tolist():
         logs = (
-            sample.photometry(ssp, shift - fit.residuals[3, near], fit.var_depth[near], model.profile)[0]
-            for shift in shifts
+            sample.photometry(ssp, shift + fit.modulus[near], fit.var_depth[near], model.profile)[0] for shift in shifts
         )
         ratios = [np.exp(np.minimum(log + fit.log_kinematics[near], 30)) for log in logs]
         evidences = [best_density(each, fit.length)[1] for each in ratios]

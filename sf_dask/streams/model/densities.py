@@ -1,103 +1,85 @@
-"""The kernels of a stream's likelihood. Each fills arrays that its caller has made, with the star on the last axis."""
+"""The kernels of a stream's likelihood. Each fills arrays that its caller has made, with a row for each star."""
 
 import math
 
 import numpy as np
 
-from sf_dask.dynamics.frames import K
 from sf_dask.jit import hot_inline, kernel
-from sf_dask.search import layout as row
-from sf_dask.search.layout import DM_PER_LN, NO_RV_VARIANCE
-from sf_dask.search.simd.operations import cross, dot, shifted
 from sf_dask.streams.model.geometry import vector
 
 NO_PEAK = -1e4
 """The log peak of a distance solution that a star does not have."""
 
-_LOG_NORMAL = math.log(math.radians(1)) - 1.5 * math.log(2 * math.pi)
-
-
-@kernel
-def fill_residuals(entries: np.ndarray, unit_vector: np.ndarray, points: tuple, residuals: np.ndarray) -> None:
-    """Sky offset in radians, two proper motions, -DM, parallax and radial velocity, against each star's `Points`."""
-    _, on_ridge, ahead, distance, velocity = points
-    for star in range(len(distance)):
-        towards, ridge, motion = vector(unit_vector, star, 0), vector(on_ridge, star, 0), vector(velocity, star, 0)
-        axis, per_kms = vector(entries, star, row.AXIS_X), 1 / (K * distance[star])
-        residuals[0, star] = dot(shifted(towards, ridge, -1.0), cross(ridge, vector(ahead, star, 0)))
-        residuals[1, star] = entries[star, row.PM_A] - dot(motion, axis) * per_kms
-        residuals[2, star] = entries[star, row.PM_B] - dot(motion, cross(towards, axis)) * per_kms
-        residuals[3, star] = -10 - DM_PER_LN * math.log(distance[star])
-        residuals[4, star] = entries[star, row.PARALLAX] - 1 / distance[star]
-        residuals[5, star] = entries[star, row.RV] - dot(motion, towards)
+TAIL_SHARE, TAIL_SCALE = 0.1, 3.0
+"""Of an observable that has strays, this share of the other measurements have errors so many times as large."""
 
 
 @hot_inline
-def _precisions(entries: np.ndarray, star: int, distance: float, width: float, dispersion: float) -> tuple:
-    var_pm, var_rv = (dispersion / (K * distance)) ** 2, entries[star, row.VAR_RV]
-    return (
-        (distance / width) ** 2,
-        1 / (entries[star, row.VAR_A] + var_pm),
-        1 / (entries[star, row.VAR_B] + var_pm),
-        0.0,
-        np.float64(entries[star, row.PARALLAX_WEIGHT]),
-        1 / (var_rv + dispersion**2) if var_rv < NO_RV_VARIANCE / 2 else 0.0,
-    )
+def _component(
+    measured: tuple, star: int, distance: float, terms: np.ndarray, scale: float, found: np.ndarray
+) -> tuple:
+    """Chi-squared and the squared height of the core or the wings at a star. It leaves each precision in `found`."""
+    residuals, variances, strays = measured
+    chi2, height2 = 0.0, 1.0
+    for term in range(len(terms)):
+        scatter, is_angle, is_normalised, stray_share = terms[term, 0], terms[term, 1], terms[term, 2], terms[term, 3]
+        found[term] = 0.0
+        if variances[star, term] == np.inf:
+            continue
+        scatter *= scale / distance if is_angle else scale
+        precision = 1 / (variances[star, term] + scatter * scatter)
+        miss2 = residuals[star, term] ** 2 * precision
+        if strays[star, term] > 0:
+            share = (1 - stray_share) * math.sqrt(precision)
+            narrow = share * (1 - TAIL_SHARE) * math.exp(-0.5 * min(miss2, 200.0))
+            wide = share * TAIL_SHARE / TAIL_SCALE * math.exp(-0.5 * min(miss2 / TAIL_SCALE**2, 200.0))
+            density = narrow + wide + strays[star, term]
+            height2 *= density * density
+            found[term] = precision * (narrow + wide / TAIL_SCALE**2) / density
+        else:
+            chi2 += miss2
+            height2 *= precision if is_normalised else 1.0
+            found[term] = precision
+    return chi2, height2
 
 
 @kernel
-def fill_precisions(
-    entries: np.ndarray, distance: np.ndarray, width: float, dispersion: float, precisions: np.ndarray
-) -> None:
-    """In the order of the residuals, with none for the distance modulus."""
-    for star in range(len(distance)):
-        for axis, precision in enumerate(_precisions(entries, star, distance[star], width, dispersion)):
-            precisions[axis, star] = precision
-
-
-@hot_inline
-def _height(precisions: tuple) -> float:
-    return math.sqrt(precisions[0] * precisions[1] * precisions[2] * (precisions[5] if precisions[5] > 0 else 1.0))
-
-
-@kernel
-def fill_kinematics(
-    entries: np.ndarray,
-    residuals: np.ndarray,
+def fill_core_and_wings(
+    measured: tuple,
     distance: np.ndarray,
-    shape: tuple[float, float, float, float],
+    terms: np.ndarray,
+    wings: tuple[float, float],
     logs: np.ndarray,
     precisions: np.ndarray,
 ) -> None:
-    """ln of the density of one star a degree, in a core and wings; and their mean precisions, unless that is empty."""
-    width, dispersion, wing_odds, wing_scale = shape
-    log_constant = _LOG_NORMAL - math.log1p(wing_odds)
+    """ln of each star's density, less factors of sqrt(2 pi); and the precision with which each residual pulls.
+
+    `measured` holds the residuals, their variances and the densities of strays. `terms` has a row for each observable:
+    the stream's scatter, whether that is divided by the distance, whether it is normalised, and the share of strays.
+    """
+    (wing_odds, wing_scale), core, wing = wings, np.empty(len(terms)), np.empty(len(terms))
+    log_total = math.log1p(wing_odds)
     for star in range(len(distance)):
-        core = _precisions(entries, star, distance[star], width, dispersion)
-        wing = _precisions(entries, star, distance[star], width * wing_scale, dispersion * wing_scale)
-        core_chi2 = wing_chi2 = 0.0
-        for axis in range(6):
-            core_chi2 += residuals[axis, star] ** 2 * core[axis]
-            wing_chi2 += residuals[axis, star] ** 2 * wing[axis]
-        in_core = _height(core) * math.exp(max(0.5 * (wing_chi2 - core_chi2), -100.0))
-        both = in_core + wing_odds * _height(wing)
-        logs[star] = math.log(both) - 0.5 * wing_chi2 + log_constant
-        if precisions.size:
-            for axis in range(6):
-                precisions[axis, star] = wing[axis] + in_core / both * (core[axis] - wing[axis])
+        core_chi2, core_height2 = _component(measured, star, distance[star], terms, 1.0, core)
+        wing_chi2, wing_height2 = _component(measured, star, distance[star], terms, wing_scale, wing)
+        in_core = math.sqrt(core_height2) * math.exp(max(0.5 * (wing_chi2 - core_chi2), -100.0))
+        both = in_core + wing_odds * math.sqrt(wing_height2)
+        logs[star], core_share = math.log(both) - 0.5 * wing_chi2 - log_total, in_core / both
+        for term in range(len(terms)):
+            precisions[star, term] = wing[term] + core_share * (core[term] - wing[term])
 
 
 @kernel
 def fill_photometry(
     solutions: np.ndarray, dm: np.ndarray, var_depth: np.ndarray, binaries: tuple[float, float, float], out: np.ndarray
 ) -> None:
-    """ln of the density of single stars and binaries; and the modulus and precision of the solution that fits best.
+    """ln of the density of single stars and binaries, and about how sharply it changes with the modulus.
 
     `solutions` is (star; solution; modulus, variance and log peak). `binaries` are their odds, offset and scatter.
     """
     odds, offset, scatter = binaries
     for star in range(len(dm)):
-        highest, summed, best, centre, variance = -np.inf, 0.0, -1.0, 0.0, 1.0
+        highest, summed, sharpness = -np.inf, 0.0, 0.0
         for slot in range(solutions.shape[1]):
             modulus, own, peak = vector(solutions[star], slot, 0)
             if slot and peak == NO_PEAK:
@@ -109,12 +91,11 @@ def fill_photometry(
             higher = max(single, binary)
             if higher > highest:  # densities are kept as shares of the highest
                 shrink = math.exp(max(highest - higher, -100.0)) if slot else 1.0
-                highest, summed, best = higher, summed * shrink, best * shrink
-            density = math.exp(max(single - highest, -100.0)) * math.sqrt(own / narrow)
-            summed += density + odds * math.exp(max(binary - highest, -100.0)) * math.sqrt(own / wide)
-            if density > best:
-                best, centre, variance = density, modulus, narrow
-        out[0, star], out[1, star], out[2, star] = highest + math.log(summed), centre, best / summed / variance
+                highest, summed, sharpness = higher, summed * shrink, sharpness * shrink
+            singles = math.exp(max(single - highest, -100.0)) * math.sqrt(own / narrow)
+            pairs = odds * math.exp(max(binary - highest, -100.0)) * math.sqrt(own / wide)
+            summed, sharpness = summed + singles + pairs, sharpness + singles / narrow + pairs / wide
+        out[0, star], out[1, star] = highest + math.log(summed), sharpness / summed
 
 
 @kernel

@@ -155,6 +155,18 @@ def fill_displaced(points: tuple, departures: np.ndarray, moved: tuple) -> None:
         _put(moved[2], row, shifted(scaled(tangential, stretch), towards, radial + v_radial))
 
 
+@kernel
+def fill_view(unit_vector: np.ndarray, axes: np.ndarray, points: tuple, view: np.ndarray) -> None:
+    """(4, star): a star's offset from its point of the ridge, and that point's velocity on the star's three axes."""
+    _, on_ridge, ahead, _, velocity = points
+    for star in range(len(unit_vector)):
+        towards, ridge, motion = vector(unit_vector, star, 0), vector(on_ridge, star, 0), vector(velocity, star, 0)
+        axis = vector(axes, star, 0)
+        view[0, star] = dot(shifted(towards, ridge, -1.0), cross(ridge, vector(ahead, star, 0)))
+        view[1, star], view[2, star] = dot(motion, axis), dot(motion, cross(towards, axis))
+        view[3, star] = dot(motion, towards)
+
+
 @hot
 def _bumps_at(arc: float, nodes: np.ndarray, width: float) -> tuple[int, int, float, float]:
     """The range of even nodes whose Gaussians reach an arc; the first one's value; and the ratio of the next to it."""

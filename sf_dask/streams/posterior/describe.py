@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sf_dask.dynamics.frames import galactic_to_icrs, sky_angles, to_galactocentric, to_observed
-from sf_dask.dynamics.galaxy import Galaxy
-from sf_dask.dynamics.leapfrog import integrate
+from sf_dask.dynamics.frames import galactic_to_icrs, sky_angles
 from sf_dask.populations.continuum import Continuum
 from sf_dask.populations.isochrone import as_line
 from sf_dask.populations.light import SUN_ABSOLUTE_MAG
@@ -14,20 +12,21 @@ from sf_dask.search.field.density import shuffled
 from sf_dask.search.filter import distance_of
 from sf_dask.streams.evaluation import Evaluation, ridge
 from sf_dask.streams.frame import Frame
-from sf_dask.streams.posterior.draws import Columns, Draws, draw_orbits, draw_populations
+from sf_dask.streams.model.observables import RADIAL_VELOCITY, field_velocity_density
+from sf_dask.streams.posterior.disturbance import disturbances
+from sf_dask.streams.posterior.draws import Columns, Draws, draw_orbits, draw_populations, states_of, typical_orbit
 from sf_dask.streams.posterior.flags import flags_of
-from sf_dask.streams.posterior.problem import Velocities, field_velocity_density
-from sf_dask.streams.posterior.rules import DESCRIBING, ORBIT
+from sf_dask.streams.posterior.rules import DESCRIBING
 from sf_dask.streams.posterior.sampling import Posterior
 from sf_dask.streams.posterior.structure import along_track, draw_profile, off_track
+from sf_dask.streams.rules import SAMPLING
 from sf_dask.streams.sample import Sample, Stars
 
 N_POINTS, N_FIELD_STARS = 101, 400
-ORBIT_TIMES_MYR = np.linspace(-500, 500, 251)
 PREDICTED = "distance", "radial_velocity", "pmra", "pmdec"
 
-_STEPS_PER_SAMPLE = 20
 _OUTLIER_SIGMA = 4.0
+_NO_STRAYS = 1e-30  # a density; none at all would also take the tails from the errors
 _HUGE = 1e9  # stands in for the apocentre of an unbound draw
 
 
@@ -46,76 +45,83 @@ def _summary(name: str, draws: np.ndarray) -> Columns:
     return {name: np.where(middle > _HUGE / 1e3, np.inf, middle), f"{name}_error": error}
 
 
+def _with_velocities(posterior: Posterior, uncertainty: np.ndarray | float = 0.0) -> Sample:
+    """The fit's stars with their velocities, each with this variance of the track's added to its own."""
+    stars, near = posterior.measured, posterior.fit.sample.near
+    log_velocity = np.nan_to_num(np.log(np.sqrt(2 * np.pi) * field_velocity_density(stars)))
+    sample = Sample(Stars(near.rows, stars, near.log_field + log_velocity, log_velocity), posterior.fit.sources)
+    return sample.remeasured(RADIAL_VELOCITY, variances=sample.measured.variances[:, RADIAL_VELOCITY] + uncertainty)
+
+
+def _velocity_ratios(fit: Evaluation, measured: Sample, misses: np.ndarray) -> np.ndarray:
+    """The factor by which its velocity changes each star's odds of being a member whose velocity is no stray."""
+    known, ratios = np.flatnonzero(np.isfinite(misses)), np.ones(len(misses))
+    residuals, sample = fit.residuals[:, known], measured.where(known).remeasured(RADIAL_VELOCITY, strays=_NO_STRAYS)
+    residuals[RADIAL_VELOCITY] = misses[known]
+    logs = sample.log_kinematics(residuals, fit.points.distance[known], fit.model.profile)
+    ratios[known] = np.exp(logs - fit.log_kinematics[known])
+    return ratios
+
+
+def _own_seed(fit: Evaluation) -> int:
+    """A number that is the same for every fit of one stream to the same stars, and differs between streams."""
+    return abs(int(fit.sample.near.stars["source_id"][fit.weights >= fit.weights.max() / 2].min()))
+
+
 def _draw_structure(posterior: Posterior, draws: Draws, misses: np.ndarray, rng: np.random.Generator) -> Columns:
     """Width, dispersion, density and length. All but the dispersion are measured on the sky."""
-    fit, stars, near = posterior.fit, posterior.measured, posterior.fit.sample.near
-    log_velocity = np.nan_to_num(np.log(np.sqrt(2 * np.pi) * field_velocity_density(stars)))
-    jittered = stars.copy()
-    jittered["radial_velocity_error"] = np.hypot(stars["radial_velocity_error"], ORBIT.jitter_kms / 2)
-    measured = Sample(Stars(near.rows, jittered, near.log_field + log_velocity, log_velocity), fit.sources)
-    quantiles = np.array([rng.permutation(ORBIT.n_draws) + 0.5 for _ in range(2)]) / ORBIT.n_draws
+    fit, measured = posterior.fit, _with_velocities(posterior)
+    quantiles = np.array([rng.permutation(SAMPLING.n_draws) + 0.5 for _ in range(2)]) / SAMPLING.n_draws
     width_kpc, dispersion = draw_profile(fit, measured, misses, quantiles)
     n_sure = max(float((fit.weights**2).sum()), 1.0)
     length_deg = np.ptp(fit.model.extent)
-    lengths = np.maximum(rng.normal(length_deg, np.sqrt(2) / fit.density, ORBIT.n_draws), length_deg / 2)
+    lengths = np.maximum(rng.normal(length_deg, np.sqrt(2) / fit.density, SAMPLING.n_draws), length_deg / 2)
     return {
         "width_pc": 1000 * width_kpc * distance_of(draws.values["shift"]) / distance_of(0),
         "width_deg": fit.width_deg * width_kpc / fit.model.width_kpc,
         "dispersion": dispersion,
-        "density": fit.density * rng.gamma(n_sure, 1 / n_sure, ORBIT.n_draws),
+        "density": fit.density * rng.gamma(n_sure, 1 / n_sure, SAMPLING.n_draws),
         "length_deg": lengths,
         "length_kpc": draws.values["length_kpc"] * lengths / length_deg,
     }
 
 
-def _orbit(posterior: Posterior, galaxy: Galaxy) -> Columns:
-    """The likeliest orbit as the Sun sees it now, followed in the named potential."""
-    model, own = posterior.orbits.problem.model_at(posterior.orbits.likeliest())
-    state, n_steps = to_galactocentric(galaxy, *to_observed(own, model.state))[None], len(ORBIT_TIMES_MYR) // 2
-    step = np.diff(ORBIT_TIMES_MYR)[0] / _STEPS_PER_SAMPLE
-    past, future = (
-        integrate(galaxy, state, way * step, n_steps * _STEPS_PER_SAMPLE, _STEPS_PER_SAMPLE)[0] for way in (-1, 1)
-    )
-    states = np.vstack([past[:0:-1], future]).T
-    names = ("x", "y", "z", "v_x", "v_y", "v_z")
-    return {"orbit_time": ORBIT_TIMES_MYR} | {f"orbit_{name}": axis for name, axis in zip(names, states, strict=True)}
-
-
 def _field_sample(fit: Evaluation) -> Columns:
     """Stars beside the stream that move about as it does: its rivals in the colour-magnitude diagram."""
-    stars = fit.sample.near.stars[
-        fit.inside & (abs(np.degrees(fit.residuals[0])) > 2 * fit.width_deg) & (fit.weights < 0.1)
-    ]
+    stars = fit.sample.near.stars[fit.inside & (abs(np.degrees(fit.offset)) > 2 * fit.width_deg) & (fit.weights < 0.1)]
     stars = stars[shuffled(stars["source_id"])[:N_FIELD_STARS]]
     return {f"field_{name}": stars[name] for name in ("colour", "magnitude")}
 
 
 def describe(posterior: Posterior, continuum: Continuum | None) -> Description:
     """A stream's row of the catalogue, and its likely members."""
-    fit, config, rng = posterior.fit, posterior.fit.sources.config, np.random.default_rng(0)
+    fit, config, rng = posterior.fit, posterior.fit.sources.config, np.random.default_rng(_own_seed(posterior.fit))
     arcs = np.linspace(*fit.model.extent, N_POINTS)
-    towards = ridge(fit.track, fit.model, arcs).unit_vector
+    towards = (points := ridge(fit.track, fit.model, arcs)).unit_vector
     nearest = np.rint(np.interp(fit.arc, arcs, np.arange(N_POINTS))).astype(int)
     shares = np.bincount(nearest, fit.weights + 1e-12, N_POINTS)
     shares = shares / shares.sum()
-    draws = draw_orbits(posterior, posterior.orbits.draws(rng), towards, shares)
+    draws = draw_orbits(posterior, towards, shares, rng)
     track = {key: value for name, drawn in draws.tracks.items() for key, value in _summary(name, drawn).items()}
 
     def at_stars(name: str) -> np.ndarray:
         return np.interp(fit.arc, arcs, track[name])
 
-    velocities, uncertainty = Velocities.of(posterior.measured, fit), at_stars("radial_velocity_error") ** 2
-    misses = velocities.values - at_stars("radial_velocity")
-    ratios = velocities.ratios(at_stars("radial_velocity"), uncertainty)[0]
+    measured = _with_velocities(posterior, at_stars("radial_velocity_error") ** 2)
+    misses = posterior.measured["radial_velocity"] - at_stars("radial_velocity")
+    ratios = _velocity_ratios(fit, measured, misses)
     odds, is_tested = fit.odds * ratios, (fit.weights > 0.5) & np.isfinite(misses)
-    outliers = (misses**2 > _OUTLIER_SIGMA**2 * (velocities.variances + uncertainty))[is_tested]
+    variances = measured.measured.variances[:, RADIAL_VELOCITY] + fit.model.dispersion_kms**2
+    outliers = (misses**2 > _OUTLIER_SIGMA**2 * variances)[is_tested]
 
     draws.values.update(_draw_structure(posterior, draws, misses, rng))
     if continuum and posterior.scan:
         draws.values.update(draw_populations(draws, posterior.scan, continuum, shares, config.mag_limit, rng))
         sun_mag = np.nan if config.bands else SUN_ABSOLUTE_MAG[config.photometry]
         draws.values["luminosity"] = 10 ** (-0.4 * (draws.values["absolute_magnitude"] - sun_mag))
-    variables = {"flags": np.array(flags_of(posterior, draws.values, continuum, outliers))}
+    galaxy, flags = fit.sources.galaxy, flags_of(posterior, draws.values, continuum, outliers).split()
+    elements = (float(np.median(draws.values[name])) for name in ("pericentre", "l_z"))
+    variables = {"flags": np.array(" ".join(flags + disturbances(galaxy, states_of(points, galaxy), *elements)))}
     variables |= {"n_velocities": np.array(len(outliers)), "n_velocity_outliers": np.array(outliers.sum())}
     for name in draws.values.keys() - {"shift", "node_mh"}:
         variables |= _summary(name, draws.values[name]) | {f"draw_{name}": draws.values[name]}
@@ -131,7 +137,7 @@ def describe(posterior: Posterior, continuum: Continuum | None) -> Description:
     track |= {"angle": arcs - arcs[0]} | along_track(fit, odds, arcs)
     variables |= {f"track_{name}": values for name, values in track.items()}
     variables |= {name: np.array(value) for name, value in frame.in_icrs().items()}
-    variables |= _orbit(posterior, posterior.orbits.problem.galaxy) | _field_sample(fit)
+    variables |= typical_orbit(draws, galaxy) | _field_sample(fit)
 
     stars = {
         "row": fit.sample.near.rows,

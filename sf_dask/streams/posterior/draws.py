@@ -1,23 +1,32 @@
 """Each draw of a stream's posterior, as the quantities that the catalogue reports."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sf_dask.dynamics.frames import pm_galactic_to_icrs, to_observed
 from sf_dask.dynamics.galaxy import Galaxy
-from sf_dask.dynamics.properties import orbit_properties
+from sf_dask.dynamics.leapfrog import integrate
+from sf_dask.dynamics.properties import TURNS, orbit_properties
+from sf_dask.dynamics.sphere import dot
+from sf_dask.dynamics.variations import VARIATIONS, varied
 from sf_dask.populations.continuum import Continuum
 from sf_dask.populations.light import light_of
 from sf_dask.search.filter import modulus
-from sf_dask.streams.model.parameters import Model, on_ridge
+from sf_dask.streams.model.parameters import Model, ridge_beside, sun_of
 from sf_dask.streams.model.track import Points, Track
 from sf_dask.streams.posterior.photometry import Scan
-from sf_dask.streams.posterior.problem import MODULUS
 from sf_dask.streams.posterior.rules import DESCRIBING, PHOTOMETRY
 from sf_dask.streams.posterior.sampling import Posterior
 
 Columns = dict[str, np.ndarray]
+
+STATE = "x", "y", "z", "v_x", "v_y", "v_z"
+N_ORBIT_POINTS = 1001
+
+_SPANS_MYR = 500.0, 10_000.0  # the least and the most time for which the stored orbit runs each way
+_ORBIT_STEP_MYR = 0.2
 
 
 class Draws(NamedTuple):
@@ -25,20 +34,24 @@ class Draws(NamedTuple):
 
     values: Columns
     tracks: Columns
+    models: list[Model]
 
 
-def _states(points: Points, galaxy: Galaxy) -> np.ndarray:
+def states_of(points: Points, galaxy: Galaxy) -> np.ndarray:
+    """The Galactocentric positions and velocities of some points."""
     positions = points.unit_vector * points.distance[:, None] + galaxy.sun_position
     return np.hstack([positions, points.velocity + galaxy.sun_velocity])
 
 
-def _observe(model: Model, galaxy: Galaxy, named: Galaxy, towards: np.ndarray) -> tuple[Columns, Columns]:
-    """A model's orbit, and its track where it passes some directions. Energy is in the named potential, to compare."""
-    track = Track(galaxy, model.state, model.extent[0] - 5, model.extent[1] + 5)
-    on_orbit = track.closest(towards, track.nearest_segments(towards))
-    states = _states(on_ridge(model, on_orbit), galaxy)
-    values = {name: value[0] for name, value in orbit_properties(galaxy, model.state[None])._asdict().items()}
-    values["energy"] = orbit_properties(named, model.state[None]).energy[0]
+def _observe(model: Model, named: Galaxy, towards: np.ndarray, middle: int) -> tuple[Columns, Columns]:
+    """A model's Galaxy, its state and orbit at the `middle` of some directions, and its track at each of them."""
+    galaxy = varied(named, model.variations, with_potential=True)
+    track = Track(galaxy, model.state + sun_of(galaxy) - sun_of(named), model.extent[0] - 5, model.extent[1] + 5)
+    states = states_of(ridge_beside(model, track, towards), galaxy)
+    values = {name: value[0] for name, value in orbit_properties(galaxy, states[[middle]])._asdict().items()}
+    values |= dict(zip(STATE, states[middle], strict=True)) | dict(zip(VARIATIONS, model.variations, strict=True))
+    own = {"lmc_mass": galaxy.lmc_mass, "sun_distance": -galaxy.sun_position[0], "sun_speed": galaxy.sun_velocity[1]}
+    values |= {name: np.array(value) for name, value in own.items()}
     values["length_kpc"] = np.linalg.norm(np.diff(states[:, :3], axis=0), axis=1).sum()
     seen = to_observed(galaxy, states)
     pmra, pmdec = pm_galactic_to_icrs(seen.l, seen.b, seen.pm_l_cosb, seen.pm_b)
@@ -49,14 +62,36 @@ def _stacked(rows: tuple[Columns, ...]) -> Columns:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def draw_orbits(posterior: Posterior, parameters: np.ndarray, towards: np.ndarray, shares: np.ndarray) -> Draws:
+def draw_orbits(posterior: Posterior, towards: np.ndarray, shares: np.ndarray, rng: np.random.Generator) -> Draws:
     """`towards` are the points of the track, and `shares` are those of the members at each."""
-    problem = posterior.orbits.problem
-    values, tracks = map(
-        _stacked, zip(*(_observe(*problem.model_at(x, True), problem.galaxy, towards) for x in parameters), strict=True)
+    (models, shifts), named = posterior.orbits.draws(rng), posterior.fit.sources.galaxy
+    middle = int(np.searchsorted(np.cumsum(shares), 0.5))
+    values, tracks = map(_stacked, zip(*(_observe(model, named, towards, middle) for model in models), strict=True))
+    values |= {name: tracks[name] @ shares for name in ("distance", "radial_velocity", "pmra", "pmdec")}
+    # Each variation moves the zero of the potential, so energies compare only in the named one.
+    values["energy"] = orbit_properties(named, np.column_stack([values[name] for name in STATE])).energy
+    return Draws(values | {"shift": shifts}, tracks, models)
+
+
+def typical_orbit(draws: Draws, named: Galaxy) -> Columns:
+    """The draw that lies nearest to the medians, followed in its own Milky Way through its turning points."""
+    names = "apocentre", "pericentre", "energy", "l_z", "distance", "radial_velocity", "sun_distance"
+    ranks = (np.argsort(np.argsort([draws.values[name] for name in names])) + 0.5) / len(draws.models) - 0.5
+    number = int(([4, 2, 1, 1, 1, 1, 1] @ ranks**2).argmin())
+    galaxy = replace(varied(named, draws.models[number].variations), lmc_mass=0.0)
+    state, span = np.array([[draws.values[name][number] for name in STATE]]), _SPANS_MYR[0]
+    for way in -1, 1:
+        orbit = integrate(galaxy, state, way * 0.5, int(2 * _SPANS_MYR[1]))[0]
+        turns = 0.5 * np.flatnonzero(np.diff(dot(orbit[:, :3], orbit[:, 3:]) > 0))
+        span = max(span, min(1.05 * turns[TURNS - 1], _SPANS_MYR[1]) if len(turns) >= TURNS else _SPANS_MYR[1])
+    n_samples = N_ORBIT_POINTS // 2
+    every = int(np.ceil(span / n_samples / _ORBIT_STEP_MYR))
+    past, future = (
+        integrate(galaxy, state, way * span / n_samples / every, n_samples * every, every)[0] for way in (-1, 1)
     )
-    values |= {name: tracks[name] @ shares for name in ("distance", "radial_velocity")}
-    return Draws(values | {"shift": parameters[:, MODULUS] - problem.start[MODULUS]}, tracks)
+    columns = dict(zip(STATE, np.vstack([past[:0:-1], future]).T, strict=True))
+    columns |= {"time": span * np.arange(-n_samples, n_samples + 1) / n_samples, "draw": np.array(number)}
+    return {f"orbit_{name}": values for name, values in columns.items()}
 
 
 def draw_populations(
@@ -68,7 +103,7 @@ def draw_populations(
     for number, shift in enumerate(values["shift"]):
         choice = scan.choose(shift, rng)
         node = continuum.nodes[choice.node]
-        mh, age = np.clip(node + np.nan_to_num(continuum.steps) * rng.uniform(-0.5, 0.5, 2), *continuum.limits.T)
+        mh, age = rng.uniform(*continuum.cells[choice.node].T)
         density, length, width = (values[name][number] for name in ("density", "length_deg", "width_deg"))
         moduli = modulus(draws.tracks["distance"][number, typical])
         light = light_of(continuum.pieces[choice.node], age, moduli, density * length, mag_limit, 4 * width * length)

@@ -3,170 +3,163 @@
 At one distance the problem is all but linear. So it is solved at a few distances, and the modulus itself is tabulated.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import NamedTuple
+from types import SimpleNamespace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.special import logsumexp
 
-from sf_dask.streams.posterior.problem import MODULUS, RADIAL, Linearised, OrbitProblem
-from sf_dask.streams.posterior.rules import ORBIT
+from sf_dask.dynamics.variations import N_VARIATIONS, prior_in_fixed_potential
+from sf_dask.search.filter import modulus
+from sf_dask.streams.model.observables import MODULUS, RADIAL_VELOCITY
+from sf_dask.streams.model.parameters import Model, Prior
+from sf_dask.streams.posterior.problem import Members, priors_in
+from sf_dask.streams.rules import SAMPLING
+from sf_dask.streams.solve import N_ORBIT, Expansion, Gaussian, climb, expand, orbit_moved
 
-TRUE_SHIFTS = np.arange(-400, 401) * 0.005
-"""Of the distance modulus, from the fit's."""
-_SETTLED = 0.05  # in ln p
-_DAMPING = 1e-6
+_SHIFT_STEP = 0.005
+TRUE_SHIFTS = np.arange(-400, 401) * _SHIFT_STEP
+"""Of the members' mean distance modulus, from the fit's."""
 
-
-class Gaussian(NamedTuple):
-    """The other parameters given the modulus, and ln p of the modulus, near where they were solved."""
-
-    mean: np.ndarray
-    slope: np.ndarray  # of that, with the modulus
-    factor: np.ndarray  # upper Cholesky, of the others' precision
-    polynomial: np.ndarray  # in the modulus less the mean's
-
-    @classmethod
-    def of(cls, x: np.ndarray, near: Linearised, prior: np.ndarray) -> "Gaussian":
-        others = np.arange(len(x)) != MODULUS
-        gradient, curvature = near.gradient + prior * x, near.curvature + np.diag(prior + _DAMPING)
-        factor = cho_factor(curvature[others][:, others])
-        step, slope = np.zeros(len(x)), np.ones(len(x))
-        step[others], slope[others] = -cho_solve(factor, np.column_stack([gradient, curvature[MODULUS]])[others]).T
-        cost = near.cost + 0.5 * prior @ x**2 + 0.5 * gradient @ step
-        volume = 0.5 * np.log(prior[prior > 0]).sum() - np.log(np.diag(factor[0])).sum()
-        polynomial = [-0.5 * max(curvature[MODULUS] @ slope, 0), -gradient @ slope, volume - cost]
-        return cls(x + step, slope, np.triu(factor[0]), np.array(polynomial))
-
-    def at(self, modulus: float, normals: np.ndarray | None = None) -> np.ndarray:
-        """The mean at a modulus; or the draw that some unit normal numbers give."""
-        x = self.mean + self.slope * (modulus - self.mean[MODULUS])
-        return x if normals is None else x + np.insert(solve_triangular(self.factor, normals), MODULUS, 0)
-
-    def along(self, direction: np.ndarray) -> tuple[float, float]:
-        """The mean and the error of a linear function of the parameters, at the mean's modulus."""
-        spread = solve_triangular(self.factor, np.delete(direction, MODULUS), trans="T")
-        return float(direction @ self.mean), float(np.linalg.norm(spread))
+_HELD_SHARE = 0.8  # a start that holds less of the members is first drawn to them
+_MOST_PARAMETERS = 200
+_SHARED_SEED = 0
 
 
-def _solved(problem: OrbitProblem, x: np.ndarray, trusted: np.ndarray | None = None) -> list[Gaussian]:
-    """Gauss-Newton at a fixed modulus. Gives a Gaussian for each size of departures."""
-    prior = problem.prior_precisions(max(ORBIT.departure_scales))
-    for _ in range(0 if trusted is None else 2):
-        x = Gaussian.of(x, problem.linearised(x, trusted), prior).mean
-    for steps_left in reversed(range(ORBIT.most_steps)):
-        near = problem.linearised(x)
-        step, before = Gaussian.of(x, near, prior).mean - x, near.cost + 0.5 * prior @ x**2
-        if not steps_left or -0.5 * (near.gradient + prior * x) @ step < _SETTLED:
-            break
-        tries = (x + share * step for share in (1, 0.4, 0.1))
-        if (better := next((y for y in tries if problem.cost(y) + 0.5 * prior @ y**2 < before), None)) is None:
-            break
-        x = better
-    return [Gaussian.of(x, near, problem.prior_precisions(scale)) for scale in ORBIT.departure_scales]
+def _solved(start: Members, mean_modulus: float) -> Expansion:
+    """The expansion about the nearest peak that has this mean modulus."""
+    fit: Members = start
+    if start.weights.sum() < _HELD_SHARE * start.chances.sum():
+        fit = start.at(climb(start, SAMPLING.most_steps // 2, start.chances, mean_modulus)[0].model)
+    peak, near = climb(fit, SAMPLING.most_steps, modulus=mean_modulus)
+    return near or expand(peak)
 
 
 class Mode:
     """One family of orbits, followed through the range of distances."""
 
-    def __init__(self, problem: OrbitProblem, first: list[Gaussian], log_prior: np.ndarray) -> None:
-        self._problem, self.nodes, self._log_prior = problem, [first], log_prior
-        self._moduli = problem.start[MODULUS] + TRUE_SHIFTS
+    def __init__(self, members: Members, first: Expansion, moduli: np.ndarray, log_prior: np.ndarray) -> None:
+        self._members, self._moduli, self._log_prior = members, moduli, log_prior
+        self._priors = priors_in(members.sources.galaxy, members.sources.config.release)
+        self.nodes = [[Gaussian(first, prior) for prior in self._priors]]
 
     def _offsets(self) -> np.ndarray:
-        return self._moduli - np.array([[node[0].mean[MODULUS]] for node in self.nodes])
+        return self._moduli - np.array([[node[0].near.means[MODULUS]] for node in self.nodes])
+
+    def _log_p_of(self, nodes: Sequence[Sequence[Gaussian]]) -> np.ndarray:
+        by_node = np.array([[each.log_p(self._moduli) for each in node] for node in nodes])
+        return np.take_along_axis(by_node, abs(self._offsets()).argmin(axis=0)[None, None], axis=0)[0] + self._log_prior
 
     @property
     def log_p(self) -> np.ndarray:
         """(size of departures, shift), each from the nearest node."""
-        offsets = self._offsets()
-        by_node = np.array(
-            [[np.polyval(each.polynomial, own) for each in node] for node, own in zip(self.nodes, offsets, strict=True)]
-        )
-        return np.take_along_axis(by_node, abs(offsets).argmin(axis=0)[None, None], axis=0)[0] + self._log_prior
+        return self._log_p_of(self.nodes)
+
+    def log_p_in_fixed_potential(self) -> np.ndarray:
+        """The same, were the Milky Way's potential exactly the one that was named."""
+        fixed = prior_in_fixed_potential(self._members.sources.galaxy)
+        priors: list[Prior] = [prior._replace(variations=fixed) for prior in self._priors]
+        return self._log_p_of([[Gaussian(node[0].near, prior) for prior in priors] for node in self.nodes])
 
     def gaussian(self, scale: int, shift: int) -> Gaussian:
         return self.nodes[abs(self._offsets()[:, shift]).argmin()][scale]
 
     def explore(self) -> None:
         """Solve again wherever much of the posterior lies far from every node."""
-        while len(self.nodes) < ORBIT.most_nodes:
-            log_p = logsumexp(self.log_p, axis=0)
-            far = np.where(abs(self._offsets()).min(axis=0) > ORBIT.node_reach_mag, np.exp(log_p - logsumexp(log_p)), 0)
+        while len(self.nodes) < SAMPLING.most_nodes:
+            log_p, reach = logsumexp(self.log_p, axis=0), SAMPLING.node_reach_mag
+            far = np.where(abs(self._offsets()).min(axis=0) > reach, np.exp(log_p - logsumexp(log_p)), 0)
             if far.sum() < 0.1:
                 return
             # Beyond the likeliest of those, so that the new node's range does not lie half over an old one's.
-            likeliest = int(far.argmax())
-            nearest = self.gaussian(-1, likeliest)
-            miss = self._moduli[likeliest] - nearest.mean[MODULUS]
-            step = np.sign(miss) * np.clip(abs(miss), 1.7 * ORBIT.node_reach_mag, 4 * ORBIT.node_reach_mag)
-            self.nodes.append(_solved(self._problem, nearest.at(nearest.mean[MODULUS] + step)))
+            nearest = self.gaussian(-1, likeliest := int(far.argmax()))
+            miss = self._moduli[likeliest] - nearest.near.means[MODULUS]
+            wanted = nearest.near.means[MODULUS] + np.sign(miss) * np.clip(abs(miss), 1.7 * reach, 4 * reach)
+            near = _solved(self._members.at(nearest.at(wanted)), wanted)
+            self.nodes.append([Gaussian(near, prior) for prior in self._priors])
 
 
-def _starts(problem: OrbitProblem, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each group of measured velocities that agree, the orbit that they suggest, and which stars they are."""
-    misses = problem.velocity_misses(x)
-    left = np.isfinite(misses) & (problem.weights > 0.2)
+def _faster(fit: Members, kms: float) -> Members:
+    return fit.at(orbit_moved(fit.model, fit.sources.galaxy, kms * np.eye(N_ORBIT)[-1]))
+
+
+def _starts(fit: Members, mean_modulus: float) -> Iterator[Members]:
+    """For each group of measured velocities that agree, the orbit that they suggest."""
+    misses = fit.residuals[RADIAL_VELOCITY]
+    left = np.isfinite(fit.sample.measured.variances[:, RADIAL_VELOCITY]) & (fit.chances > 0.2)
     while left.any():
-        agree = (abs(misses[left][:, None] - misses) < ORBIT.same_kms) & left
-        trusted = agree[(agree @ problem.weights).argmax()]
-        yield x + np.eye(len(x))[RADIAL] * np.median(misses[trusted]), trusted
+        agree = (abs(misses[left][:, None] - misses) < SAMPLING.same_kms) & left
+        trusted = agree[(agree @ fit.chances).argmax()]
+        start = _faster(fit.trusting(trusted), np.median(misses[trusted]))
+        yield fit.at(climb(start, 2, fit.chances, mean_modulus)[0].model)
         left &= ~trusted
+
+
+def _is_same(one: Gaussian, other: Gaussian) -> bool:
+    """Whether two solutions at one distance are one mode. One that velocities have pinned down is not a loose one."""
+    velocities, errors = np.array([each.mean_and_error(RADIAL_VELOCITY) for each in (one, other)]).T
+    return bool(np.ptp(velocities) < 2 * errors.min() and errors.max() < 1.2 * errors.min())
+
+
+def _balanced_normals(rng: np.random.Generator, n_parameters: int) -> np.ndarray:
+    normals = rng.standard_normal((SAMPLING.n_draws // 2, n_parameters))
+    return np.stack([normals, -normals], axis=1).reshape(SAMPLING.n_draws, -1) / np.sqrt((normals**2).mean(axis=0))
 
 
 class Orbits:
     """Each row of `log_priors` is a piece of knowledge of TRUE_SHIFTS, other than from motions and parallaxes."""
 
-    def __init__(self, problem: OrbitProblem, log_priors: np.ndarray) -> None:
-        self.problem, self.log_priors, log_prior = problem, log_priors, log_priors.sum(axis=0)
-        loose = problem.disbelieving_velocities()
-        modes = [first := Mode(loose, _solved(loose, problem.start), log_prior)]
+    def __init__(self, members: Members, log_priors: np.ndarray) -> None:
+        self.members, self.log_priors, log_prior = members, log_priors, log_priors.sum(axis=0)
+        start = float(np.average(modulus(members.points.distance), weights=members.mean_shares))
+        self._moduli, loose = start + TRUE_SHIFTS, members.disbelieving_velocities()
+        modes = [first := Mode(loose, _solved(loose, start), self._moduli, log_prior)]
         first.explore()
-        centre = first.gaussian(-1, int(logsumexp(first.log_p, axis=0).argmax()))
-        starts = [(problem, *start) for start in islice(_starts(problem, centre.mean), ORBIT.most_modes)]
-        others = [
-            (loose, centre.mean + offset * np.eye(len(centre.mean))[RADIAL], None) for offset in ORBIT.start_offsets_kms
-        ]
-        found = [centre]
-        for own, x, trusted in (*starts, *others):
-            node = _solved(own, x, trusted)
-            if not any(_is_same(node[-1], other, problem) for other in found):
-                found.append(node[-1])
-                modes.append(mode := Mode(own, node, log_prior))
-                if logsumexp(mode.log_p) > max(logsumexp(each.log_p) for each in modes) - 3 * ORBIT.hopeless:
+        found = [centre := first.gaussian(-1, int(logsumexp(first.log_p, axis=0).argmax()))]
+        model, held = centre.near.model, float(centre.near.means[MODULUS])
+        others = (_faster(loose.at(model), kms) for kms in SAMPLING.start_offsets_kms)
+        for own in (*islice(_starts(members.at(model), held), SAMPLING.most_modes), *others):
+            mode = Mode(own, _solved(own, held), self._moduli, log_prior)
+            if not any(_is_same(mode.nodes[0][-1], other) for other in found):
+                found.append(mode.nodes[0][-1])
+                modes.append(mode)
+                if logsumexp(mode.log_p) > max(logsumexp(each.log_p) for each in modes) - 3 * SAMPLING.hopeless:
                     mode.explore()
         totals = np.array([logsumexp(mode.log_p) for mode in modes])
-        self.modes = [modes[number] for number in np.argsort(-totals) if totals[number] > totals.max() - ORBIT.hopeless]
+        self._all_modes, self.problem = modes, SimpleNamespace(radial_velocity=RADIAL_VELOCITY)
+        self.modes = [modes[place] for place in np.argsort(-totals) if totals[place] > totals.max() - SAMPLING.hopeless]
         log_p = np.array([mode.log_p for mode in self.modes])
         self.p = np.exp(log_p - logsumexp(log_p))
         """(mode, size of departures, shift)."""
 
-    def _modulus(self, shift: int) -> float:
-        return float(self.problem.start[MODULUS] + TRUE_SHIFTS[shift])
+    def log_evidence(self) -> float:
+        """ln of the members' likelihood, averaged over the priors, in the Milky Way's potential as it was named."""
+        log_p = np.array([mode.log_p_in_fixed_potential() for mode in self._all_modes])
+        return float(logsumexp(log_p) + np.log(_SHIFT_STEP / log_p.shape[1]))
 
-    def likeliest(self) -> np.ndarray:
-        """The parameters at the peak of the first mode."""
+    def likeliest(self) -> tuple[Model, float]:
+        """The model at the peak of the first mode, and its shift."""
         shift = int(self.p[0].sum(axis=0).argmax())
-        return self.modes[0].gaussian(int(self.p[0, :, shift].argmax()), shift).at(self._modulus(shift))
+        peak = self.modes[0].gaussian(int(self.p[0, :, shift].argmax()), shift)
+        return peak.at(float(self._moduli[shift])), float(TRUE_SHIFTS[shift])
 
-    def draws(self, rng: np.random.Generator) -> np.ndarray:
-        """(draw, parameter). They are even in the quantiles of the modulus, and come in opposite pairs in all else."""
+    def draws(self, rng: np.random.Generator) -> tuple[list[Model], np.ndarray]:
+        """Models and their shifts. They are even in the quantiles of the modulus, and in opposite pairs in all else.
+
+        The Galaxy and the Sun take the same random numbers for every stream, and all else takes those of `rng`.
+        """
+        n_draws, shared = SAMPLING.n_draws, np.random.default_rng(_SHARED_SEED)
+        ranks = (2 * rng.permutation(n_draws // 2)[:, None] + [0, 1]).ravel()
         running = np.cumsum(self.p.sum(axis=(0, 1)))
-        shifts = np.searchsorted(running, running[-1] * (np.arange(ORBIT.n_draws) + 0.5) / ORBIT.n_draws)
-        normals = rng.standard_normal((ORBIT.n_draws // 2, len(self.problem.start) - 1))
-        normals = np.stack([normals, -normals], axis=1).reshape(ORBIT.n_draws, -1) / np.sqrt((normals**2).mean(axis=0))
-        draws = []
-        for number, shift in enumerate(shifts.tolist()):
-            chances = np.cumsum(self.p[:, :, shift])
-            place = np.searchsorted(chances, chances[-1] * ((number // 2 + 0.5) * 0.618034 % 1))
+        shifts = np.searchsorted(running, running[-1] * (ranks + 0.5) / n_draws)
+        # The last parameters of a draw depend on the last numbers alone, and the variations come last.
+        normals = np.hstack([_balanced_normals(rng, _MOST_PARAMETERS), _balanced_normals(shared, N_VARIATIONS)])
+        models = []
+        for number in (order := shared.permutation(n_draws)):
+            chances = np.cumsum(self.p[:, :, shifts[number]])
+            place = np.searchsorted(chances, chances[-1] * ((ranks[number] // 2 + 0.5) * 0.618034 % 1))
             mode, scale = divmod(int(place), self.p.shape[1])
-            draws.append(self.modes[mode].gaussian(scale, shift).at(self._modulus(shift), normals[number]))
-        return rng.permutation(draws)
-
-
-def _is_same(one: Gaussian, other: Gaussian, problem: OrbitProblem) -> bool:
-    """Whether two solutions at one distance are one mode. One that velocities have pinned down is not a loose one."""
-    velocities, errors = np.array([each.along(problem.radial_velocity) for each in (one, other)]).T
-    return bool(np.ptp(velocities) < 2 * errors.min() and errors.max() < 1.2 * errors.min())
+            gaussian = self.modes[mode].gaussian(scale, shifts[number])
+            models.append(gaussian.at(float(self._moduli[shifts[number]]), normals[number, -len(gaussian.step) :]))
+        return models, TRUE_SHIFTS[shifts[order]]

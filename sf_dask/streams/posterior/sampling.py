@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from sf_dask.catalogue.stars import STAR
 from sf_dask.dynamics.galaxy import Galaxy
@@ -15,9 +16,11 @@ from sf_dask.search.filter import Ssp, distance_of
 from sf_dask.settings import Population
 from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.fitting import follow
+from sf_dask.streams.model.observables import field_velocity_density
+from sf_dask.streams.model.parameters import Prior
 from sf_dask.streams.posterior.modes import TRUE_SHIFTS, Orbits
 from sf_dask.streams.posterior.photometry import Choice, Scan, colour_shift, scan_photometry
-from sf_dask.streams.posterior.problem import MODULUS, OrbitProblem, field_velocity_density
+from sf_dask.streams.posterior.problem import Members
 from sf_dask.streams.sample import NO_ROWS, Sample, Sources, Spine, Stars
 
 VELOCITY = np.dtype([("source_id", "i8"), ("radial_velocity", "f4"), ("radial_velocity_error", "f4")])
@@ -31,6 +34,7 @@ class Constraints(NamedTuple):
     distance_kpc: tuple[float, float] = (np.nan, np.nan)  # of the members on average, and its error
     progenitor: np.ndarray = np.zeros(0, STAR)  # with its distance as a parallax
     potential: str = ""  # the fingerprint of one that replaces the search's
+    lmc_mass: float = np.nan  # one that replaces the run's
 
     def velocities_of(self, source_ids: np.ndarray) -> np.ndarray:
         """A VELOCITY record for each star; NaN where none was given."""
@@ -57,11 +61,26 @@ NOTHING_KNOWN = Constraints()
 
 
 class Posterior(NamedTuple):
-    fit: Evaluation  # in the likeliest Galaxy and SSP, and without velocities
+    fit: Evaluation  # in the likeliest variation of the Galaxy and the likeliest SSP, and without velocities
     measured: np.ndarray  # its stars, with their velocities
     orbits: Orbits
     scan: Scan | None
     isochrone: Isochrone | None  # the likeliest, moved to fit the stars at the likeliest distance
+
+    def log_evidence(self, galaxy: Galaxy | None = None) -> float:
+        """ln of the likelihood of all the data over the field's, averaged over the priors, in a fixed potential.
+
+        In another `galaxy` the members, their profile and their photometry stay the same, so that only it differs.
+        """
+        members, orbits = self.orbits.members, self.orbits
+        if galaxy is not None:
+            orbits = Orbits(members.in_galaxy(galaxy), orbits.log_priors)
+        # The stars outside the sample, and the number of members that is expected, are alike for any orbit that fits.
+        rest = (
+            self.fit.evidence
+            - np.log1p(self.fit.odds[np.isin(self.fit.sample.near.rows, members.sample.near.rows)]).sum()
+        )
+        return orbits.log_evidence() + float(rest) - self.fit.sources.profile_cost(self.fit.model.profile)
 
 
 def _without_velocities(fit: Evaluation) -> Evaluation:
@@ -71,18 +90,15 @@ def _without_velocities(fit: Evaluation) -> Evaluation:
     return Evaluation(fit.model, Sample(blind, fit.sources), fit.sources)
 
 
-def _solve(
-    fit: Evaluation, galaxy: Galaxy, continuum: Continuum | None, known: Constraints, is_rough: bool
-) -> Posterior:
-    measured, fit = fit.sample.near.stars, _without_velocities(fit)
+def _solve(fit: Evaluation, continuum: Continuum | None, known: Constraints, is_rough: bool) -> Posterior:
+    measured, fit = fit.sample.near, _without_velocities(fit)
     scan = scan_photometry(fit, continuum, is_rough) if continuum else None
-    problem = OrbitProblem(fit, measured, known.progenitor, galaxy)
-    mean_kpc = np.average(fit.points.distance, weights=fit.weights + 1e-12)
-    misses = (mean_kpc * distance_of(TRUE_SHIFTS) / distance_of(0) - known.distance_kpc[0]) / known.distance_kpc[1]
     of_photometry = scan.log_p_of(TRUE_SHIFTS) if scan else -0.5 * (TRUE_SHIFTS / _UNKNOWN_MAG) ** 2
-    return Posterior(
-        fit, measured, Orbits(problem, np.array([of_photometry, -0.5 * np.nan_to_num(misses) ** 2])), scan, None
-    )
+    mean_kpc, (kpc, error) = np.average(fit.points.distance, weights=fit.weights + 1e-12), known.distance_kpc
+    misses = (mean_kpc * distance_of(TRUE_SHIFTS) / distance_of(0) - kpc) / error
+    of_distance = np.nan_to_num(-0.5 * misses**2 - np.log(np.sqrt(2 * np.pi) * error))
+    log_priors = np.array([of_photometry - logsumexp(of_photometry) - np.log(np.diff(TRUE_SHIFTS)[0]), of_distance])
+    return Posterior(fit, measured.stars, Orbits(Members.of(fit, measured, known.progenitor), log_priors), scan, None)
 
 
 def moved_isochrone(continuum: Continuum, choice: Choice, true_shift: float) -> Isochrone:
@@ -95,14 +111,15 @@ def moved_isochrone(continuum: Continuum, choice: Choice, true_shift: float) -> 
 
 
 def _likeliest_population(posterior: Posterior, continuum: Continuum, scan: Scan) -> tuple[Isochrone, Choice]:
-    shift = posterior.orbits.likeliest()[MODULUS] - posterior.orbits.problem.start[MODULUS]
+    shift = posterior.orbits.likeliest()[1]
     choice = scan.choose(shift)
     return moved_isochrone(continuum, choice, shift), choice
 
 
 def _followed_again(rough: Posterior, sources: Sources, continuum: Continuum | None) -> Evaluation:
     """Another SSP and another Galaxy bring other members."""
-    model, galaxy = rough.orbits.problem.model_at(rough.orbits.likeliest())
+    model = rough.orbits.likeliest()[0]
+    model = replace(model, ssp=0, zero_points=model.zero_points._replace(modulus=0.0))
     population, config = None, sources.config
     if continuum and rough.scan:
         isochrone, choice = _likeliest_population(rough, continuum, rough.scan)
@@ -110,21 +127,23 @@ def _followed_again(rough: Posterior, sources: Sources, continuum: Continuum | N
         colour, magnitude = np.maximum(choice.kind[:2], least)
         scatter = Population(colour_scatter_mag=colour, magnitude_scatter_mag=magnitude)
         population = Ssp(solution_table(isochrone, scatter, config.cuts.colour_sigma), luminosity_function(isochrone))
-    return follow(replace(model, ssp=0), replace(sources, galaxy=galaxy, populations=[population]), NO_ROWS)
+    return follow(
+        model, replace(sources, populations=[population], prior=Prior(sources.prior.departure_scales)), NO_ROWS
+    )
 
 
-def sample_posterior(fit: Evaluation, galaxy: Galaxy, continuum: Continuum | None, known: Constraints) -> Posterior:
-    """The posterior of a fitted stream, about this Galaxy. Without a continuum, photometry is not used."""
+def sample_posterior(fit: Evaluation, continuum: Continuum | None, known: Constraints) -> Posterior:
+    """The posterior of a fitted stream, about its Galaxy. Without a continuum, photometry is not used."""
 
     def stars_near(spine: Spine, radius_deg: float) -> Stars:
         return known.with_velocities(fit.sources.stars_near(spine, radius_deg))
 
     sources = replace(fit.sources, stars_near=stars_near)
     start = Evaluation(fit.model, Sample(known.with_velocities(fit.sample.near), sources), sources)
-    rough = _solve(start, galaxy, continuum, known, is_rough=True)
+    rough = _solve(start, continuum, known, is_rough=True)
     again = _followed_again(rough, sources, continuum)
     has_held = again.weights.sum() > rough.fit.weights.sum() / 2
-    posterior = _solve(again if has_held else start, galaxy, continuum, known, is_rough=False)
+    posterior = _solve(again if has_held else start, continuum, known, is_rough=False)
     if continuum and posterior.scan:
         return posterior._replace(isochrone=_likeliest_population(posterior, continuum, posterior.scan)[0])
     return posterior

@@ -13,15 +13,16 @@ from sf_dask.store.arrays import declare
 from sf_dask.store.products import Arrays
 from sf_dask.store.publishing import staged
 from sf_dask.store.schema import STREAMS, Variable
-from sf_dask.streams.posterior.describe import N_FIELD_STARS, N_POINTS, ORBIT_TIMES_MYR
-from sf_dask.streams.posterior.rules import ORBIT
+from sf_dask.streams.posterior.describe import N_FIELD_STARS, N_POINTS
+from sf_dask.streams.posterior.draws import N_ORBIT_POINTS
+from sf_dask.streams.rules import SAMPLING
 from sf_dask.streams.significance import sigma_of
 
 
 def _table(run: Run) -> Arrays:
     fits = [FITS.load(run.storage, stream) for stream in stream_numbers(run)]
-    sizes = {"point": N_POINTS, "mh_grid": len(run.mh), "age_grid": len(run.age), "draw": ORBIT.n_draws}
-    sizes |= {"step": len(ORBIT_TIMES_MYR), "field_star": N_FIELD_STARS}
+    sizes = {"point": N_POINTS, "mh_grid": len(run.mh), "age_grid": len(run.age), "draw": SAMPLING.n_draws}
+    sizes |= {"step": N_ORBIT_POINTS, "field_star": N_FIELD_STARS}
     sizes["vertex"] = max([1, *(len(fit.description.variables.get("isochrone_colour", ())) for fit in fits)])
     table = {
         name: np.full(
@@ -36,7 +37,11 @@ def _table(run: Run) -> Arrays:
             table[name][place] = values if values.ndim else values.item()
         table["score_by_ssp"][number, *run.places] = score_by_ssp
     minus_log_p, owners = LINKED.part(run.storage, "minus_log_p"), MEMBERS.part(run.storage, "stream")
+    for end, place in ("start", 0), ("end", -1):
+        table |= {f"{end}_{axis}": table[f"track_{axis}"][:, place] for axis in ("ra", "dec")}
     return table | {
+        "orbit_draw": np.nan_to_num(table["orbit_draw"], nan=-1),  # a fit that an earlier release made has none
+        "may_join": np.full(len(fits), ""),
         "stream": np.arange(len(fits)),
         "name": NAMES.load(run.storage),
         "significance": sigma_of(minus_log_p),
