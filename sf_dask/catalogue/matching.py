@@ -1,5 +1,6 @@
 """Which of a catalogue's columns holds each quantity."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -30,6 +31,8 @@ _BESIDE_GAIA_NAMES = [
     {"parallax_ivar": "parallax_ivar"},
 ]
 MAP_ADVICE = "name its own columns under [columns] in the settings"
+_MAGNITUDES = "phot_g_mean_mag", "bp_rp", "phot_bp_mean_mag", "phot_rp_mean_mag", "blue", "red"
+_DEREDDENED = re.compile(r".*[a-z_)]0|.*dered.*", re.IGNORECASE)  # as g0, bp_rp_0 and (BP-RP)0
 
 Found = dict[str, str]
 """The catalogue's name for each key."""
@@ -117,6 +120,9 @@ def doubts(names: Sequence[str], columns: Sequence[Column], config: Config) -> l
         for column in columns
         if loosened(column.name) == "pml" and column.key not in config.columns
     ]
+    dereddened = [each.name for each in columns if each.key in _MAGNITUDES and _DEREDDENED.fullmatch(each.name)]
+    if dereddened and (config.dust != "none" or config.dust_column):
+        notes.append(f"has {dereddened[0]}, which will be dereddened. If it already is, give --dust none.")
     index, read = _reading_of(names, config), {column.name for column in columns}
     if config.release != "dr4" and (name := next(filter(None, map(index.find, DR4_KEYS)), None)):
         notes.append(f"has DR4's column {name}, which is not used, as the release is set to {config.release}.")

@@ -52,6 +52,13 @@ def test_a_star_counts_once_in_each_of_its_groups(rows):
     assert sizes(groups) == {"a": 6, "b": 2} and len(groups.dropped["repeated"]) == 1
 
 
+@pytest.mark.parametrize("dust", ["sfd", "none"])
+def test_magnitudes_that_look_dereddened_draw_a_warning_beside_a_dust_map(dust, rows):
+    config = load_config({"dust": dust, "columns": {"phot_g_mean_mag": "g0"}})
+    request = make_members_request(rows.rename(columns={"phot_g_mean_mag": "g0"}), config, None, has_limit=False)
+    assert any("has g0, which will be dereddened" in note for note in request.manifest["warnings"]) == (dust == "sfd")
+
+
 def test_bad_groups_are_refused(rows, tmp_path):
     rows.to_csv(plain := tmp_path / "plain.csv", index=False)
     rows.assign(stream="a").to_csv(grouped := tmp_path / "grouped.csv", index=False)
