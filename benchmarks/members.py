@@ -60,7 +60,7 @@ def compare(survey: sf_dask.Survey, members: pd.DataFrame) -> pd.DataFrame:
                 "flags": row["flags"].item(),
             }
         )
-    return pd.DataFrame(rows).astype({"worst_kpc": float})
+    return pd.DataFrame(rows).astype({"error": float, "worst_kpc": float})
 
 
 def main() -> None:

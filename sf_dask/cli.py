@@ -26,6 +26,17 @@ _OwnRelease = Annotated[str | None, _option("dr3|dr2|dr4", "The Gaia release. [d
 _MagLimit = Annotated[float | None, _option("MAG", "Applies after dereddening. [default: 19]")]
 _MinDistance = Annotated[float | None, _option("KPC", "The least distance from the Sun. [default: 3]")]
 _Dust = Annotated[str | None, _option("sfd|none|F", "The map of E(B-V). [default: sfd]")]
+_Lmc = Annotated[
+    str | None,
+    _option(
+        "MASS|none",
+        "The LMC's mass in the fits of streams, in solar masses, as 1.5e11. [default: none; the preset has one]",
+    ),
+]
+_OtherLmc = Annotated[
+    str | None,
+    _option("MASS|none", "The LMC's mass in the fits of streams, in solar masses, as 1.5e11. [default: the store's]"),
+]
 _Quality = Annotated[list[str] | None, _option("CUT", "A cut such as 'ruwe<1.4'. Repeatable.")]
 
 
@@ -108,8 +119,10 @@ def run(
     statistic: Annotated[str | None, _option("ratio|paper", "How orbits are scored. [default: ratio]")] = None,
     search: Annotated[str | None, _option("fast|exhaustive", "How orbits are tried. [default: fast]")] = None,
     potential: Annotated[
-        str | None, _option("NAME|F.Tpot", "db98-1 to db98-4, or mcmillan17. [default: db98-1]")
+        str | None,
+        _option("NAME|F.Tpot", "db98-1 to db98-4, or mcmillan17. [default: db98-1; the preset has mcmillan17]"),
     ] = None,
+    lmc: _Lmc = None,
     isochrones: Annotated[
         str | None, _option("F", "PARSEC, MIST, BaSTI or Dartmouth files. [default: built-in PARSEC]")
     ] = None,
@@ -237,6 +250,7 @@ def refit(
     stream: Annotated[list[str] | None, _option("N|NAME", "Only this stream. Repeatable. [default: all]")] = None,
     velocities: Annotated[str | None, _option("F", "A table of source_id, radial_velocity and its error.")] = None,
     potential: Annotated[str | None, _option("NAME|F.Tpot", "Another potential.")] = None,
+    lmc: _OtherLmc = None,
     distance: Annotated[str | None, _option("KPC,ERROR", "One stream's known mean distance.")] = None,
     workers: Workers = None,
 ) -> None:
@@ -245,7 +259,7 @@ def refit(
     from sf_dask.analysis import refitting
     from sf_dask.report.summary import describe_streams
 
-    known: dict[str, Any] = {"velocities": velocities, "potential": potential, "distance": distance}
+    known: dict[str, Any] = {"velocities": velocities, "potential": potential, "lmc": lmc, "distance": distance}
     print(describe_streams(refitting.refit(store, out, stream=stream or None, workers=workers, **known)))
 
 
@@ -255,6 +269,7 @@ def trace(
     out: NewStore,
     known_tracks: Annotated[list[str] | None, _option("F", "Tracks to fit along. Repeatable.")] = None,
     progenitors: Annotated[list[str] | None, _option("F", "Clusters whose tails to look for. Repeatable.")] = None,
+    lmc: _OtherLmc = None,
     workers: Workers = None,
 ) -> None:
     """Fit streams where you expect them, or give upper limits."""
@@ -262,7 +277,9 @@ def trace(
     from sf_dask.analysis import tracing
     from sf_dask.report.summary import describe_traces
 
-    survey = tracing.trace(store, out, known_tracks=known_tracks or (), progenitors=progenitors or (), workers=workers)
+    survey = tracing.trace(
+        store, out, known_tracks=known_tracks or (), progenitors=progenitors or (), lmc=lmc, workers=workers
+    )
     print(describe_traces(survey))
 
 

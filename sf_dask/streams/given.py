@@ -1,21 +1,23 @@
 """Fit a stream whose members are given: the density of the interlopers among them, and the way to a first orbit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from sf_dask.dynamics.frames import K, sky_angles, sky_basis, to_galactocentric
+from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import as_vectors, dot, unit
 from sf_dask.search.field.density import shuffled
 from sf_dask.search.filter import distance_of
 from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.fitting import follow
 from sf_dask.streams.model.observables import field_velocity_density
-from sf_dask.streams.model.parameters import Model, Profile
+from sf_dask.streams.model.parameters import Model, Profile, centred_on, sun_of
 from sf_dask.streams.rules import MODEL
 from sf_dask.streams.sample import NO_ROWS, Sample, Sources, Stars
+from sf_dask.streams.solve import objective
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,10 @@ class GivenRules:
     """Fits start from this many of the best trial orbits..."""
     apart_mag: float = 0.7
     """...whose distance moduli differ by at least this."""
+    most_grown: int = 2
+    """This many of those fits are grown along the whole list..."""
+    same_mag: float = 0.15
+    """...unless they have come to within this of the same distance modulus."""
     reach_deg: float = 45.0
     """A fit that stops short of the list's end is drawn to the members within this of its own end..."""
     step_deg: float = 15.0
@@ -159,15 +165,17 @@ def _starts(stretch: Stars, sources: Sources) -> list[Model]:
 
 def _drawn_on(fit: Evaluation, plausible: Stars, way: int) -> Evaluation | None:
     """The fit again, drawn to the next stars beyond one of its ends; None if there are none."""
-    sources, extent = fit.sources, np.array(fit.model.extent)
-    longer = replace(fit.model, extent=(extent[0] - GIVEN.reach_deg, extent[1] + GIVEN.reach_deg))
+    sources = fit.sources
+    model = centred_on(fit.model, sources.galaxy, float(np.mean(fit.model.extent)))
+    extent = np.array(model.extent)
+    longer = replace(model, extent=(extent[0] - GIVEN.reach_deg, extent[1] + GIVEN.reach_deg))
     arcs = Evaluation(longer, Sample(plausible, sources), sources).arc
     beyond = way * (arcs - extent[int(way > 0)])
     if not (is_next := (beyond > 0) & (beyond < GIVEN.reach_deg)).any():
         return None
     is_next &= beyond < beyond[is_next].min() + GIVEN.step_deg
     ends = np.append(extent, arcs[is_next])
-    model = replace(fit.model, extent=(float(ends.min()), float(ends.max())))
+    model = replace(model, extent=(float(ends.min()), float(ends.max())))
     return follow(model, sources, NO_ROWS, forced=np.union1d(fit.members, plausible.rows[is_next]))
 
 
@@ -176,22 +184,40 @@ def _grown(fit: Evaluation, plausible: Stars) -> Evaluation:
     for way in -1, 1:
         for _ in range(GIVEN.most_steps):
             longer = _drawn_on(fit, plausible, way)
-            if longer is None or not longer.evidence > fit.evidence + 1:
+            if longer is None or not objective(longer) > objective(fit) + 1:
                 break
             fit = longer
     return fit
 
 
-def first_fit(group: Stars, sources: Sources) -> Evaluation | None:
-    """The best fit to a group's stars from several starts; None if no bound orbit passes through them."""
+def _distinct(fits: Iterable[Evaluation]) -> list[Evaluation]:
+    """The best of some fits that hold any star, but for those that have come to the same distance as a better one."""
+    chosen: dict[float, Evaluation] = {}
+    for fit in sorted((fit for fit in fits if len(fit.members)), key=lambda fit: -objective(fit)):
+        dm = float(np.average(fit.modulus, weights=fit.weights))
+        if all(abs(dm - other) > GIVEN.same_mag for other in chosen):
+            chosen[dm] = fit
+    return list(chosen.values())[: GIVEN.most_grown]
+
+
+def in_frame(model: Model, old: Galaxy, new: Galaxy) -> Model:
+    """A model that looks from the Sun of a new Galaxy as it did from that of the old."""
+    return replace(model, state=model.state + sun_of(new) - sun_of(old))
+
+
+def first_fit(group: Stars, sources: Sources, galaxy: Galaxy) -> Evaluation | None:
+    """The best fit to a group's stars from several starts; None if no bound orbit passes through them.
+
+    The starts are fitted in the static Galaxy of `sources`, which is quick. The best are then grown in `galaxy`, whose
+    masses may vary, since no one static orbit follows a long stream.
+    """
     companions = _companions(group.stars)
     stretch = group.where(np.sort(_densest_stretch(group.stars, companions)))
     if not len(stretch.rows):
         return None
     # A star that has no companion but itself is too likely an interloper to be forced on a fit.
     plausible = group.where(np.array([(own != star).any() for star, own in enumerate(companions)]))
-    fits = []
-    for start in _starts(stretch, sources):
-        fit = follow(start, sources, NO_ROWS)
-        fits.append(_grown(fit, plausible) if len(fit.members) else fit)
-    return max(fits, key=lambda fit: fit.evidence, default=None)
+    static = _distinct(follow(start, sources, NO_ROWS) for start in _starts(stretch, sources))
+    varying = sources.in_varying(galaxy)
+    fits = (follow(in_frame(fit.model, sources.galaxy, galaxy), varying, NO_ROWS, forced=fit.members) for fit in static)
+    return max((_grown(fit, plausible) for fit in fits), key=objective, default=None)

@@ -173,12 +173,12 @@ def test_a_failed_fit_stops_no_other_and_a_stopped_run_resumes(survey, table, tm
 @pytest.mark.slow
 def test_the_command_fits_a_table_without_groups_as_one_stream(table, tmp_path):
     table[:40].drop(columns="stream").to_csv(file := tmp_path / "one.csv", index=False)
-    flags = "--out", tmp_path / "one.zarr", "--workers", 1, "--mag-limit", 19.5, *FLAGS
+    flags = "--out", tmp_path / "one.zarr", "--workers", 1, "--mag-limit", 19.5, "--lmc", "1e11", *FLAGS
     result = CliRunner().invoke(cli.app, list(map(str, ["fit-members", file, *flags])), catch_exceptions=False)
     n_faint = (table["phot_g_mean_mag"][:40] > 19.5).sum()
     assert n_faint and f" {n_faint}  dropped: fainter than the limit" in result.stdout
-    (name,) = sf_dask.open_survey(tmp_path / "one.zarr").streams["name"].values
-    assert name and name in result.stdout
+    (name,) = (streams := sf_dask.open_survey(tmp_path / "one.zarr").streams)["name"].values
+    assert name and name in result.stdout and 3e10 < streams["lmc_mass"] < 3e11
 
 
 def test_a_store_whose_groups_are_all_rejected_is_whole(table, tmp_path):

@@ -1,6 +1,7 @@
 """The stages of `fit-members`. They stand in for the search and for linking; the others are those of `run`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from sf_dask.dynamics.frames import pm_galactic_to_icrs, sky_basis
 from sf_dask.errors import InputError
 from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.models import for_final_fits
 from sf_dask.pipeline.partition.sky import N_TILES, PIXELS_PER_TILE, TILE_LEVEL, pixels_of, ranges_of
 from sf_dask.pipeline.stage import Attributes, Driver, Stage
 from sf_dask.pipeline.stages.linking import LINKED, TAKEN, as_linked
@@ -27,7 +29,7 @@ from sf_dask.store.checkpoints import SKY, SkyMaps
 from sf_dask.store.products import Arrays, Product
 from sf_dask.store.publishing import staged
 from sf_dask.store.schema import Variable
-from sf_dask.streams.given import first_fit
+from sf_dask.streams.given import first_fit, in_frame
 from sf_dask.streams.linking import Candidate, Piece
 from sf_dask.streams.rules import TOO_FEW, VETTING
 from sf_dask.streams.sample import NO_ROWS
@@ -116,8 +118,10 @@ def start_group(run: Run, number: int) -> str:
     """Leave the checkpoint of a group's first fit. Returns why there is none, or else ""."""
 
     def piece() -> Piece | None:
-        fit = first_fit(*group_sources(run, number))
-        return Piece.of(fit) if fit and len(fit.members) >= VETTING.fewest_members else None
+        (group, sources), galaxy = group_sources(run, number), for_final_fits(run)
+        if not (fit := first_fit(group, sources, galaxy)) or len(fit.members) < VETTING.fewest_members:
+            return None
+        return replace(Piece.of(fit), model=in_frame(fit.model, galaxy, sources.galaxy))  # as linking leaves it
 
     def start() -> FirstFit:
         if len(GROUPS.part(run.storage, "rows", number)) < VETTING.fewest_members:
@@ -246,6 +250,7 @@ STAGES = (
         _starting_jobs,
         lambda driver, reasons: _list_groups(driver.run, reasons),
         inputs=(GROUPS,),
+        settings=("lmc",),
         products=(FIRST_FITS,),
     ),
     Stage(
