@@ -42,9 +42,8 @@ def main() -> None:
             slopes = np.linalg.lstsq(basis, (levers * misses).sum(axis=(0, 1)) / (levers**2).sum())[0]
             print(f"COLOUR_SLOPES = np.array({(slopes.round(2) + 0).tolist()})")
             misses -= levers * (basis @ slopes)
-        print(
-            f"# Above half a solar mass, the fit misses by {misses[..., starts[0].stage > Stage.DWARF].std():.3f} mag rms."
-        )
+        rms = misses[..., starts[0].stage > Stage.DWARF].std()
+        print(f"# Above half a solar mass, the fit misses by {rms:.3f} mag rms.")
 
 
 if __name__ == "__main__":

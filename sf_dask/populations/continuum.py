@@ -10,7 +10,7 @@ from sf_dask.errors import InputError
 from sf_dask.populations.calibration import YOUNGEST_GYR, calibrated
 from sf_dask.populations.grid import isochrone_at
 from sf_dask.populations.horizontal_branch import with_observed_branch
-from sf_dask.populations.isochrone import Isochrone, SspKey, subdivide
+from sf_dask.populations.isochrone import Isochrone, SspKey, Stage, concatenate, select, subdivide
 from sf_dask.populations.metal_poor import extended_library
 from sf_dask.populations.readers import Library
 
@@ -29,6 +29,15 @@ def _metallicities(poorest: float, richest: float) -> np.ndarray:
     knee = np.clip(_POOR_MH, poorest, richest)
     poor = np.linspace(poorest, knee, 1 + int(np.ceil((knee - poorest) / _POOR_MH_STEP - 0.1)))
     return np.union1d(poor, np.linspace(knee, richest, 1 + round((richest - knee) / _MH_STEP)))
+
+
+def _with_helium_burners(pieces: Isochrone, others: Isochrone) -> Isochrone:
+    """Replace an SSP's stars beyond the giants' tip by as many stars that lie where `others` do."""
+    is_replaced = pieces.stage >= Stage.HELIUM_BURNING
+    if not is_replaced.any():
+        return pieces
+    number = others.number * pieces.number[is_replaced].sum() / others.number.sum()
+    return concatenate([select(pieces, ~is_replaced), others._replace(number=number)])
 
 
 class Continuum:
@@ -100,8 +109,20 @@ class Continuum:
 
     @cached_property
     def pieces(self) -> list[Isochrone]:
-        """Each node's stars, in pieces much smaller than a bin of a colour-magnitude diagram."""
-        return [subdivide(each, COLOUR_STEP / 2, MAG_STEP / 3) for each in self.isochrones.values()]
+        """Each node's stars, in pieces much smaller than a bin of a colour-magnitude diagram.
+
+        The old nodes of one metallicity pool their helium burners. The colour of a real horizontal branch depends on
+        an unknown loss of mass as much as on age, so it may give a distance but must not give an age.
+        """
+        pieces = {key: subdivide(each, COLOUR_STEP / 2, MAG_STEP / 3) for key, each in self.isochrones.items()}
+        pools: dict[tuple[float, bool], list[Isochrone]] = {}
+        for (mh, age, is_corrected), own in pieces.items():
+            if age >= YOUNGEST_GYR:
+                pools.setdefault((mh, is_corrected), []).append(select(own, own.stage >= Stage.HELIUM_BURNING))
+        return [
+            _with_helium_burners(own, concatenate(pools[mh, is_corrected])) if age >= YOUNGEST_GYR else own
+            for (mh, age, is_corrected), own in pieces.items()
+        ]
 
 
 @lru_cache(maxsize=4)

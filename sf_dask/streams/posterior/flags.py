@@ -8,7 +8,8 @@ from sf_dask.search.filter import modulus
 from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.posterior.draws import Columns
 from sf_dask.streams.posterior.modes import Orbits
-from sf_dask.streams.posterior.rules import DESCRIBING
+from sf_dask.streams.posterior.photometry import population_prior
+from sf_dask.streams.posterior.rules import DESCRIBING, ORBIT
 from sf_dask.streams.posterior.sampling import Posterior
 from sf_dask.streams.rules import MODEL
 
@@ -18,6 +19,38 @@ _NEAR_BOUND = 1.25  # a factor
 def _is_cut(fit: Evaluation) -> bool:
     (low, high), margin = fit.model.extent, DESCRIBING.end_margin_deg
     return min(fit.covered_between(low - margin, low), fit.covered_between(high, high + margin)) < margin / 2
+
+
+def _is_cut_lengthwise(fit: Evaluation) -> bool:
+    """Whether the survey ends so near the ridge that it hides a side of the stream, for many of the members."""
+    likely = fit.weights > 0.5
+    towards, pole, distance = fit.points.unit_vector[likely], fit.points.pole[likely], fit.points.distance[likely]
+    # The footprint's pixels reach beyond the survey's true edge.
+    aside = DESCRIBING.side_widths * fit.model.width_kpc / distance + np.radians(DESCRIBING.side_margin_deg)
+    left, right = (fit.sources.is_covered(towards + way * aside[:, None] * pole) for way in (-1, 1))
+    return bool((~(left & right)).sum() > DESCRIBING.cut_share * likely.sum())
+
+
+def _half_range(draws: np.ndarray) -> float:
+    return float(np.ptp(np.quantile(draws, [0.16, 0.84]))) / 2
+
+
+def kept_shares(values: Columns, continuum: Continuum | None) -> dict[str, float]:
+    """Return the error of each quantity as a share of its prior's spread."""
+    shares = {
+        "width": _half_range(np.log(values["width_deg"])) / MODEL.profile_prior[0],
+        "dispersion": _half_range(np.log(values["dispersion"])) / MODEL.profile_prior[1],
+        "radial_velocity": _half_range(values["radial_velocity"]) / ORBIT.halo_dispersion_kms,
+    }
+    if continuum:
+        prior = population_prior(continuum)
+        for axis, name in enumerate(("mh", "age")):
+            if np.isfinite(continuum.steps[axis]):
+                low, high = continuum.cells[:, axis].T
+                places = np.linspace(low.min(), high.max(), 200)
+                below = np.clip((places[:, None] - low) / (high - low), 0, 1) @ prior
+                shares[name] = _half_range(values[name]) / float(np.ptp(np.interp([0.16, 0.84], below, places)) / 2)
+    return shares
 
 
 def _folds_back(fit: Evaluation) -> bool:
@@ -53,6 +86,7 @@ def flags_of(posterior: Posterior, values: Columns, continuum: Continuum | None,
     """The flags, parted by spaces. `outliers` says of each likely member with a velocity whether that misses."""
     flags = {
         "cut_by_footprint": _is_cut(posterior.fit),
+        "width_cut_by_footprint": _is_cut_lengthwise(posterior.fit),
         "folds_back": _folds_back(posterior.fit),
         "two_modes": _has_two_modes(posterior.orbits),
         "velocities_disagree": outliers.sum() > DESCRIBING.disagreeing_share * len(outliers),
@@ -69,4 +103,7 @@ def flags_of(posterior: Posterior, values: Columns, continuum: Continuum | None,
         flags["giants_only"] = bool(faintest < DESCRIBING.giants_mag)
         at_bound = np.isin(values["node_mh"], continuum.limits[0]).mean() > DESCRIBING.bound_share
         flags |= {"fixed_isochrone": continuum.is_fixed, "mh_at_bound": at_bound and not continuum.is_fixed}
+    flags |= {
+        f"{name}_from_prior": share > DESCRIBING.prior_share for name, share in kept_shares(values, continuum).items()
+    }
     return " ".join(name for name, is_raised in flags.items() if is_raised)

@@ -102,12 +102,24 @@ class DescribingRules:
     """...and are at least this long."""
     least_coverage: float = 0.5
     """A window with less of its length in the footprint measures nothing."""
-    gap_share: float = 0.5
+    gap_widths: float = 1.0
+    """Gaps are looked for within this many widths of the ridge, since a spur or cocoon beside one would hide it."""
+    longest_gap_deg: float = 12.0
+    """A longer dip is a trend in the stream's density."""
+    gap_share: float = 2 / 3
     """A gap has less than this share of the density on both its sides..."""
     gap_chance: float = 0.05
     """...and chance would give an even stream one as deep less often than this."""
     end_margin_deg: float = 2.0
     """A stream is cut by the footprint if most of this length beyond an end was not surveyed."""
+    side_widths: float = 2.5
+    """Its width is cut if the survey ends within this many widths of the ridge..."""
+    side_margin_deg: float = 0.35
+    """...and this margin, which is the diagonal of the footprint's finest pixels..."""
+    cut_share: float = 1 / 3
+    """...beside this share of its members."""
+    prior_share: float = 0.6
+    """A value is little more than its prior if its error is over this share of the prior's spread."""
     second_mode_share: float = 0.1
     """A lesser mode is not flagged."""
     bound_share: float = 0.4

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import gammainc, logsumexp, ndtr
+from scipy.special import logsumexp, ndtr
 
 from sf_dask.streams.evaluation import Evaluation, corridor_radius_deg
 from sf_dask.streams.model.parameters import Profile
@@ -16,6 +16,8 @@ from sf_dask.streams.sheet import spread_ratios
 _N_STEPS = 15
 _WING_FACTORS = np.exp([-1.0, 0.0, 1.0])  # one standard deviation of their prior apart, about
 _RIDGE_FREEDOM = 2.0, 12.0  # a fitted ridge takes up this many stars' scatter, and one more for each so many degrees
+_GAP_SIZES = 2 ** np.arange(0, 4, 0.5)  # in windows
+_GAP_REACH = 2.0  # the sides of a gap end this many of its lengths from its middle
 
 
 @lru_cache(maxsize=8)
@@ -69,6 +71,40 @@ def draw_profile(fit: Evaluation, measured: Sample, velocity_misses: np.ndarray,
     return np.array(draws) * np.sqrt(n_members / max(n_members - lost, n_members / 2))
 
 
+def gaps(arc: np.ndarray, ratios: np.ndarray, arcs: np.ndarray, surveyed: np.ndarray, window: float) -> np.ndarray:
+    """Say which of `arcs` lie at the middle of a gap, trying lengths from `window` degrees upwards.
+
+    The stars lie at `arc`, and `ratios` are their odds of belonging at one member a degree. `surveyed` is the length
+    within the footprint up to each of `arcs`. A stretch is compared with each of its sides by a likelihood ratio, so a
+    doubtful member counts for little, and a mere step in density is no gap.
+    """
+    order, length = np.argsort(arc), np.ptp(arcs)
+    densities = np.geomspace(1e-3, 1e2, 240)[:, None] * DESCRIBING.stars_per_window / window
+    densities *= max(1, (ratios > 1).sum() * window / (DESCRIBING.stars_per_window * length))
+    running = np.cumsum(np.log1p(densities * np.append(0, ratios[order])), axis=1)
+
+    def log_likelihood(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ln L over (density, stretch), and the surveyed length of each stretch."""
+        first, last = np.searchsorted(arc[order], np.clip([low, high], arcs[0], arcs[-1]))
+        seen = np.interp(high, arcs, surveyed) - np.interp(low, arcs, surveyed)
+        return running[:, last] - running[:, first] - densities * seen, seen
+
+    sizes = window * _GAP_SIZES[(_GAP_SIZES == 1) | (window * _GAP_SIZES < min(length / 4, DESCRIBING.longest_gap_deg))]
+    is_gap = np.zeros(len(arcs), bool)
+    for size in sizes:
+        within, seen = log_likelihood(arcs - size / 2, arcs + size / 2)
+        is_dip = seen >= DESCRIBING.least_coverage * size
+        # Each size has an equal share of the false gaps, spread over the places where it could lie.
+        chance = DESCRIBING.gap_chance / len(sizes) * size / length
+        for way in -1, 1:
+            beside, _ = log_likelihood(*np.sort([arcs + way * size / 2, arcs + way * _GAP_REACH * size], axis=0))
+            gain = within.max(axis=0) + beside.max(axis=0) - (within + beside).max(axis=0)
+            is_dip &= densities[within.argmax(axis=0), 0] < DESCRIBING.gap_share * densities[beside.argmax(axis=0), 0]
+            is_dip &= ndtr(-np.sqrt(2 * np.maximum(gain, 0))) < chance
+        is_gap |= is_dip
+    return is_gap
+
+
 def along_track(fit: Evaluation, odds: np.ndarray, arcs: np.ndarray) -> dict[str, np.ndarray]:
     """The density and width in a window about each arc, with their errors; the footprint's share of it; and gaps."""
     near = np.flatnonzero(odds > 1e-3)
@@ -92,12 +128,9 @@ def along_track(fit: Evaluation, odds: np.ndarray, arcs: np.ndarray) -> dict[str
     # Stars of uncertain membership count for less than one each.
     variance = np.maximum(n_stars**2 / np.maximum((weights**2).sum(axis=1), 1e-9), 1)
 
-    sides = [count(*np.sort([arcs + way * window / 2, arcs + way * 2.5 * window], axis=0)) for way in (-1, 1)]
-    beside = np.min([own.sum(axis=1) / np.maximum(seen, window) for own, seen, _ in sides], axis=0)
-    chance = 1 - gammainc(n_stars + 1, beside * covered)  # of so few stars
-    is_gap = (n_stars < DESCRIBING.gap_share * beside * covered) & (
-        chance * np.ptp(arcs) / window < DESCRIBING.gap_chance
-    )
+    on_ridge = abs(offset) < DESCRIBING.gap_widths * np.degrees(fit.model.width_kpc / fit.points.distance[near])
+    surveyed = np.array([fit.covered_between(arcs[0], end) for end in arcs])
+    is_gap = gaps(arc[on_ridge], ratios[on_ridge], arcs, surveyed, window)
 
     core = count(arcs - window, arcs + window)[0] * (abs(offset) < 4 * fit.width_deg)
     n_core = core.sum(axis=1)
