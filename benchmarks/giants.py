@@ -11,9 +11,10 @@ import pandas as pd
 from clusters import members
 from scipy.optimize import least_squares
 
-from sf_dask.populations.calibration import MAGS, METALLICITIES, giants_redder
+from sf_dask.populations.calibration import HORIZONTAL_BRANCH, MAGS, METALLICITIES, giants_redder
 from sf_dask.populations.continuum import Continuum, builtin_continuum
 from sf_dask.populations.grid import builtin_isochrone
+from sf_dask.populations.horizontal_branch import with_observed_branch
 from sf_dask.populations.isochrone import Stage, select, subdivide
 from sf_dask.populations.metal_poor import extended_library
 from sf_dask.streams.posterior.photometry import Colours, scan_colours
@@ -61,17 +62,17 @@ def fit_giants(clusters: list[pd.DataFrame]) -> np.ndarray:
     return table_of(least_squares(misses, start, loss="soft_l1", f_scale=0.01).x)
 
 
-def fit_helium_burners(clusters: list[pd.DataFrame]) -> float:
-    """Compare the magnitudes of the real and the model's helium burners, over the colours that the model's have."""
-    fainter = []
-    for stars in clusters:
-        pieces = subdivide(builtin_isochrone(stars.mh.iloc[0], AGE_GYR), 0.01, 0.01)
-        model = select(pieces, pieces.stage == Stage.HELIUM_BURNING)
-        colour, level = (np.quantile(each, 0.5, weights=model.number, method="inverted_cdf") for each in model[:2])
-        real = stars[(abs(stars.colour - colour) < 0.12) & (stars.redder < -0.09) & stars.absolute_mag.between(0, 0.9)]
-        if len(real) >= 3:
-            fainter.append(real.absolute_mag.median() - level)
-    return float(np.median(fainter))
+def fit_horizontal_branch(clusters: list[pd.DataFrame]) -> np.ndarray:
+    """Fit how far the flat part of each real horizontal branch lies below ours, at the colours of its stars."""
+    fainter, mhs = [], [stars.mh.iloc[0] for stars in clusters]
+    for stars, mh in zip(clusters, mhs, strict=True):
+        pieces = subdivide(with_observed_branch(builtin_isochrone(mh, AGE_GYR), mh, AGE_GYR), 0.01, 0.01)
+        ours = select(pieces, np.isin(pieces.stage, HORIZONTAL_BRANCH))
+        real = stars[(stars.colour > 0.05) & (stars.redder < -0.09) & stars.absolute_mag.between(0.1, 1)]
+        weights = ours.number * np.exp(-0.5 * ((real.colour.to_numpy()[:, None] - ours.colour) / 0.03) ** 2)
+        fainter.append((real.absolute_mag - weights @ ours.absolute_mag / weights.sum(axis=1)).median())
+    basis = np.column_stack([np.interp(mhs, METALLICITIES, each) for each in np.eye(len(METALLICITIES))])
+    return np.linalg.lstsq(basis, fainter)[0]
 
 
 def modulus_miss(stars: pd.DataFrame, case: str, continuum: Continuum, seed: int = 0) -> tuple[float, float]:
@@ -93,7 +94,7 @@ def modulus_miss(stars: pd.DataFrame, case: str, continuum: Continuum, seed: int
 def main() -> None:
     parts = halves()
     print("REDDER =", fit_giants(parts["calibration"]).round(3).tolist())
-    print(f"HELIUM_BURNERS_FAINTER = {fit_helium_burners(parts['calibration']):.2f}")
+    print("FAINTER =", fit_horizontal_branch(parts["calibration"]).round(2).tolist())
     continua = {
         "uncorrected": Continuum(extended_library(), (-1.5, AGE_GYR), has_observed_branch=True),
         "corrected": builtin_continuum((-1.5, AGE_GYR)),

@@ -114,6 +114,6 @@ def test_what_few_far_giants_cannot_measure_is_flagged():
 def test_draws_from_the_priors_keep_all_of_their_spread():
     rng, n_draws = np.random.default_rng(0), 4000
     values = {name: rng.lognormal(0, 0.8, n_draws) for name in ("width_deg", "dispersion")}
-    values |= {"radial_velocity": rng.normal(0, 150, n_draws), "mh": rng.normal(-1.75, 0.65, n_draws)}
+    values |= {"radial_velocity": rng.normal(0, 180, n_draws), "mh": rng.normal(-1.75, 0.65, n_draws)}
     shares = kept_shares(values | {"age": rng.uniform(8, 13, n_draws)}, BUILTIN)
     assert len(shares) == 5 and list(shares.values()) == pytest.approx(np.ones(5), abs=0.2)

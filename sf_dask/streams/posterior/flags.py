@@ -6,10 +6,11 @@ from scipy.special import logsumexp
 from sf_dask.populations.continuum import Continuum
 from sf_dask.search.filter import modulus
 from sf_dask.streams.evaluation import Evaluation
+from sf_dask.streams.model.observables import RADIAL_VELOCITY
 from sf_dask.streams.posterior.draws import Columns
 from sf_dask.streams.posterior.modes import Orbits
 from sf_dask.streams.posterior.photometry import population_prior
-from sf_dask.streams.posterior.rules import DESCRIBING, ORBIT
+from sf_dask.streams.posterior.rules import DESCRIBING
 from sf_dask.streams.posterior.sampling import Posterior
 from sf_dask.streams.rules import MODEL
 
@@ -40,7 +41,7 @@ def kept_shares(values: Columns, continuum: Continuum | None) -> dict[str, float
     shares = {
         "width": _half_range(np.log(values["width_deg"])) / MODEL.profile_prior[0],
         "dispersion": _half_range(np.log(values["dispersion"])) / MODEL.profile_prior[1],
-        "radial_velocity": _half_range(values["radial_velocity"]) / ORBIT.halo_dispersion_kms,
+        "radial_velocity": _half_range(values["radial_velocity"]) / MODEL.halo_dispersion_kms,
     }
     if continuum:
         prior = population_prior(continuum)
@@ -63,9 +64,7 @@ def _has_two_modes(orbits: Orbits) -> bool:
     """In radial velocity, or in distance."""
     p = orbits.p.sum(axis=(0, 1))
     peak = int(p.argmax())
-    velocities, errors = np.array(
-        [mode.gaussian(-1, peak).along(orbits.problem.radial_velocity) for mode in orbits.modes]
-    ).T
+    velocities, errors = np.array([mode.gaussian(-1, peak).mean_and_error(RADIAL_VELOCITY) for mode in orbits.modes]).T
     shares = orbits.p.sum(axis=(1, 2))[np.hypot(velocities - velocities[0], errors) > 3 * errors[0]]
     lower_peak = np.minimum(np.maximum.accumulate(p), np.maximum.accumulate(p[::-1])[::-1])
     has_dip = ((lower_peak > DESCRIBING.second_mode_share * p.max()) & (p < lower_peak / 2)).any()

@@ -209,7 +209,7 @@ def scan_photometry(fit: Evaluation, continuum: Continuum, is_rough: bool = Fals
     """Weigh all SSPs and distances by the stars near a fit. A rough scan tries fewer warps of the isochrones."""
     chosen, odds, share = _telling_stars(fit)
     stars = fit.sample.near.stars[chosen]
-    absolute_mag = stars["magnitude"] + fit.residuals[3, chosen]
+    absolute_mag = stars["magnitude"] - fit.modulus[chosen]
     blurs = float(np.median(fit.var_depth)), fit.model.profile.binary_odds
     seen = Colours(stars["colour"], stars["colour_error"], absolute_mag, odds, *blurs)
     return scan_colours(seen, continuum, share * fit.weights.sum(), float(stars["ebv"].mean()), is_rough)

@@ -51,42 +51,6 @@ class PhotometryRules:
 
 
 @dataclass(frozen=True)
-class OrbitRules:
-    """How the orbit's posterior is explored."""
-
-    departure_scales: tuple[float, ...] = (1.0, 3.0)
-    """Of the prior on departures, each equally likely. The Magellanic Clouds and the bar pull some streams far more."""
-    halo_dispersion_kms: float = 150.0
-    """Of the prior on each component of the Galactocentric velocity."""
-    parallax_errors: tuple[tuple[str, float], ...] = ("dr2", 0.03), ("dr3", 0.015), ("dr4", 0.008)
-    """In mas, of the zero point that a stream's stars share. It varies with place, colour and magnitude."""
-    least_weight: float = 0.05
-    """Less likely members add next to nothing."""
-    most_stars: int = 600
-    """Beyond this the departures, not the stars, set the errors. Those with velocities are always kept."""
-    jitter_kms: float = 2.0
-    """Binaries and the zero points of spectrographs add this to a velocity's error."""
-    stray_share: float = 0.05
-    """Even of sure members, this share have a velocity that is simply wrong."""
-    start_offsets_kms: tuple[float, ...] = (-200.0, 200.0)
-    """Other modes are looked for from these radial velocities, and from measured ones."""
-    same_kms: float = 40.0
-    """Measured velocities this close to each other make one start."""
-    most_modes: int = 3
-    """So many groups of measured velocities are tried, the largest first."""
-    hopeless: float = 10.0
-    """In ln p. A mode that is this much worse than the best is dropped."""
-    node_reach_mag: float = 0.15
-    """The orbit is nearly linear in the modulus over this range, and is solved again beyond it."""
-    most_nodes: int = 7
-    """For each mode."""
-    most_steps: int = 10
-    """Of Gauss-Newton. Three usually do."""
-    n_draws: int = 100
-    """They are stratified, and fix an error to about a twentieth."""
-
-
-@dataclass(frozen=True)
 class DescribingRules:
     """What is marked and flagged."""
 
@@ -102,14 +66,16 @@ class DescribingRules:
     """...and are at least this long."""
     least_coverage: float = 0.5
     """A window with less of its length in the footprint measures nothing."""
-    gap_widths: float = 1.0
+    gap_widths: float = 1.2
     """Gaps are looked for within this many widths of the ridge, since a spur or cocoon beside one would hide it."""
     longest_gap_deg: float = 12.0
     """A longer dip is a trend in the stream's density."""
-    gap_share: float = 2 / 3
+    gap_share: float = 0.75
     """A gap has less than this share of the density on both its sides..."""
     gap_chance: float = 0.05
     """...and chance would give an even stream one as deep less often than this."""
+    gap_side_chance: float = 0.004
+    """It must also differ from each side alone with this significance, or a step in density would pass for a gap."""
     end_margin_deg: float = 2.0
     """A stream is cut by the footprint if most of this length beyond an end was not surveyed."""
     side_widths: float = 2.5
@@ -135,5 +101,4 @@ class DescribingRules:
 
 
 PHOTOMETRY = PhotometryRules()
-ORBIT = OrbitRules()
 DESCRIBING = DescribingRules()

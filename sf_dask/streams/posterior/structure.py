@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp, ndtr
 
 from sf_dask.streams.evaluation import Evaluation, corridor_radius_deg
+from sf_dask.streams.model.observables import RADIAL_VELOCITY
 from sf_dask.streams.model.parameters import Profile
 from sf_dask.streams.posterior.rules import DESCRIBING
 from sf_dask.streams.rules import MODEL
@@ -17,6 +18,7 @@ _N_STEPS = 15
 _WING_FACTORS = np.exp([-1.0, 0.0, 1.0])  # one standard deviation of their prior apart, about
 _RIDGE_FREEDOM = 2.0, 12.0  # a fitted ridge takes up this many stars' scatter, and one more for each so many degrees
 _GAP_SIZES = 2 ** np.arange(0, 4, 0.5)  # in windows
+_GAP_PLACES = 10.0  # the trials that a sliding window makes in each of its lengths, as measured on even streams
 _GAP_REACH = 2.0  # the sides of a gap end this many of its lengths from its middle
 
 
@@ -40,7 +42,8 @@ def draw_profile(fit: Evaluation, measured: Sample, velocity_misses: np.ndarray,
     """
     near = np.flatnonzero(fit.inside & (fit.odds > 1e-3))
     sample, distance, profile = measured.where(near), fit.points.distance[near], fit.model.profile
-    residuals = np.vstack([fit.residuals[:5, near], np.nan_to_num(velocity_misses[near])])
+    residuals = fit.residuals[:, near]
+    residuals[RADIAL_VELOCITY] = np.nan_to_num(velocity_misses[near])
     n_members = max(float(fit.weights.sum()), 3.0)
 
     def log_p(trial: Profile) -> float:
@@ -71,12 +74,18 @@ def draw_profile(fit: Evaluation, measured: Sample, velocity_misses: np.ndarray,
     return np.array(draws) * np.sqrt(n_members / max(n_members - lost, n_members / 2))
 
 
+def _chance_of_difference(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return how often stretches of one density would differ so much in one direction, given ln L over densities."""
+    gain = one.max(axis=0) + other.max(axis=0) - (one + other).max(axis=0)
+    return ndtr(-np.sqrt(2 * np.maximum(gain, 0)))
+
+
 def gaps(arc: np.ndarray, ratios: np.ndarray, arcs: np.ndarray, surveyed: np.ndarray, window: float) -> np.ndarray:
     """Say which of `arcs` lie at the middle of a gap, trying lengths from `window` degrees upwards.
 
     The stars lie at `arc`, and `ratios` are their odds of belonging at one member a degree. `surveyed` is the length
-    within the footprint up to each of `arcs`. A stretch is compared with each of its sides by a likelihood ratio, so a
-    doubtful member counts for little, and a mere step in density is no gap.
+    within the footprint up to each of `arcs`. A stretch is compared with its sides by a likelihood ratio, so a doubtful
+    member counts for little.
     """
     order, length = np.argsort(arc), np.ptp(arcs)
     densities = np.geomspace(1e-3, 1e2, 240)[:, None] * DESCRIBING.stars_per_window / window
@@ -93,14 +102,18 @@ def gaps(arc: np.ndarray, ratios: np.ndarray, arcs: np.ndarray, surveyed: np.nda
     is_gap = np.zeros(len(arcs), bool)
     for size in sizes:
         within, seen = log_likelihood(arcs - size / 2, arcs + size / 2)
-        is_dip = seen >= DESCRIBING.least_coverage * size
+        sides = [
+            log_likelihood(*np.sort([arcs + way * size / 2, arcs + way * _GAP_REACH * size], axis=0))[0]
+            for way in (-1, 1)
+        ]
         # Each size has an equal share of the false gaps, spread over the places where it could lie.
-        chance = DESCRIBING.gap_chance / len(sizes) * size / length
-        for way in -1, 1:
-            beside, _ = log_likelihood(*np.sort([arcs + way * size / 2, arcs + way * _GAP_REACH * size], axis=0))
-            gain = within.max(axis=0) + beside.max(axis=0) - (within + beside).max(axis=0)
+        is_dip = _chance_of_difference(within, sides[0] + sides[1]) < DESCRIBING.gap_chance / len(sizes) * size / (
+            _GAP_PLACES * length
+        )
+        is_dip &= seen >= DESCRIBING.least_coverage * size
+        for beside in sides:
             is_dip &= densities[within.argmax(axis=0), 0] < DESCRIBING.gap_share * densities[beside.argmax(axis=0), 0]
-            is_dip &= ndtr(-np.sqrt(2 * np.maximum(gain, 0))) < chance
+            is_dip &= _chance_of_difference(within, beside) < DESCRIBING.gap_side_chance
         is_gap |= is_dip
     return is_gap
 
@@ -108,7 +121,7 @@ def gaps(arc: np.ndarray, ratios: np.ndarray, arcs: np.ndarray, surveyed: np.nda
 def along_track(fit: Evaluation, odds: np.ndarray, arcs: np.ndarray) -> dict[str, np.ndarray]:
     """The density and width in a window about each arc, with their errors; the footprint's share of it; and gaps."""
     near = np.flatnonzero(odds > 1e-3)
-    arc, offset = fit.arc[near], np.degrees(fit.residuals[0, near])
+    arc, offset = fit.arc[near], np.degrees(fit.offset[near])
     ratios = odds[near] / np.maximum(fit.odds[near], 1e-300) * fit.ratios[near]
     window = min(max(DESCRIBING.stars_per_window / fit.density, DESCRIBING.least_window_deg), np.ptp(arcs))
 
@@ -150,7 +163,7 @@ def off_track(fit: Evaluation, velocity_ratios: np.ndarray) -> np.ndarray:
 
     Beyond the wings, that takes others like them nearby, as in a spur: each star's odds come from its neighbours alone.
     """
-    offset = np.degrees(fit.residuals[0])
+    offset = np.degrees(fit.offset)
     is_off = fit.inside & (abs(offset) > DESCRIBING.off_track_widths * fit.width_deg)
     ratios = spread_ratios(fit, DESCRIBING.off_track_kms) * velocity_ratios
     odds, reach = fit.odds * velocity_ratios, max(fit.width_deg, 0.3)
