@@ -4,11 +4,15 @@ from dataclasses import replace
 
 import healpy
 import numpy as np
+import pandas as pd
 import pytest
+from astropy.coordinates import SkyCoord
+from gala.coordinates import GD1Koposov10
 from fields import mock_field
 from streams.surveys import PLACE, sources_with
 from streams.test_posterior import BUILTIN, described, fit_from, stream_at, usual
 
+import sf_dask
 from sf_dask.dynamics.frames import galactic_to_icrs, icrs_to_galactic, sky_angles, sky_basis
 from sf_dask.populations.grid import builtin_isochrone
 from sf_dask.populations.isochrone import subdivide
@@ -71,6 +75,18 @@ def test_a_gap_a_spur_and_a_cut_end_are_marked():
     assert "cut_by_footprint" in variables["flags"].item() and not usual()[2].variables["track_is_gap"].any()
 
 
+@pytest.mark.slow
+def test_the_known_gaps_of_gd1_are_found(shared, tmp_path):
+    """Price-Whelan & Bonaca (2018) found them at -40 and -20 degrees, in the frame of Koposov et al. (2010)."""
+    members = pd.read_csv(shared / "fields/dr3_stream_members.csv.gz").query("stream == 'GD-1'")
+    survey = sf_dask.fit_members(members.drop_duplicates("source_id"), tmp_path / "out", {"preset": "atlas", "workers": 1})
+    row = survey.streams.sel(stream=0)
+    track = SkyCoord(row.track_ra.values, row.track_dec.values, unit="deg")
+    gaps = track.transform_to(GD1Koposov10()).phi1.deg[row.track_is_gap.values.astype(bool)]
+    print(gaps)
+    assert (abs(gaps + 20) < 3).any() and (abs(gaps + 40) < 4).any() and len(gaps) < 15
+
+
 def test_the_surface_brightness_is_the_papers_plus_the_light_of_stars_below_the_limit():
     """The paper's sections 4 and 7 have 50 and 15 stars to G = 19, at 22 kpc. A richer stream measures more closely."""
     n_stars, length_deg, width_pc = 600, 11, 60
@@ -87,7 +103,7 @@ def test_the_surface_brightness_is_the_papers_plus_the_light_of_stars_below_the_
     unseen = 2.5 * np.log10(fluxes.sum() / fluxes[is_seen].sum())
     assert unseen == pytest.approx(0.57, abs=0.02)
     for n_of_paper, of_paper in (50, 32.5), (15, 33.6):
-        assert ours + unseen + 2.5 * np.log10(n_stars / n_of_paper) == pytest.approx(of_paper, abs=0.2)
+        assert true + unseen + 2.5 * np.log10(n_stars / n_of_paper) == pytest.approx(of_paper, abs=0.15)
 
 
 def test_a_strip_that_is_narrower_than_the_stream_is_flagged():

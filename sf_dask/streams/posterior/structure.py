@@ -99,7 +99,7 @@ def gaps(arc: np.ndarray, ratios: np.ndarray, arcs: np.ndarray, surveyed: np.nda
         return running[:, last] - running[:, first] - densities * seen, seen
 
     sizes = window * _GAP_SIZES[(_GAP_SIZES == 1) | (window * _GAP_SIZES < min(length / 4, DESCRIBING.longest_gap_deg))]
-    is_gap = np.zeros(len(arcs), bool)
+    is_gap, local = np.zeros(len(arcs), bool), log_likelihood(arcs - window / 2, arcs + window / 2)[0].argmax(axis=0)
     for size in sizes:
         within, seen = log_likelihood(arcs - size / 2, arcs + size / 2)
         sides = [
@@ -112,7 +112,7 @@ def gaps(arc: np.ndarray, ratios: np.ndarray, arcs: np.ndarray, surveyed: np.nda
         )
         is_dip &= seen >= DESCRIBING.least_coverage * size
         for beside in sides:
-            is_dip &= densities[within.argmax(axis=0), 0] < DESCRIBING.gap_share * densities[beside.argmax(axis=0), 0]
+            is_dip &= densities[np.maximum(within.argmax(axis=0), local), 0] < DESCRIBING.gap_share * densities[beside.argmax(axis=0), 0]
             is_dip &= _chance_of_difference(within, beside) < DESCRIBING.gap_side_chance
         is_gap |= is_dip
     return is_gap
