@@ -58,7 +58,7 @@ def test_the_horizontal_branch_gives_real_clusters_their_distances(clusters):
     samples = [stars.sample(70, random_state=0) for stars in clusters]
     scans = [scan_of(stars.colour.to_numpy(), stars.absolute_mag.to_numpy() + 0.7, 0.015) for stars in samples]
     moduli, errors = np.array(list(map(modulus_of, scans))).T
-    assert print(moduli,errors) or np.median(abs(moduli - 0.7)) < 0.1 and errors.max() < 0.13 and (abs(moduli - 0.7) < 2.5 * errors).all()
+    assert np.median(abs(moduli - 0.7)) < 0.1 and errors.max() < 0.13 and (abs(moduli - 0.7) < 2.5 * errors).all()
 
 
 def test_a_population_below_parsecs_metallicities_is_told_from_its_poorest():
@@ -77,5 +77,4 @@ def test_the_giants_of_palomar_5s_stream_give_its_clusters_distance(shared):
     magnitude, colour = deredden(stars.phot_g_mean_mag.to_numpy(), stars.bp_rp.to_numpy(), ebv)
     is_seen = magnitude < 19
     miss, error = modulus_of(scan_of(colour[is_seen], magnitude[is_seen] - 5 * np.log10(2190), 0.012, ebv.mean()))
-    print(miss,error)
     assert abs(10 ** (miss / 5) - 1) < 0.07 and error < 0.4

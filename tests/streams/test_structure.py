@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.coordinates import SkyCoord
-from gala.coordinates import GD1Koposov10
 from fields import mock_field
+from gala.coordinates import GD1Koposov10
 from streams.surveys import PLACE, sources_with
 from streams.test_posterior import BUILTIN, described, fit_from, stream_at, usual
 
@@ -79,11 +79,12 @@ def test_a_gap_a_spur_and_a_cut_end_are_marked():
 def test_the_known_gaps_of_gd1_are_found(shared, tmp_path):
     """Price-Whelan & Bonaca (2018) found them at -40 and -20 degrees, in the frame of Koposov et al. (2010)."""
     members = pd.read_csv(shared / "fields/dr3_stream_members.csv.gz").query("stream == 'GD-1'")
-    survey = sf_dask.fit_members(members.drop_duplicates("source_id"), tmp_path / "out", {"preset": "atlas", "workers": 1})
+    survey = sf_dask.fit_members(
+        members.drop_duplicates("source_id"), tmp_path / "out", {"preset": "atlas", "workers": 1}
+    )
     row = survey.streams.sel(stream=0)
     track = SkyCoord(row.track_ra.values, row.track_dec.values, unit="deg")
     gaps = track.transform_to(GD1Koposov10()).phi1.deg[row.track_is_gap.values.astype(bool)]
-    print(gaps)
     assert (abs(gaps + 20) < 3).any() and (abs(gaps + 40) < 4).any() and len(gaps) < 15
 
 

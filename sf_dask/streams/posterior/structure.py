@@ -112,7 +112,10 @@ def gaps(arc: np.ndarray, ratios: np.ndarray, arcs: np.ndarray, surveyed: np.nda
         )
         is_dip &= seen >= DESCRIBING.least_coverage * size
         for beside in sides:
-            is_dip &= densities[np.maximum(within.argmax(axis=0), local), 0] < DESCRIBING.gap_share * densities[beside.argmax(axis=0), 0]
+            is_dip &= (
+                densities[np.maximum(within.argmax(axis=0), local), 0]
+                < DESCRIBING.gap_share * densities[beside.argmax(axis=0), 0]
+            )
             is_dip &= _chance_of_difference(within, beside) < DESCRIBING.gap_side_chance
         is_gap |= is_dip
     return is_gap
