@@ -128,6 +128,13 @@ def test_what_few_far_giants_cannot_measure_is_flagged():
     assert {"age_from_prior", "dispersion_from_prior"} <= flags - flags_in(usual()[2].variables)
 
 
+def test_a_metallicity_that_colours_barely_show_is_flagged_as_a_limit():
+    stream = stream_at(*PLACE, n_stars=80, length_deg=12, mh=-3, age=12)
+    variables = described(fit_from(sources_with(stream, mhs=(-2.5,)))).variables
+    assert "mh_at_bound" in flags_in(variables) and abs(variables["mh"] + 3) < 2 * variables["mh_error"] < 1.2
+    assert abs(variables["distance"] - stream.true_distance.mean()) < 2 * variables["distance_error"]
+
+
 def test_draws_from_the_priors_keep_all_of_their_spread():
     rng, n_draws = np.random.default_rng(0), 4000
     values = {name: rng.lognormal(0, 0.8, n_draws) for name in ("width_deg", "dispersion")}

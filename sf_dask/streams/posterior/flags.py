@@ -100,7 +100,8 @@ def flags_of(posterior: Posterior, values: Columns, continuum: Continuum | None,
     if continuum:
         faintest = posterior.fit.sources.config.mag_limit - np.median(modulus(values["distance"]))
         flags["giants_only"] = bool(faintest < DESCRIBING.giants_mag)
-        at_bound = np.isin(values["node_mh"], continuum.limits[0]).mean() > DESCRIBING.bound_share
+        is_limit = np.isin(values["node_mh"], continuum.limits[0]) | (values["node_mh"] < DESCRIBING.saturated_mh)
+        at_bound = is_limit.mean() > DESCRIBING.bound_share
         flags |= {"fixed_isochrone": continuum.is_fixed, "mh_at_bound": at_bound and not continuum.is_fixed}
     flags |= {
         f"{name}_from_prior": share > DESCRIBING.prior_share for name, share in kept_shares(values, continuum).items()

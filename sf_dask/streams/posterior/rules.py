@@ -20,7 +20,7 @@ class PhotometryRules:
     modulus_error: float = 0.076
     """Given the right SSP, the built-in isochrones miss real clusters' distances by 3.5%."""
     tilt_error: float = 0.012
-    """Their giants' colours drift from real clusters' by this for each magnitude above M = 2."""
+    """Their giants' colours may drift from a real stream's by this for each magnitude above M = 2."""
     colour_error: float = 0.018
     """They are off in colour throughout by about this..."""
     reddening_share: float = 0.18
@@ -90,6 +90,8 @@ class DescribingRules:
     """A lesser mode is not flagged."""
     bound_share: float = 0.4
     """A value is at its bound if so many draws lie in the last step before it."""
+    saturated_mh: float = -2.0
+    """Below this [M/H], colours change by less than the isochrones' errors, and a stream may be far poorer."""
     disagreeing_share: float = 1 / 3
     """Velocities contradict a fit if more of its likely members than this are outliers."""
     tension: float = 4.5
