@@ -18,7 +18,7 @@ COLOUR_STEP, MAG_STEP = 0.01, 0.05
 MH_RANGE, AGE_RANGE = (-4.0, -0.3), (8.0, 13.5)
 """Of old streams. A search beyond these widens them."""
 
-_MH_STEP, _N_AGES = 0.135, 4
+_MH_STEP, _N_AGES = 0.135, 6
 _POOR_MH, _POOR_MH_STEP = -2.2, 0.45  # isochrones change far more slowly below this metallicity
 _LEAST_MH_SPAN = 0.5
 _CALIBRATED_SHARE = 0.8  # the prior chance that a stream follows the real clusters rather than the uncorrected model

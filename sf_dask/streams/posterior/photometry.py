@@ -30,6 +30,7 @@ _COLOUR_REACH = 6.0  # in errors; further bins add far less to a star's density 
 _FEWEST_PER_MAG = 1e-6  # as a share of all of an SSP's stars
 _LEAST_ODDS = 0.03  # that a star would have, were it right on the isochrone
 _SHARPEST = 15.0  # the most that a density in colour gets
+_MANY_NODES = 100  # a rough scan tries every other one of so many
 _NODES_AT_ONCE = 40  # few enough for their diagrams to stay in the processor's cache
 _STARS_A_LOGARITHM = 8  # the product of so many stars' terms is within the range of single precision
 
@@ -147,7 +148,7 @@ def _bands(stars: Colours, scatter: float, warps: np.ndarray, colours: np.ndarra
     return [(band, np.ascontiguousarray(own[:, band])) for band, own in zip(bands, densities, strict=True)]
 
 
-def _log_likelihoods(stars: Colours, continuum: Continuum, warps: np.ndarray) -> np.ndarray:
+def _log_likelihoods(stars: Colours, pieces: list[Isochrone], warps: np.ndarray) -> np.ndarray:
     """Return ln L over (node, warp, kind, shift). A star's densities in many SSPs are one product of matrices."""
     margin, kinds = PHOTOMETRY.reach_mag + MODEL.binary_mag, PHOTOMETRY.kinds
     bluest, reddest = np.clip([stars.colour.min() - _COLOUR_MARGIN, stars.colour.max() + _COLOUR_MARGIN], -1, 4)
@@ -165,10 +166,10 @@ def _log_likelihoods(stars: Colours, continuum: Continuum, warps: np.ndarray) ->
     floors = (1 / odds + PHOTOMETRY.stray_share / _STRAY_COLOUR_RANGE).astype(np.float32)
     groups = np.array_split(np.argsort(brightest, kind="stable"), -(-len(odds) // _STARS_A_LOGARITHM))
 
-    log_l = np.zeros((len(continuum.nodes), len(warps), len(kinds), len(SHIFTS)))
+    log_l = np.zeros((len(pieces), len(warps), len(kinds), len(SHIFTS)))
     for start in range(0, len(log_l), _NODES_AT_ONCE):
         nodes = slice(start, start + _NODES_AT_ONCE)
-        before_tip, after_tip = _diagrams(continuum.pieces[nodes], colours, mags)
+        before_tip, after_tip = _diagrams(pieces[nodes], colours, mags)
         n_nodes = before_tip.shape[-1]
         for number, kind in enumerate(kinds):
             shares = _given_magnitude(before_tip + kind.helium_share * after_tip, blurs[number])
@@ -190,7 +191,9 @@ def scan_colours(stars: Colours, continuum: Continuum, n_members: float, ebv: fl
     fixed, sigmas = continuum.is_fixed, _WARPS[1:4] if is_rough else _WARPS
     colour_error = PHOTOMETRY.fixed_colour_error if fixed else PHOTOMETRY.colour_error
     warps = sigmas * [np.hypot(colour_error, PHOTOMETRY.reddening_share * ebv), PHOTOMETRY.tilt_error]
-    log_l = _log_likelihoods(stars, continuum, warps)
+    tried = slice(None, None, 2 if is_rough and len(continuum.nodes) > _MANY_NODES else 1)
+    log_l = np.full((len(continuum.nodes), len(warps), len(PHOTOMETRY.kinds), len(SHIFTS)), -np.inf)
+    log_l[tried] = _log_likelihoods(stars, continuum.pieces[tried], warps)
     log_l *= min(1, PHOTOMETRY.effective_members / max(n_members, 1))
     log_prior = np.log(population_prior(continuum))[:, None] - 0.5 * (sigmas**2).sum(axis=1)
     log_l += log_prior[:, :, None, None] + np.log([[kind.prior] for kind in PHOTOMETRY.kinds])
@@ -206,7 +209,7 @@ def population_prior(continuum: Continuum) -> np.ndarray:
 
 
 def scan_photometry(fit: Evaluation, continuum: Continuum, is_rough: bool = False) -> Scan:
-    """Weigh all SSPs and distances by the stars near a fit. A rough scan tries fewer warps of the isochrones."""
+    """Weigh all SSPs and distances by the stars near a fit. A rough scan tries fewer isochrones and warps."""
     chosen, odds, share = _telling_stars(fit)
     stars = fit.sample.near.stars[chosen]
     absolute_mag = stars["magnitude"] - fit.modulus[chosen]
