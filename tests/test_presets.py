@@ -9,6 +9,7 @@ from sf_dask.populations.grid import builtin_isochrone
 from sf_dask.populations.horizontal_branch import with_observed_branch
 from sf_dask.settings import Cuts
 from sf_dask.store.changes import science_settings
+from sf_dask.store.migrations import settings_of, with_former_defaults
 
 
 def test_config_and_flags_win_over_the_preset_key_by_key(tmp_path):
@@ -56,3 +57,26 @@ def test_the_blue_horizontal_branch_gives_its_distance_and_adds_no_stars():
     )
     assert len(lost.star) == 0 and found.absolute_mag == pytest.approx([0.95, 0.6], abs=0.1)
     assert np.isclose(observed.number.sum(), model.number.sum()) and with_observed_branch(model, -1.5, 3) is model
+
+
+def test_it_has_a_modern_galaxy_and_a_run_without_it_has_the_papers():
+    atlas, usual = Config(preset="atlas"), Config()
+    assert (atlas.potential, atlas.sun.measured, atlas.lmc) == ("mcmillan17", True, 1.5e11)
+    assert (usual.potential, usual.sun.measured, usual.lmc) == ("db98-1", False, 0)
+    assert load_config(preset="atlas", lmc="None").lmc == 0 and load_config(lmc="2e11").lmc == 2e11
+    with pytest.raises(InputError, match=r"--lmc = '1\.5' cannot be used: give solar masses"):
+        load_config(lmc="1.5")
+
+
+def test_a_store_that_an_earlier_preset_made_keeps_its_galaxy_unless_another_is_named():
+    recorded = Config(preset="atlas").model_dump(mode="json") | {"potential": "db98-1"}
+    del recorded["lmc"], recorded["sun"]["measured"]
+
+    def resumed(**flags):
+        config = with_former_defaults(load_config(load_config(preset="atlas", **flags)), {"config": recorded})
+        return config.potential, config.sun.measured, config.lmc
+
+    assert resumed() == ("db98-1", False, 0)
+    assert resumed(potential="mcmillan17", lmc=1.5e11, sun={"measured": True}) == ("mcmillan17", True, 1.5e11)
+    reopened = Config.model_validate(settings_of({"config": recorded}))
+    assert (reopened.potential, reopened.sun.measured, reopened.lmc) == resumed()

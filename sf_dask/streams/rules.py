@@ -165,8 +165,14 @@ class FittingRules:
 class SamplingRules:
     """How the orbit's posterior is explored."""
 
-    departure_scales: tuple[tuple[float, ...], ...] = (1.0,) * 5, (3.0,) * 5
-    """Of the prior on departures, each equally likely. The Magellanic Clouds and the bar pull some streams far more."""
+    departure_scales: tuple[float, ...] = (1.0, 8.0, 3.0)
+    """Of the prior on departures, each equally likely, as the bar and dwarf galaxies pull some streams far more.
+    The peak is found for the last, which lies between the others."""
+    cold_size: tuple[float, float] = (0.08, 4.0)
+    """The departures of a stream that is wider in kpc, or hotter in km/s, are larger in proportion."""
+    gradient_prior: float = 25.0
+    """In km/s for each kpc across a stream: about an orbital frequency. Without it, the change of proper motion across
+    a wide stream would be taken for perspective, and would set its radial velocity."""
     parallax_errors: tuple[tuple[str, float], ...] = ("dr2", 0.03), ("dr3", 0.015), ("dr4", 0.008)
     """In mas, of the zero point that a stream's stars share. It varies with place, colour and magnitude."""
     least_weight: float = 0.05

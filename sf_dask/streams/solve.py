@@ -112,17 +112,17 @@ def _slopes_of(fit: Evaluation, knots: np.ndarray, nudged_states: np.ndarray) ->
         towards, segments = measured.unit_vector, track.nearest_segments(measured.unit_vector)
         on_orbit = track.closest(towards, segments)
         departures, bumps = departures_at(model, on_orbit.arc), basis(on_orbit.arc, KNOTS[knots])
-        residuals = measured.residuals(displaced(on_orbit, departures), model.zero_points)
+        residuals = measured.residuals(on_ridge := displaced(on_orbit, departures), model.zero_points)
 
-        def slope(points: Points, nudge: float) -> np.ndarray:
-            return (measured.residuals(points, model.zero_points) - residuals)[..., None] / nudge
+        def slope(points: Points, nudge: float, zero_points: ZeroPoints = model.zero_points) -> np.ndarray:
+            return (measured.residuals(points, zero_points) - residuals)[..., None] / nudge
 
         for orbit, nudge in enumerate(_ORBIT_NUDGES, 1):
             yield slope(displaced(track.closest(towards, segments, orbit), departures), nudge)
         for nudges in np.diag(0.01 * DEPARTURE_PRIOR):
             yield slope(displaced(on_orbit, departures + nudges), nudges.sum()) * bumps[:, None]
-        for name in ZeroPoints._fields if prior.zero_points else ():
-            yield -np.outer(measured.is_star, np.eye(len(OBSERVABLES))[PLACES[name]])[..., None]
+        for nudges in np.eye(len(prior.zero_points or ())):  # the residuals are linear in these
+            yield slope(on_ridge, 1.0, ZeroPoints(*(model.zero_points + nudges)))
         for other in varied_tracks:
             yield slope(ridge_beside(model, other, towards), _GALAXY_NUDGE)
 
@@ -159,8 +159,8 @@ def expand(fit: Evaluation, forced: np.ndarray | None = None) -> Expansion:
     if fit.sources.prior.zero_points:  # the means are true values
         first = N_ORBIT + model.departures[:, knots].size
         mean_slopes[:, first : first + len(ZeroPoints._fields)] = 0
-    for name, zero_point in model.zero_points._asdict().items():
-        means[PLACES[name]] -= zero_point * fit.mean_shares[members].sum()
+    for name in PLACES.keys() & ZeroPoints._fields:
+        means[PLACES[name]] -= getattr(model.zero_points, name) * fit.mean_shares[members].sum()
     total = max(fit.mean_shares[members].sum(), 1e-300)
 
     deviations = orbit_deviations(states, galaxy)
@@ -222,8 +222,6 @@ class Gaussian:
         spread = direction @ cho_solve(self._factor, direction) - variance * (direction @ slope) ** 2
         mean = self.near.means[observable] + direction @ self.step_to(self.near.means[MODULUS])
         return float(mean), float(np.sqrt(max(spread, 0)))
-
-    along = mean_and_error
 
 
 def objective(fit: Evaluation) -> float:

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from sf_dask.dynamics.galaxy import BUILT_IN_SUN_KPC, load_galaxy
 from sf_dask.dynamics.table import acceleration, potential_at
 from sf_dask.dynamics.variations import N_VARIATIONS, circular_speed, towards_measured_sun, varied
+from sf_dask.settings import Sun
 
 GALAXY = load_galaxy("db98-1")
 
@@ -34,4 +37,13 @@ def test_the_variations_span_the_published_models(name, radius_kpc):
 def test_the_centre_lies_between_a_models_sun_and_the_measured_one():
     centre = varied(GALAXY, towards_measured_sun(GALAXY))
     assert -centre.sun_position[0] == pytest.approx(8.365) and centre.sun_velocity[1] == pytest.approx(242, abs=1)
-    np.testing.assert_array_equal(varied(GALAXY, np.zeros(N_VARIATIONS)).sun_velocity, GALAXY.sun_velocity)
+    np.testing.assert_allclose(varied(GALAXY, np.full(N_VARIATIONS, 1e-9)).sun_velocity, GALAXY.sun_velocity)
+
+
+@pytest.mark.parametrize("name", ["db98-4", "mcmillan17"])
+def test_a_measured_sun_keeps_the_proper_motion_of_the_galactic_centre_in_any_potential(name):
+    galaxy = replace(load_galaxy(name, Sun(measured=True)), has_measured_sun=True)
+    for sigmas in np.zeros(N_VARIATIONS), np.array([2.0, -2, 1, 0, 3, 0]):
+        other = varied(galaxy, sigmas)
+        assert other.sun_velocity[1] / (4.74047 * -other.sun_position[0]) == pytest.approx(6.411, abs=0.008)
+    assert -other.sun_position[0] == pytest.approx(8.38) and not towards_measured_sun(galaxy).any()

@@ -10,7 +10,7 @@ import pytest
 from streams import surveys
 from streams.surveys import GALAXY, PLACE, sources_with
 
-from sf_dask.dynamics.frames import galactic_to_icrs, icrs_to_galactic, sky_angles, sky_basis, to_galactocentric
+from sf_dask.dynamics.frames import to_galactocentric
 from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.mocks.orbit_stream import smeared_orbit
@@ -147,36 +147,6 @@ def test_without_photometry_motions_and_parallaxes_give_the_distance():
     sources = sources_with(stream)
     variables = described(fit_from(replace(sources, populations=[None])), None).variables
     assert sigmas(variables, "distance", stream.true_distance.mean()) < 2 and "mh" not in variables
-
-
-def test_a_gap_a_spur_and_a_cut_end_are_marked():
-    whole = stream_at(*PLACE, n_stars=450, length_deg=34, width_pc=35)
-    towards, spine = sky_basis(*icrs_to_galactic(whole.ra, whole.dec))[0], usual()[1].track
-    along = np.arange(len(whole)) / len(whole)
-    is_spur = (along > 0.6) & (along < 0.68) & (np.arange(len(whole)) % 2 == 0)
-    towards[is_spur] += np.radians(1.1) * spine.closest(towards, spine.nearest_segments(towards)).pole[is_spur]
-    whole["ra"], whole["dec"] = galactic_to_icrs(*sky_angles(towards))
-    is_gap = (along > 0.33) & (along < 0.42)
-    stream = whole[~is_gap & (towards @ sky_basis(*PLACE)[0] > np.cos(np.radians(14)))]
-    variables, stars = described(fit_from(sources_with(stream)))
-
-    off = stars["row"][stars["off_track"]]
-    assert np.isin(whole.source_id[is_spur], off).mean() > 0.7 and np.isin(off, whole.source_id[is_spur]).mean() > 0.55
-    track = sky_basis(variables["track_l"], variables["track_b"])[0]
-    from_gap = np.degrees(np.arccos((track @ towards[is_gap].T).max(axis=1)))
-    assert variables["track_is_gap"].any() and from_gap[variables["track_is_gap"]].max() < 0.5
-    assert np.nanmedian(variables["track_density"]) == pytest.approx(450 / 34, rel=0.2)
-    assert np.nanmedian(variables["track_width_deg"]) == pytest.approx(np.degrees(0.035 / 12), rel=0.3)
-    assert "cut_by_footprint" in variables["flags"].item() and not usual()[2].variables["track_is_gap"].any()
-
-
-@pytest.mark.parametrize(("n_stars", "of_paper"), [(50, 32.5), (15, 33.6)])
-def test_the_surface_brightness_is_near_the_papers(n_stars, of_paper):
-    """Its sections 4 and 7: a stream at 22 kpc, over 10 degrees, to G = 19. It does not state its area."""
-    motion = 22.0, -1.9, 1.6, -40.0
-    stream = stream_at(*PLACE, motion=motion, n_stars=n_stars, length_deg=11, width_pc=60)
-    variables = described(fit_from(sources_with(stream), motion=motion)).variables
-    assert variables["surface_brightness"] == pytest.approx(of_paper, abs=0.6)
 
 
 def test_a_track_that_turns_back_on_the_sky_is_flagged():

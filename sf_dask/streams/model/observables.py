@@ -122,10 +122,14 @@ class Measurements(NamedTuple):
     def residuals(self, points: Points, zero_points: ZeroPoints) -> np.ndarray:
         """(star, observable): what was measured, less what each star's point of the ridge predicts."""
         fill_view(self.unit_vector, self.axis, tuple(points), seen := np.empty((4, len(self.axis))))
+        if zero_points.shear or zero_points.expansion:
+            change = zero_points.shear * points.ahead + zero_points.expansion * points.pole
+            velocity = points.velocity + change * (seen[0] * points.distance)[:, None]
+            fill_view(self.unit_vector, self.axis, tuple(points._replace(velocity=velocity)), seen)
         view, residuals = View._make((*seen, points.distance)), self.values.astype(float)
         for place, observable in enumerate(OBSERVABLES):
             residuals[:, place] -= observable.predicted(view)
-        for name, zero_point in zip(ZeroPoints._fields, zero_points, strict=True):
-            if zero_point:
+        for name in PLACES.keys() & ZeroPoints._fields:
+            if zero_point := getattr(zero_points, name):
                 residuals[:, PLACES[name]] -= zero_point * self.is_star
         return residuals

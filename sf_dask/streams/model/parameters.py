@@ -37,10 +37,12 @@ class Profile(NamedTuple):
 
 
 class ZeroPoints(NamedTuple):
-    """What the measurements of a stream's stars all lack or exceed, by the name of the observable."""
+    """Small terms that only the posterior fits: two zero points, and how the velocity changes across the stream."""
 
-    modulus: float = 0.0
-    parallax: float = 0.0
+    modulus: float = 0.0  # what photometric distance moduli exceed the true ones by
+    parallax: float = 0.0  # likewise, in mas
+    shear: float = 0.0  # of the velocity along the track, in km/s for each kpc from the ridge
+    expansion: float = 0.0  # of that across it
 
 
 @dataclass(frozen=True)

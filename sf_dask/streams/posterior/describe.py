@@ -27,7 +27,7 @@ PREDICTED = "distance", "radial_velocity", "pmra", "pmdec"
 
 _OUTLIER_SIGMA = 4.0
 _NO_STRAYS = 1e-30  # a density; none at all would also take the tails from the errors
-_HUGE = 1e9  # stands in for the apocentre of an unbound draw
+_HUGE = 1e30  # stands in for the apocentre of an unbound draw
 
 
 class Description(NamedTuple):

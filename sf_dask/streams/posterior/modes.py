@@ -5,7 +5,6 @@ At one distance the problem is all but linear. So it is solved at a few distance
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from types import SimpleNamespace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -14,7 +13,7 @@ from sf_dask.dynamics.variations import N_VARIATIONS, prior_in_fixed_potential
 from sf_dask.search.filter import modulus
 from sf_dask.streams.model.observables import MODULUS, RADIAL_VELOCITY
 from sf_dask.streams.model.parameters import Model, Prior
-from sf_dask.streams.posterior.problem import Members, priors_in
+from sf_dask.streams.posterior.problem import Members
 from sf_dask.streams.rules import SAMPLING
 from sf_dask.streams.solve import N_ORBIT, Expansion, Gaussian, climb, expand, orbit_moved
 
@@ -41,7 +40,7 @@ class Mode:
 
     def __init__(self, members: Members, first: Expansion, moduli: np.ndarray, log_prior: np.ndarray) -> None:
         self._members, self._moduli, self._log_prior = members, moduli, log_prior
-        self._priors = priors_in(members.sources.galaxy, members.sources.config.release)
+        self._priors = members.priors
         self.nodes = [[Gaussian(first, prior) for prior in self._priors]]
 
     def _offsets(self) -> np.ndarray:
@@ -96,6 +95,15 @@ def _starts(fit: Members, mean_modulus: float) -> Iterator[Members]:
         left &= ~trusted
 
 
+def _distant_starts(fit: Members, centre: Gaussian) -> Iterator[Members]:
+    """Those of some orbits with very different radial velocities that do not lead back to a known solution."""
+    (velocity, error), mean_modulus = centre.mean_and_error(RADIAL_VELOCITY), float(centre.near.means[MODULUS])
+    for kms in SAMPLING.start_offsets_kms:
+        near = _solved(_faster(fit.holding_galaxy(), kms), mean_modulus)
+        if abs(near.means[RADIAL_VELOCITY] - velocity) > error:
+            yield fit.at(near.model)
+
+
 def _is_same(one: Gaussian, other: Gaussian) -> bool:
     """Whether two solutions at one distance are one mode. One that velocities have pinned down is not a loose one."""
     velocities, errors = np.array([each.mean_and_error(RADIAL_VELOCITY) for each in (one, other)]).T
@@ -118,7 +126,7 @@ class Orbits:
         first.explore()
         found = [centre := first.gaussian(-1, int(logsumexp(first.log_p, axis=0).argmax()))]
         model, held = centre.near.model, float(centre.near.means[MODULUS])
-        others = (_faster(loose.at(model), kms) for kms in SAMPLING.start_offsets_kms)
+        others = _distant_starts(loose.at(model), centre) if members.sources.prior.variations else ()
         for own in (*islice(_starts(members.at(model), held), SAMPLING.most_modes), *others):
             mode = Mode(own, _solved(own, held), self._moduli, log_prior)
             if not any(_is_same(mode.nodes[0][-1], other) for other in found):
@@ -127,7 +135,7 @@ class Orbits:
                 if logsumexp(mode.log_p) > max(logsumexp(each.log_p) for each in modes) - 3 * SAMPLING.hopeless:
                     mode.explore()
         totals = np.array([logsumexp(mode.log_p) for mode in modes])
-        self._all_modes, self.problem = modes, SimpleNamespace(radial_velocity=RADIAL_VELOCITY)
+        self._all_modes = modes
         self.modes = [modes[place] for place in np.argsort(-totals) if totals[place] > totals.max() - SAMPLING.hopeless]
         log_p = np.array([mode.log_p for mode in self.modes])
         self.p = np.exp(log_p - logsumexp(log_p))

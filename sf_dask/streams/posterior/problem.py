@@ -11,7 +11,7 @@ from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.search.field.density import shuffled
 from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.model.observables import RADIAL_VELOCITY
-from sf_dask.streams.model.parameters import Model, Prior, ZeroPoints, centred_on, sun_of
+from sf_dask.streams.model.parameters import Model, Prior, Profile, ZeroPoints, centred_on, sun_of
 from sf_dask.streams.rules import SAMPLING
 from sf_dask.streams.sample import CLUSTER_ROW, Sample, Sources, Stars
 
@@ -20,11 +20,12 @@ _SURE = 300.0  # ln of the odds that a progenitor lies on its stream
 _FAR_KMS = 1e5
 
 
-def priors_in(galaxy: Galaxy, release: str) -> list[Prior]:
-    """The priors of the posterior, one for each size of departures. All are equally likely; the last is the widest."""
-    zero_points = ZeroPoints(_FREE_MODULUS, dict(SAMPLING.parallax_errors)[release])
-    varying = Prior.varying(galaxy)._replace(zero_points=zero_points)
-    return [varying._replace(departure_scales=scales) for scales in SAMPLING.departure_scales]
+def _prior(galaxy: Galaxy, release: str, profile: Profile) -> Prior:
+    """The prior under which peaks are found. A wider or hotter stream departs further from an orbit."""
+    zero_points = ZeroPoints(_FREE_MODULUS, dict(SAMPLING.parallax_errors)[release], *[SAMPLING.gradient_prior] * 2)
+    sizes = np.maximum(np.divide(profile[:2], SAMPLING.cold_size), 1)
+    scales = SAMPLING.departure_scales[-1] * sizes[[0, 0, 1, 1, 1]]
+    return Prior.varying(galaxy)._replace(departure_scales=tuple(scales.tolist()), zero_points=zero_points)
 
 
 class Members(Evaluation):
@@ -49,7 +50,7 @@ class Members(Evaluation):
         near = near._replace(log_field=near.log_field - np.log(fit.odds[chosen] / fit.ratios[chosen]))
         near = Stars.joined([near, Stars(CLUSTER_ROW * ones, progenitor, -_SURE * ones, 0.0 * ones)])
         galaxy, middle = fit.sources.galaxy, float(np.average(fit.arc[chosen], weights=fit.weights[chosen]))
-        sources = replace(fit.sources, prior=priors_in(galaxy, fit.sources.config.release)[-1])
+        sources = replace(fit.sources, prior=_prior(galaxy, fit.sources.config.release, fit.model.profile))
         model = centred_on(fit.model, galaxy, middle)
         return cls(model, Sample(near, sources), sources, np.append(fit.weights[chosen], ones))
 
@@ -70,9 +71,23 @@ class Members(Evaluation):
         variances = self.sample.measured.variances[:, RADIAL_VELOCITY]
         return self.with_velocities(variances=np.where(trusted, 4 * variances, np.inf), strays=0.0)
 
+    def holding_galaxy(self) -> Self:
+        """The same, with the Galaxy's variations held. A step then costs a quarter as much."""
+        sources = replace(self.sources, prior=self.sources.prior._replace(variations=None))
+        return type(self)(self.model, self.sample, sources, self.chances)
+
+    @property
+    def priors(self) -> list[Prior]:
+        """One for each size of departures. All are equally likely."""
+        last = self.sources.prior
+        shares = np.divide(SAMPLING.departure_scales, SAMPLING.departure_scales[-1])
+        return [last._replace(departure_scales=tuple(share * np.array(last.departure_scales))) for share in shares]
+
     def in_galaxy(self, galaxy: Galaxy) -> Self:
         """The same stars and stream as the Sun sees them, about another Galaxy."""
-        sources = replace(self.sources, galaxy=galaxy, prior=priors_in(galaxy, self.sources.config.release)[-1])
+        sources = replace(
+            self.sources, galaxy=galaxy, prior=self.sources.prior._replace(variations=Prior.varying(galaxy).variations)
+        )
         model = replace(self.model, state=self.model.state + sun_of(galaxy) - sun_of(self.sources.galaxy))
         return type(self)(model, self.sample, sources, self.chances)
 

@@ -98,7 +98,9 @@ def _solve(fit: Evaluation, continuum: Continuum | None, known: Constraints, is_
     misses = (mean_kpc * distance_of(TRUE_SHIFTS) / distance_of(0) - kpc) / error
     of_distance = np.nan_to_num(-0.5 * misses**2 - np.log(np.sqrt(2 * np.pi) * error))
     log_priors = np.array([of_photometry - logsumexp(of_photometry) - np.log(np.diff(TRUE_SHIFTS)[0]), of_distance])
-    return Posterior(fit, measured.stars, Orbits(Members.of(fit, measured, known.progenitor), log_priors), scan, None)
+    members = Members.of(fit, measured, known.progenitor)
+    orbits = Orbits(members.holding_galaxy() if is_rough else members, log_priors)
+    return Posterior(fit, measured.stars, orbits, scan, None)
 
 
 def moved_isochrone(continuum: Continuum, choice: Choice, true_shift: float) -> Isochrone:
