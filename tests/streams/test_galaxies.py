@@ -49,7 +49,7 @@ def test_a_draws_state_and_galaxy_give_its_turning_points_and_the_stored_orbit_s
 
         start, radii = [variables[f"draw_{name}"][draw] for name in STATE], []
         for end in -2000, 2000:
-            turns = solve_ivp(rates, (0, end), start, events=lambda _, s: s[:3] @ s[3:], rtol=1e-6).y_events[0]
+            turns = solve_ivp(rates, (0, end), start, events=lambda _, s: np.dot(s[:3], s[3:]), rtol=1e-6).y_events[0]
             radii += np.linalg.norm(turns[:4, :3], axis=1).tolist()
         reported = variables["draw_pericentre"][draw], variables["draw_apocentre"][draw]
         assert (min(radii), max(radii)) == pytest.approx(reported, rel=0.02)
