@@ -68,10 +68,10 @@ def _width_pc(galaxy: Galaxy, states: np.ndarray) -> float:
     return float(np.ptp(np.quantile(offsets, [0.16, 0.84])) / 2) if is_line else np.nan
 
 
-def known_stream(number: int, cone: Cone) -> pd.DataFrame:
+def known_stream(number: int, cone: Cone, potential: str | None = None) -> pd.DataFrame:
     """Catalogue rows, with true values. Odd ones are sprayed in another potential; two in four wear a cluster."""
     rng, is_sprayed, is_real = np.random.default_rng([13, number]), number % 2 == 1, number % 4 >= 2
-    galaxy = load_galaxy(OTHER_POTENTIALS[rng.integers(4)] if is_sprayed else "db98-1")
+    galaxy = load_galaxy(potential or (OTHER_POTENTIALS[rng.integers(4)] if is_sprayed else "db98-1"))
     while True:
         place = Cone(cone.l, cone.b, cone.radius / 2).random_place(rng)
         point = complete_point(galaxy, [*place, rng.uniform(7, 22), None, None, None], (4, np.inf), rng)

@@ -2,10 +2,11 @@
 
 import os
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import xarray
+import zarr
+from xarray.backends import ZarrStore
 
 from sf_dask.store.arrays import CheckedStore
 from sf_dask.store.checking import faults_among, inventory_of
@@ -62,10 +63,13 @@ def open_survey(store: str | os.PathLike[str]) -> Survey:
     metadata = (name for name in inventory.files if name.endswith(ROOT) and is_under(name, names))
     if faults := faults_among(inventory, [ROOT, INVENTORY, *sorted(metadata, key=len)]):
         raise inventory.error(faults)
-    opened = partial(xarray.open_zarr, CheckedStore(inventory), decode_timedelta=False, zarr_format=3)
+    root = zarr.open_group(CheckedStore(inventory), mode="r", zarr_format=3)  # its metadata is slow to parse, so once
+
+    def opened(group: str, **options: Any) -> xarray.Dataset:
+        return xarray.open_dataset(ZarrStore(root[group], mode="r"), decode_timedelta=False, **options)
+
     groups = {
-        group: opened(group=group) if group in ("stars", "maps") else opened(group=group, chunks=None).load()
-        for group in names
+        group: opened(group, chunks={}) if group in ("stars", "maps") else opened(group).load() for group in names
     }
     mend_groups(groups)
     if COMPLETENESS_GROUP in groups and (caveat := completeness_caveat(manifest)):

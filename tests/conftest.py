@@ -3,12 +3,21 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 IN_CI = os.environ.get("CI") == "true"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """As on a Dask worker. BLAS's idle threads would spin on the core that the other tests need."""
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own)
+
+    threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

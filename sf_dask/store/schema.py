@@ -146,9 +146,7 @@ STREAMS = {
     "name": Variable("str", "1", "The known stream that it follows, or else its own name"),
     "significance": Variable("f8", "1", "Sigmas of its best star, or of its whole fit: see `streams.detection`"),
     "false_alarm": Variable("f8", "1", "The chance of one as significant anywhere in the survey, were it stream-free"),
-    "score": Variable(
-        "f8", "1", "Log likelihood ratio of the fit in the grid's best SSP; to rank potentials, use `log_evidence`"
-    ),
+    "score": Variable("f8", "1", "Log likelihood ratio of the fit in the grid's best SSP. It cannot rank potentials"),
     "n_members": Variable("i4", "1", "Stars whose membership is over `streams.min_membership`"),
     **_with_errors(
         {
@@ -220,7 +218,7 @@ STREAMS = {
     ),
     "track_coverage": _along_track("1", "The share of that window that was surveyed"),
     "track_is_gap": Variable(
-        "i1", "1", "1 where the density is significantly under half that on both sides", ("point",)
+        "i1", "1", "1 where the density on the ridge is significantly lower than on both sides", ("point",)
     ),
     "orbit_time": Variable("f4", "Myr", "Time from now, along the orbit of the draw `orbit_draw`", ("step",)),
     **{f"orbit_{axis}": Variable("f4", "kpc", "Galactocentric position then", ("step",)) for axis in "xyz"},
