@@ -1,7 +1,6 @@
-"""One model against the stars near it: who belongs, and how far along the sky the stream goes."""
+"""One model against the stars near it: which of them belong, and how likely they make it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -205,9 +204,12 @@ class Evaluation:
         lines = spine.unit_vector + spine.pole * width * offsets
         return self.sources.is_covered(lines.reshape(-1, 3)).reshape(len(lines), -1).mean(axis=0)
 
+    def covered_up_to(self, arcs: np.ndarray, coverage: np.ndarray | None = None) -> np.ndarray:
+        """The degrees of the track that lie in the footprint, from its start to each of these arcs."""
+        return np.interp(arcs, self.arcs, np.cumsum(self._coverage if coverage is None else coverage) * _ARC_STEP_DEG)
+
     def covered_between(self, low: float, high: float, coverage: np.ndarray | None = None) -> float:
-        running = np.cumsum(self._coverage if coverage is None else coverage) * _ARC_STEP_DEG
-        return float(np.diff(np.interp([low, high], self.arcs, running))[0])
+        return float(np.diff(self.covered_up_to(np.array([low, high]), coverage))[0])
 
     @cached_property
     def odds(self) -> np.ndarray:
@@ -243,21 +245,3 @@ class Evaluation:
         """The Gaussian width on the sky, at the median distance."""
         inside = (self.arcs >= self.model.extent[0] - 0.1) & (self.arcs <= self.model.extent[1] + 0.1)
         return float(np.degrees(self.model.width_kpc / np.median(self.spine.distance[inside])))
-
-    def with_best_extent(self) -> Model:
-        """The model with each end where the evidence, summed outwards from the middle, is greatest."""
-        order = np.flatnonzero(self.ratios > LEAST_RATIO)
-        order = order[np.argsort(self.arc[order])]
-        arcs, weights = self.arc[order], self.weights[order]
-        if weights.sum() < 1:
-            return self.model
-        middle, probe = arcs[np.searchsorted(np.cumsum(weights), weights.sum() / 2)], FITTING.probe_share * self.density
-        probe = min(probe, np.sqrt(probe * FITTING.rich_probe_per_deg))
-        lengths = np.interp(arcs, self.arcs, np.cumsum(self._coverage) * _ARC_STEP_DEG)
-        gains, ends = np.log1p(probe * self.ratios[order]), []
-        for way, end in zip((-1, 1), self.model.extent, strict=True):
-            outward = np.flatnonzero(way * (arcs - middle) >= 0)[::way]
-            running = np.cumsum(gains[outward]) - probe * abs(lengths[outward] - lengths[outward[0]])
-            running -= FITTING.extension_cost * (way * (arcs[outward] - end) > 0)
-            ends.append(float(arcs[outward[running.argmax()]] + way * min(1 / self.density, 1.0)))
-        return replace(self.model, extent=(max(ends[0], self.track.arc[0]), min(ends[1], self.track.arc[-1])))

@@ -9,14 +9,16 @@ from scipy.optimize import minimize
 from sf_dask.dynamics.frames import to_galactocentric, to_observed
 from sf_dask.search.layout import DM_PER_LN
 from sf_dask.streams.evaluation import LEAST_RATIO, Evaluation, corridor
+from sf_dask.streams.extent import with_best_extent
 from sf_dask.streams.model.likelihood import best_density
 from sf_dask.streams.model.parameters import Model, Profile
 from sf_dask.streams.rules import FITTING, MODEL, VETTING
-from sf_dask.streams.sample import NO_ROWS, Sources
+from sf_dask.streams.sample import NO_ROWS, Sample, Sources
 from sf_dask.streams.sheet import against_sheet
 from sf_dask.streams.solve import climb, objective
 
 _PROFILE_BOUNDS = np.log([MODEL.least_profile, MODEL.most_profile])
+_DRAWING_STEPS = 10
 _DM_SHIFTS = np.linspace(-FITTING.ssp_shift_mag, FITTING.ssp_shift_mag, 31)
 
 
@@ -53,6 +55,17 @@ def is_at_bound(model: Model) -> bool:
     return max(model.width_kpc / most.width_kpc, model.dispersion_kms / most.dispersion_kms) > VETTING.bound_share
 
 
+def drawn_to(model: Model, members: Sample, sources: Sources) -> Evaluation:
+    """Fit a model to stars that are all taken for members, however far from its track they lie at first."""
+    weights, fit = np.full(len(members.near.rows), FITTING.forced_weight), Evaluation(model, members, sources)
+    for _ in range(_DRAWING_STEPS):
+        fit, at_rest = climb(fit, 1, weights)
+        fit = fit.at(replace(fit.model, extent=(float(fit.arc.min()), float(fit.arc.max()))))
+        if at_rest:
+            break
+    return fit
+
+
 def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndarray | None = None) -> Evaluation:
     """Fit and grow until neither the ends nor the evidence change. `forced` are rows known to be members."""
     if forced is not None:
@@ -71,7 +84,7 @@ def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndar
         now = Evaluation(_with_best_profile(now), sample, sources)
         if is_at_bound(now.model):  # a broad body could hold it for minutes
             break
-        model = now.with_best_extent()
+        model = with_best_extent(now)
         if (
             np.allclose(model.extent, now.model.extent, atol=FITTING.settled_deg)
             and now.evidence < evidence + FITTING.settled_gain

@@ -18,8 +18,8 @@ def candidate(fit, minus_log_p):
     return Candidate(Piece.of(fit), 0, 0, 50.0, minus_log_p)
 
 
-def link(*arguments):
-    return linking.link(*arguments)[0]
+def link(candidates, sources, calibrate):
+    return linking.link(candidates, [], sources, GALAXY, calibrate).streams
 
 
 def as_seeded(found, share):

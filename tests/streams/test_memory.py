@@ -15,6 +15,7 @@ from sf_dask.pipeline.stages import candidates, seeds
 from sf_dask.streams import sample as model
 from sf_dask.streams import solve
 from sf_dask.streams.evaluation import Evaluation
+from sf_dask.streams.extent import with_best_extent
 from sf_dask.streams.linking import Piece
 from sf_dask.streams.sample import NO_ROWS, Sample, Stars
 from sf_dask.streams.sheet import against_sheet
@@ -48,7 +49,7 @@ def test_a_crowded_corridor_lies_in_the_pager_and_not_on_the_heap(fit, tmp_path,
             near = Stars.joined(fit.sample.near.where(np.arange(len(fit.arc))) for _ in range(copies))
             now = Evaluation(fit.model, Sample(near, fit.sources), fit.sources)
             raised = Evaluation(fit.model, against_sheet(now)[0], fit.sources)
-            solve.expand(raised), now.with_best_extent(), vet(now)
+            solve.expand(raised), with_best_extent(now), vet(now)
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

@@ -23,10 +23,11 @@ from sf_dask.store.checkpoints import NULL_SCORES
 from sf_dask.store.products import Kept, Product
 from sf_dask.store.schema import COMPLETENESS_GROUP
 from sf_dask.store.snapshot import Sighting
+from sf_dask.streams.alignment import LINKING
 from sf_dask.streams.fitting import follow
 from sf_dask.streams.linking import Candidate, Piece, without_repeats
 from sf_dask.streams.model.track import Track
-from sf_dask.streams.rules import BROAD, DETECTION, LINKING, NOT_SIGNIFICANT
+from sf_dask.streams.rules import BROAD, DETECTION, NOT_SIGNIFICANT
 from sf_dask.streams.sample import NO_ROWS, Sources
 from sf_dask.streams.significance import StreamTail, fit_stream_tail, sigma_of
 from sf_dask.streams.vetting import vet
@@ -160,7 +161,7 @@ def _next_wave(run: Run, waiting: dict[int, Peak], claimed: np.ndarray) -> list[
 
 def _sightings(fits: TileFits) -> list[Sighting]:
     def sighting(found: Candidate) -> Sighting:
-        (l,), (b,) = healpy.vec2ang(found.piece.unit_vector[len(found.piece.unit_vector) // 2], lonlat=True)
+        (l,), (b,) = healpy.vec2ang(found.piece.middle, lonlat=True)
         return Sighting(
             place=(l, b), significance=float(sigma_of(found.minus_log_p)), n_members=len(found.piece.members)
         )

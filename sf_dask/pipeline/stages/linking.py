@@ -7,21 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.models import for_final_fits
 from sf_dask.pipeline.stage import Stage
 from sf_dask.pipeline.stages.calibration import PEAKS, TAILS
 from sf_dask.pipeline.stages.candidates import CANDIDATES, STREAM_TAIL, listed_minus_log_p, promising_tiles
 from sf_dask.pipeline.stages.corridors import FIT_INPUTS, sources_of
 from sf_dask.pipeline.tiles import n_searched
 from sf_dask.store.products import Arrays, Kept, Product
-from sf_dask.streams.linking import Candidate, Piece, link, without_repeats
+from sf_dask.streams.linking import Candidate, Piece, is_cluster, link, without_repeats
 from sf_dask.streams.model.parameters import Model
 from sf_dask.streams.rejected import describe_rejected, taken_rows
 from sf_dask.streams.rivals import CLAIM, claims_of
-from sf_dask.streams.rules import COMPACT, VETTING
 from sf_dask.streams.sample import NO_ROWS
 from sf_dask.streams.significance import false_alarm
 
 _NO_STREAM = -1
+_NO_PAIRS = np.zeros((0, 2), int)
 
 
 class Linked(NamedTuple):
@@ -33,6 +34,7 @@ class Linked(NamedTuple):
     models: list[Model]  # from which their final fits start
     members: np.ndarray  # the rows of all of them
     claims: np.ndarray  # a CLAIM record for each star that any may hold
+    relatives: np.ndarray = _NO_PAIRS  # (pair, 2): the numbers of two streams that may be one
 
 
 LINKED = Product("linked", Linked, Kept.AS_FILES, compressed=True)
@@ -65,16 +67,18 @@ def link_streams(run: Run) -> None:
     if all(product.is_sound(run.storage) for product in (LINKED, REJECTED, TAKEN)):
         return
     by_tile, sources = [CANDIDATES.load(run.storage, tile) for tile in promising_tiles(run)], sources_of(run)
-    streams, ghosts = link(
-        [found for fits in by_tile for found in fits.candidates], sources, partial(listed_minus_log_p, run)
+    links = link(
+        [found for fits in by_tile for found in fits.candidates],
+        without_repeats(found for fits in by_tile for found in fits.rejected),
+        sources,
+        for_final_fits(run),
+        partial(listed_minus_log_p, run),
     )
-    rejected = without_repeats([*ghosts, *(found for fits in by_tile for found in fits.rejected)])
+    rejected = without_repeats(links.rejected)
     REJECTED.save(run.storage, describe_rejected(rejected, sources.galaxy, np.array(run.ssps)))
     TAKEN.save(run.storage, taken_rows(rejected))
-    clusters = [
-        found.piece for found in rejected if found.reason == COMPACT and found.piece.evidence > VETTING.broad_score
-    ]
-    LINKED.save(run.storage, as_linked(streams, n_searched(run), clusters))
+    clusters = [found.piece for found in rejected if is_cluster(found)]
+    LINKED.save(run.storage, as_linked(links.streams, n_searched(run), clusters)._replace(relatives=links.relatives))
 
 
 def stream_numbers(run: Run) -> range:
@@ -87,6 +91,7 @@ STAGES = (
         "link streams",
         lambda driver: driver.once("streams", link_streams),
         inputs=(*FIT_INPUTS, TAILS, PEAKS, STREAM_TAIL, CANDIDATES),
+        settings=("lmc",),
         products=(LINKED, REJECTED, TAKEN),
     ),
 )

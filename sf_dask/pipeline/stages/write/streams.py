@@ -19,6 +19,11 @@ from sf_dask.streams.rules import SAMPLING
 from sf_dask.streams.significance import sigma_of
 
 
+def _relatives_of(stream: int, pairs: np.ndarray) -> str:
+    """The numbers that are paired with a stream's, parted by spaces."""
+    return " ".join(map(str, np.setdiff1d(pairs[(pairs == stream).any(axis=1)], stream)))
+
+
 def _table(run: Run) -> Arrays:
     fits = [FITS.load(run.storage, stream) for stream in stream_numbers(run)]
     sizes = {"point": N_POINTS, "mh_grid": len(run.mh), "age_grid": len(run.age), "draw": SAMPLING.n_draws}
@@ -36,17 +41,20 @@ def _table(run: Run) -> Arrays:
             place: Any = number, *map(slice, values.shape)
             table[name][place] = values if values.ndim else values.item()
         table["score_by_ssp"][number, *run.places] = score_by_ssp
-    minus_log_p, owners = LINKED.part(run.storage, "minus_log_p"), MEMBERS.part(run.storage, "stream")
+    linked, owners = LINKED.load(run.storage), MEMBERS.part(run.storage, "stream")
+    may_join = [_relatives_of(number, linked.relatives) for number in range(len(fits))]
+    for number in np.unique(linked.relatives):
+        table["flags"][number] = f"{table['flags'][number]} may_be_a_piece".lstrip()
     for end, place in ("start", 0), ("end", -1):
         table |= {f"{end}_{axis}": table[f"track_{axis}"][:, place] for axis in ("ra", "dec")}
     return table | {
         "orbit_draw": np.nan_to_num(table["orbit_draw"], nan=-1),  # a fit that an earlier release made has none
-        "may_join": np.full(len(fits), ""),
+        "may_join": np.array(may_join, str),
         "stream": np.arange(len(fits)),
         "name": NAMES.load(run.storage),
-        "significance": sigma_of(minus_log_p),
-        "detection_score": LINKED.part(run.storage, "detection_scores"),
-        "false_alarm": LINKED.part(run.storage, "false_alarms"),
+        "significance": sigma_of(linked.minus_log_p),
+        "detection_score": linked.detection_scores,
+        "false_alarm": linked.false_alarms,
         "n_members": np.bincount(owners[owners >= 0], minlength=len(fits)),
     }
 
