@@ -88,6 +88,7 @@ def test_each_half_of_the_velocities_predicts_the_other_better_than_a_curve_thro
         predicted.loc[held.index, "cubic"] = robust_cubic(given)(held.ra.values)
     misses = predicted.sub(measured.radial_velocity, axis=0).dropna().abs()
     assert len(misses) > 50 and misses.median().idxmin() == "refit"
+    assert misses.refit.median() < 7.5  # km/s; a curve through all of the stars misses them by 5
 
 
 def test_the_spur_is_marked_as_off_the_track(survey):

@@ -23,8 +23,8 @@ from sf_dask.pipeline.stages.linking import LINKED, as_linked
 from sf_dask.pipeline.stages.streams import FITS, NAMES
 from sf_dask.pipeline.stages.write.streams import write_whole
 from sf_dask.store.schema import TRACES, TRACES_GROUP
+from sf_dask.streams.alignment import LINKING
 from sf_dask.streams.linking import Candidate, Piece
-from sf_dask.streams.rules import LINKING
 from sf_dask.streams.significance import false_alarm
 from sf_dask.survey import Survey, open_survey
 

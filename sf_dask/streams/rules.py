@@ -1,4 +1,4 @@
-"""The thresholds by which streams are calibrated, fitted, vetted, linked, named and traced, each with its reason."""
+"""The thresholds by which streams are calibrated, fitted, sampled, vetted, named and traced, each with its reason."""
 
 from dataclasses import dataclass
 
@@ -272,38 +272,6 @@ class VettingRules:
 
 
 @dataclass(frozen=True)
-class LinkingRules:
-    """Which fits are one stream."""
-
-    least_weight: float = 0.01
-    """Stars with a smaller chance of belonging add nothing to the comparison of two fits."""
-    copy_share: float = 0.7
-    """A fit that has more of its ln L from the stars of a stronger stream is a copy of it."""
-    ghost_share: float = 0.4
-    """One that has more from all stronger streams together is their ghost."""
-    longest_gap_deg: float = 30.0
-    """An orbit predicts a stream across gaps up to this length."""
-    same_deg: float = 1.5
-    """A piece lies along a stream if it is this close on the sky..."""
-    same_widths: float = 4.0
-    """...or within this many widths..."""
-    same_kms: float = 25.0
-    """...and this close in tangential velocity, with twice the dispersion."""
-    drift_per_deg: float = 0.05
-    """Both limits grow by this share for each degree beyond the stream's end."""
-    agreeing_share: float = 0.7
-    """This much of the piece must agree."""
-    overhang_share: float = 0.3
-    """A piece that adds less than this share of its length needs no joint fit."""
-    joint_gain_share: float = 0.3
-    """A joint fit must gain this share of the piece's own ln L, or it explains only one of them."""
-    lead_reach_deg: float = 90.0
-    """A tile waits for a stronger one whose best orbit crosses it within this arc, each way..."""
-    lead_margin_deg: float = 10.0
-    """...passing this close to its centre. The stream is then fitted once."""
-
-
-@dataclass(frozen=True)
 class NamingRules:
     """When a stream takes the name of a published track."""
 
@@ -394,6 +362,5 @@ FITTING = FittingRules()
 SAMPLING = SamplingRules()
 DISTURBANCE = DisturbanceRules()
 VETTING = VettingRules()
-LINKING = LinkingRules()
 NAMING = NamingRules()
 GUIDING = GuidingRules()
