@@ -96,7 +96,7 @@ def stream_profile(survey: Survey, stream: int | str, quantity: str = "density",
 
 
 def stream_orbit(survey: Survey, stream: int | str, plane: str = "xy", *, ax: Axes | None = None) -> Axes:
-    """Draw a stream's orbit in the Galaxy, over 500 Myr each way, in the plane "xy" or "Rz"."""
+    """Draw a stream's orbit in the Galaxy, through its turning points, in the plane "xy" or "Rz"."""
     check_choice(plane, {name: name for name in _PLANES})
     row, ax = row_of(survey.streams, stream), axes_or_new(ax)
     if "orbit_x" not in row:
