@@ -1,5 +1,6 @@
 """Fit a stream by expectation-maximisation, and follow it along the sky until it fades."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -7,11 +8,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from sf_dask.dynamics.frames import to_galactocentric, to_observed
+from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.search.layout import DM_PER_LN
 from sf_dask.streams.evaluation import LEAST_RATIO, Evaluation, corridor
 from sf_dask.streams.extent import with_best_extent
 from sf_dask.streams.model.likelihood import best_density
-from sf_dask.streams.model.parameters import Model, Profile
+from sf_dask.streams.model.parameters import Model, Profile, sun_of
 from sf_dask.streams.rules import FITTING, MODEL, VETTING
 from sf_dask.streams.sample import NO_ROWS, Sample, Sources
 from sf_dask.streams.sheet import against_sheet
@@ -64,6 +66,19 @@ def drawn_to(model: Model, members: Sample, sources: Sources) -> Evaluation:
         if at_rest:
             break
     return fit
+
+
+def carried_into(sources: Sources, model: Model, homes: Sequence[Galaxy]) -> Model:
+    """A model that was fitted in one of some Galaxies, drawn to the same members in that of these sources.
+
+    The LMC can turn a track by degrees, and a thin stream that was only followed again would lose its ends.
+    """
+    candidates = (replace(sources, galaxy=home) for home in homes)
+    fit = max((Evaluation(model, corridor(model, own, NO_ROWS), own) for own in candidates), key=objective)
+    model = replace(model, state=model.state + sun_of(sources.galaxy) - sun_of(fit.sources.galaxy))
+    if not len(fit.members):
+        return model
+    return drawn_to(model, fit.sample.where(fit.odds > 1), sources).model
 
 
 def follow(model: Model, sources: Sources, excluded: np.ndarray, forced: np.ndarray | None = None) -> Evaluation:

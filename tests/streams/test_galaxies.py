@@ -17,6 +17,7 @@ from sf_dask.dynamics.leapfrog import integrate
 from sf_dask.dynamics.table import acceleration_at
 from sf_dask.dynamics.variations import varied
 from sf_dask.streams.evaluation import Evaluation
+from sf_dask.streams.fitting import carried_into
 from sf_dask.streams.posterior.disturbance import disturbances
 from sf_dask.streams.posterior.sampling import NOTHING_KNOWN, Constraints, sample_posterior
 
@@ -114,3 +115,13 @@ def test_a_stream_that_has_passed_the_lmc_is_flagged_whether_or_not_the_fit_has_
 def test_an_orbit_near_the_bar_is_flagged_and_more_readily_if_it_turns_with_it(pericentre, l_z, flags):
     states = integrate(GALAXY, to_galactocentric(GALAXY, *PLACE, *MOTION)[None], 0.5, 20)[0]
     assert disturbances(GALAXY, states, pericentre, l_z) == ["disturbed_by_bar"] * flags
+
+
+def test_a_thin_far_stream_keeps_its_ends_when_the_lmc_is_added():
+    motion = 28.0, -0.6, 1.6, 40.0
+    stream = stream_at(*PLACE, motion=motion, n_stars=120, length_deg=22, width_pc=25)
+    static = fit_from(sources_with(stream), motion=motion)
+    moving = static.sources.in_varying(replace(GALAXY, lmc_mass=3e11))
+    assert len(Evaluation(static.model, static.sample, moving).members) < 0.75 * len(static.members)
+    carried = Evaluation(carried_into(moving, static.model, [GALAXY, moving.galaxy]), static.sample, moving)
+    assert np.isin(static.members, carried.members).mean() > 0.95

@@ -17,10 +17,10 @@ from sf_dask.pipeline.stages.surroundings import surroundings_of
 from sf_dask.pipeline.tiles import searched_column
 from sf_dask.store.products import Arrays, Kept, Product
 from sf_dask.streams.evaluation import Evaluation
-from sf_dask.streams.fitting import choose_ssp, follow, objective
+from sf_dask.streams.fitting import carried_into, choose_ssp, follow, objective
 from sf_dask.streams.known.naming import name_of
 from sf_dask.streams.known.tracks import KnownTrack
-from sf_dask.streams.model.parameters import Model, centred_on, sun_of
+from sf_dask.streams.model.parameters import Model, centred_on
 from sf_dask.streams.posterior.describe import Description, describe, share_out
 from sf_dask.streams.posterior.sampling import NOTHING_KNOWN, Constraints, Posterior, sample_posterior
 from sf_dask.streams.sample import NO_ROWS, Sources
@@ -49,8 +49,11 @@ def _fitted(
     run: Run, model: Model, sources: Sources, galaxy: Galaxy, known: Constraints
 ) -> tuple[Evaluation, np.ndarray, Posterior]:
     """A stream's fit about a Galaxy in the grid's best SSP, its score in each SSP, and its posterior."""
-    model = replace(model, state=model.state + sun_of(galaxy) - sun_of(sources.galaxy))
-    fit = follow(centred_on(model, galaxy, float(np.mean(model.extent))), sources.in_varying(galaxy), NO_ROWS)
+    varying = sources.in_varying(galaxy)
+    if galaxy.lmc_mass or galaxy.forces is not sources.galaxy.forces or run.config.lmc:
+        # Only a stream that linking has joined, or tried to, has been fitted with the LMC.
+        model = carried_into(varying, model, [sources.galaxy, *([for_final_fits(run)] if run.config.lmc else [])])
+    fit = follow(centred_on(model, galaxy, float(np.mean(model.extent))), varying, NO_ROWS)
     held = replace(fit.sources, prior=fit.sources.prior._replace(variations=None))
     fit, score_by_ssp = choose_ssp(Evaluation(fit.model, fit.sample, held))
     return fit, score_by_ssp, sample_posterior(fit, continuum_of(run, run.ssps[fit.model.ssp]), known)
