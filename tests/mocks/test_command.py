@@ -126,7 +126,7 @@ def test_a_folder_of_other_things_is_never_replaced(tmp_path):
         ({"stream": ["distance=-1"]}, "--stream 'distance=-1'.*positive"),
         ({"stream": ["n_stars=2.5"]}, "whole number"),
         ({"stream": ["l=3"]}, "one of l and b"),
-        ({"stream": ["mh=-4"]}, r"\[M/H\] -4"),
+        ({"stream": ["mh=-5"]}, r"\[M/H\] -5"),
         ({"stream": ["nbody,w0=20"]}, "w0 cannot be"),
         ({"stream": ["radial_velocity=900"]}, "No plausible halo orbit"),
         ({"stream": ["l=200,b=-40,distance=10,pm_l_cosb=3,pm_b=1,radial_velocity=0"]}, "Only 0 of"),

@@ -87,7 +87,7 @@ def test_streams_and_field_share_columns_but_no_identifier(galaxy):
         ({"width_pc": -1}, "width_pc"),
         ({"pm_b": np.nan}, "proper motion"),
         ({"mag_limit": 10}, "no star brighter"),
-        ({"mh": -3}, "cannot give"),
+        ({"mh": -5}, "cannot give"),
     ],
 )
 def test_bad_settings_are_refused(galaxy, settings, message):

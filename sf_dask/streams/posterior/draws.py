@@ -23,10 +23,10 @@ from sf_dask.streams.posterior.sampling import Posterior
 Columns = dict[str, np.ndarray]
 
 STATE = "x", "y", "z", "v_x", "v_y", "v_z"
-N_ORBIT_POINTS = 1001
+N_ORBIT_POINTS = 251
 
 _SPANS_MYR = 500.0, 10_000.0  # the least and the most time for which the stored orbit runs each way
-_ORBIT_STEP_MYR = 0.2
+_ORBIT_STEP_MYR, _USUAL_KMS = 0.25, 200.0
 
 
 class Draws(NamedTuple):
@@ -73,24 +73,27 @@ def draw_orbits(posterior: Posterior, towards: np.ndarray, shares: np.ndarray, r
     return Draws(values | {"shift": shifts}, tracks, models)
 
 
+def _sampled_orbit(galaxy: Galaxy, state: np.ndarray, step_myr: float) -> np.ndarray:
+    """Times and states along an orbit, one way, through its turning points. They lie closest where it turns fastest."""
+    least, most = (round(span / abs(step_myr)) for span in _SPANS_MYR)
+    orbit = integrate(galaxy, state[None], step_myr, most)[0]
+    turns = np.flatnonzero(np.diff(dot(orbit[:, :3], orbit[:, 3:]) > 0))
+    orbit = orbit[: 1 + (max(least, int(1.05 * turns[TURNS - 1])) if len(turns) >= TURNS else most)]
+    radii, speeds = np.linalg.norm(orbit.reshape(-1, 2, 3), axis=-1).T
+    phases = np.cumsum((speeds + _USUAL_KMS) / np.maximum(radii, 2))
+    places = np.searchsorted(phases, np.linspace(phases[0], phases[-1], N_ORBIT_POINTS // 2 + 1))
+    return np.column_stack([step_myr * places, orbit[places]])
+
+
 def typical_orbit(draws: Draws, named: Galaxy) -> Columns:
     """The draw that lies nearest to the medians, followed in its own Milky Way through its turning points."""
     names = "apocentre", "pericentre", "energy", "l_z", "distance", "radial_velocity", "sun_distance"
     ranks = (np.argsort(np.argsort([draws.values[name] for name in names])) + 0.5) / len(draws.models) - 0.5
     number = int(([4, 2, 1, 1, 1, 1, 1] @ ranks**2).argmin())
     galaxy = replace(varied(named, draws.models[number].variations), lmc_mass=0.0)
-    state, span = np.array([[draws.values[name][number] for name in STATE]]), _SPANS_MYR[0]
-    for way in -1, 1:
-        orbit = integrate(galaxy, state, way * 0.5, int(2 * _SPANS_MYR[1]))[0]
-        turns = 0.5 * np.flatnonzero(np.diff(dot(orbit[:, :3], orbit[:, 3:]) > 0))
-        span = max(span, min(1.05 * turns[TURNS - 1], _SPANS_MYR[1]) if len(turns) >= TURNS else _SPANS_MYR[1])
-    n_samples = N_ORBIT_POINTS // 2
-    every = int(np.ceil(span / n_samples / _ORBIT_STEP_MYR))
-    past, future = (
-        integrate(galaxy, state, way * span / n_samples / every, n_samples * every, every)[0] for way in (-1, 1)
-    )
-    columns = dict(zip(STATE, np.vstack([past[:0:-1], future]).T, strict=True))
-    columns |= {"time": span * np.arange(-n_samples, n_samples + 1) / n_samples, "draw": np.array(number)}
+    state = np.array([draws.values[name][number] for name in STATE])
+    past, future = (_sampled_orbit(galaxy, state, way * _ORBIT_STEP_MYR) for way in (-1, 1))
+    columns = dict(zip(("time", *STATE), np.vstack([past[:0:-1], future]).T, strict=True)) | {"draw": np.array(number)}
     return {f"orbit_{name}": values for name, values in columns.items()}
 
 
