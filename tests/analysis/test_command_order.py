@@ -65,12 +65,13 @@ def fail_at(patch, method, name, error):
     patch.setattr(Storage, method, failing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "name"),
     [
         ("put_in_place", "completeness"),
-        pytest.param("write", "inventory.json", marks=pytest.mark.slow),
-        pytest.param("write", "kept/inventory.json", marks=pytest.mark.slow),
+        ("write", "inventory.json"),
+        ("write", "kept/inventory.json"),
     ],
 )
 def test_completeness_on_a_refit_finishes_after_a_full_disk(derived, small_survey, measure, monkeypatch, method, name):

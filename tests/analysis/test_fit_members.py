@@ -181,6 +181,7 @@ def test_the_command_fits_a_table_without_groups_as_one_stream(table, tmp_path):
     assert name and name in result.stdout and 3e10 < streams["lmc_mass"] < 3e11
 
 
+@pytest.mark.slow
 def test_a_store_whose_groups_are_all_rejected_is_whole(table, tmp_path):
     rows = table[:4].assign(stream=["a", "a", "a", "b"], pmra=[1.0, 2.0, 3.0, np.nan])
     survey = sf_dask.fit_members(rows, tmp_path / "none.zarr", IN_PROCESS)

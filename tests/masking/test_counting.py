@@ -1,6 +1,7 @@
 from collections import Counter
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -9,6 +10,7 @@ from sf_dask.masking.counting import cells_of, centre_of, full_cells, grouped
 CELLS = st.integers(1, 12) | st.integers(2**29, 2**29 + 3)
 
 
+@pytest.mark.slow
 @given(st.lists(st.lists(CELLS, max_size=40), min_size=1, max_size=4), st.integers(1, 4))
 def test_counts_equal_a_counter_s(groups, least):
     steps, edges = [0, -1, 1], np.cumsum([0, *map(len, groups)])

@@ -62,6 +62,7 @@ def test_a_change_redoes_only_what_depends_on_it():
     assert "field" not in redone("mh")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("detection", "unused"), [("star", {"follow_above_sigma"}), ("stream", set())])
 def test_tasks_touch_only_what_their_stage_declares(detection, unused, tmp_path, monkeypatch):
     """Of settings, those that may change on a finished store. Any other is refused, whichever stage reads it."""

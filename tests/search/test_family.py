@@ -14,6 +14,7 @@ from sf_dask.search.index.cells import build_index
 from sf_dask.search.orbits import BestOrbits, find_orbits, judge_in_family, judge_orbits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "varied"), [("across l = 0", True), ("across a pole", False)])
 def test_each_lane_has_the_true_score_of_its_ssp(name, varied, monkeypatch):
     """The SSPs lie further apart than a family's, which only strains the slots' bounds more."""

@@ -28,6 +28,7 @@ def assert_judged_alike(oracle, found):
         assert found[name] == pytest.approx(expected[name], rel=1e-4, abs=5e-3), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statistic", STATISTICS)
 @pytest.mark.parametrize("name", STREAMS)
 def test_exhaustive_equals_the_oracle(name, statistic):
@@ -72,6 +73,7 @@ def test_fast_reports_the_true_score_of_a_bound_orbit(name, statistic, photometr
         assert speed < sky.config.cuts.escape_speed_kms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statistic", STATISTICS)
 def test_fast_costs_no_science(statistic):
     shares = []

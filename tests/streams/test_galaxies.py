@@ -60,6 +60,7 @@ def test_a_draws_state_and_galaxy_give_its_turning_points_and_the_stored_orbit_s
     assert [variables[f"orbit_{name}"][variables["orbit_time"] == 0].item() for name in STATE] == pytest.approx(start)
 
 
+@pytest.mark.slow
 def test_a_draws_energy_is_that_of_its_state_in_the_named_potential():
     galaxy = replace(load_galaxy(NFW), sun_position=GALAXY.sun_position, sun_velocity=GALAXY.sun_velocity)
     variables = described(in_galaxy(usual()[1], galaxy)).variables
@@ -70,6 +71,7 @@ def test_a_draws_energy_is_that_of_its_state_in_the_named_potential():
     assert seen == pytest.approx(variables["draw_distance"], rel=0.02)
 
 
+@pytest.mark.slow
 def test_two_streams_draw_their_own_distances_and_the_same_sun():
     motion = 15.0, 2.5, 1.5, 60.0
     other = described(fit_from(sources_with(stream_at(*PLACE, motion=motion, n_stars=70, seed=1)), motion=motion))
@@ -87,6 +89,7 @@ def long_stream():
     return stream, fit_from(sources_with(stream))
 
 
+@pytest.mark.slow
 def test_the_evidence_prefers_the_true_halo_and_counts_the_velocities():
     stream, fit = long_stream()
     blind = sample_posterior(fit, BUILTIN, NOTHING_KNOWN)
@@ -117,6 +120,7 @@ def test_an_orbit_near_the_bar_is_flagged_and_more_readily_if_it_turns_with_it(p
     assert disturbances(GALAXY, states, pericentre, l_z) == ["disturbed_by_bar"] * flags
 
 
+@pytest.mark.slow
 def test_a_thin_far_stream_keeps_its_ends_when_the_lmc_is_added():
     motion = 28.0, -0.6, 1.6, 40.0
     stream = stream_at(*PLACE, motion=motion, n_stars=120, length_deg=22, width_pc=25)

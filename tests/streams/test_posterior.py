@@ -113,12 +113,14 @@ def test_velocities_pin_the_orbit_and_an_outlier_is_counted_not_followed():
     assert stars["odds"][stars["row"] == told.source_id.iloc[2]].item() < 0.01
 
 
+@pytest.mark.slow
 def test_velocities_that_no_orbit_can_have_are_flagged():
     stream, fit, _ = usual()
     variables = described(fit, velocities=velocities_of(stream[::16], np.array([-300, 200, -150, 320, 0]))).variables
     assert "velocities_disagree" in variables["flags"].item() and variables["n_velocity_outliers"] >= 3
 
 
+@pytest.mark.slow
 def test_two_groups_of_velocities_give_two_modes():
     stream = stream_at(*PLACE, n_stars=60, length_deg=3, width_pc=25)
     fit = fit_from(sources_with(stream), half_length=1.5)
@@ -128,6 +130,7 @@ def test_two_groups_of_velocities_give_two_modes():
     assert "two_modes" in variables["flags"].item() and variables["radial_velocity_error"] > 20
 
 
+@pytest.mark.slow
 def test_a_known_distance_wins_and_a_wrong_one_is_flagged():
     stream, fit, _ = usual()
     right = described(fit, distance_kpc=(stream.true_distance.mean(), 0.05)).variables
@@ -135,6 +138,7 @@ def test_a_known_distance_wins_and_a_wrong_one_is_flagged():
     assert "distances_disagree" in described(fit, distance_kpc=(19.0, 0.1)).variables["flags"].item()
 
 
+@pytest.mark.slow
 def test_an_isochrone_that_cannot_vary_widens_the_errors_and_says_so():
     stream, fit, (free, _) = usual()
     fixed = described(fit, Continuum({(-1.5, 10.0): builtin_isochrone(-1.5, 10)}, (-1.5, 10.0), False)).variables
@@ -142,6 +146,7 @@ def test_an_isochrone_that_cannot_vary_widens_the_errors_and_says_so():
     assert np.isnan(fixed["mh_error"]) and sigmas(fixed, "distance", stream.true_distance.mean()) < 2
 
 
+@pytest.mark.slow
 def test_without_photometry_motions_and_parallaxes_give_the_distance():
     stream = stream_at(*PLACE, n_stars=200, length_deg=20)
     sources = sources_with(stream)
@@ -149,6 +154,7 @@ def test_without_photometry_motions_and_parallaxes_give_the_distance():
     assert sigmas(variables, "distance", stream.true_distance.mean()) < 2 and "mh" not in variables
 
 
+@pytest.mark.slow
 def test_a_track_that_turns_back_on_the_sky_is_flagged():
     motion = 10.1, -3.75, 3.02, -156.0
     fit = fit_from(sources_with(stream_at(*PLACE, motion=motion, n_stars=90, length_deg=14)), motion=motion)

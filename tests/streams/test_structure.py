@@ -32,6 +32,7 @@ def gaps_among(places, length_deg, ratios=None):
     return arcs[gaps(places, ratios, arcs, arcs, max(1.5, 8 * length_deg / (ratios > 1).sum()))]
 
 
+@pytest.mark.slow
 def test_fewer_than_one_even_stream_in_twenty_has_a_gap():
     rng = np.random.default_rng(0)
     sizes = [(50, 10), (150, 40), (450, 34)] * 80
@@ -54,6 +55,7 @@ def test_a_hole_in_the_footprint_is_no_gap():
     assert gaps_among(places, 40).size and not gaps(places, np.full(len(places), 1e3), arcs, surveyed, 1.5).any()
 
 
+@pytest.mark.slow
 def test_a_gap_a_spur_and_a_cut_end_are_marked():
     whole = stream_at(*PLACE, n_stars=450, length_deg=34, width_pc=35)
     towards, spine = sky_basis(*icrs_to_galactic(whole.ra, whole.dec))[0], usual()[1].track
@@ -88,6 +90,7 @@ def test_the_known_gaps_of_gd1_are_found(shared, tmp_path):
     assert (abs(gaps + 20) < 3).any() and (abs(gaps + 40) < 4).any() and len(gaps) < 15
 
 
+@pytest.mark.slow
 def test_the_surface_brightness_is_the_papers_plus_the_light_of_stars_below_the_limit():
     """The paper's sections 4 and 7 have 50 and 15 stars to G = 19, at 22 kpc. A richer stream measures more closely."""
     n_stars, length_deg, width_pc = 600, 11, 60
@@ -107,6 +110,7 @@ def test_the_surface_brightness_is_the_papers_plus_the_light_of_stars_below_the_
         assert true + unseen + 2.5 * np.log10(n_stars / n_of_paper) == pytest.approx(of_paper, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_strip_that_is_narrower_than_the_stream_is_flagged():
     stream, fit, (whole, _) = usual()
 
@@ -122,12 +126,14 @@ def test_a_strip_that_is_narrower_than_the_stream_is_flagged():
     assert cut["width_pc"] < 35 and "width_cut_by_footprint" in flags_in(cut) - flags_in(whole)
 
 
+@pytest.mark.slow
 def test_what_few_far_giants_cannot_measure_is_flagged():
     stream = stream_at(*PLACE, motion=FAR, n_stars=18, length_deg=4, width_pc=60, dispersion_kms=1)
     flags = flags_in(described(fit_from(sources_with(stream), motion=FAR, half_length=2)).variables)
     assert {"age_from_prior", "dispersion_from_prior"} <= flags - flags_in(usual()[2].variables)
 
 
+@pytest.mark.slow
 def test_a_metallicity_that_colours_barely_show_is_flagged_as_a_limit():
     stream = stream_at(*PLACE, n_stars=80, length_deg=12, mh=-3, age=12)
     variables = described(fit_from(sources_with(stream, mhs=(-2.5,)))).variables
