@@ -5,7 +5,7 @@ import socket
 import time
 from pathlib import Path
 
-from sf_dask.pipeline.stages import streams
+from sf_dask.pipeline.stages import linking
 from sf_dask.pipeline.stages.search import scoring
 
 
@@ -20,4 +20,4 @@ def _behind(gate, function):
 
 
 scoring.save_results = _behind("score", scoring.save_results)
-streams.link = _behind("link", streams.link)
+linking.link = _behind("link", linking.link)
