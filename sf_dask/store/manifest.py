@@ -63,7 +63,8 @@ def _parsed_root(storage: Storage) -> Manifest | None:
 
 def _why_it_is_no_store(storage: Storage) -> InputError:
     if storage.filesystem.isfile(storage.url):
-        start = storage.filesystem.cat_file(storage.url, 0, 4)
+        with storage.filesystem.open(storage.url, "rb", block_size=2**12) as stream:
+            start = stream.read(4)
         for magic, advice in _PACKED.items():
             if start.startswith(magic):
                 return InputError(f"{storage.url} is {advice}, and give the folder that holds {ROOT}.")
