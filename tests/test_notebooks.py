@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pandas as pd
 import pytest
 from astropy.table import Table
@@ -58,6 +59,10 @@ def test_the_orbit_from_a_download_agrees_with_gala(folder):
     place = icrs_to_galactic(ra, dec)
     motion = 7.8, *pm_icrs_to_galactic(ra, dec, -6.3, -11.5), -40.0
     stars = pd.concat([mock_field(*place, radius, density=0.03), stream_at(*place, motion, n_stars=80, length_deg=15)])
+    # A real download has the columns of the usual cuts. The excess factor is that of Riello et al. (2021).
+    blue, red = [0.032277, 0.033772, 1.15436], [-0.005879, 0.049255, 0.011464, 1.162004]
+    excess = np.where(stars.bp_rp < 0.5, np.polyval(blue, stars.bp_rp), np.polyval(red, stars.bp_rp))
+    stars = stars.assign(ruwe=1.0, phot_bp_rp_excess_factor=excess)
     (folder / "gd1").mkdir()
     Table.from_pandas(stars).write(folder / "gd1/stars.fits")
 
