@@ -1,13 +1,18 @@
 """What the benchmarks share: where the data lie, and a way to measure a whole command."""
 
+import argparse
 import json
 import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
 from tempfile import NamedTemporaryFile, TemporaryDirectory
+from typing import Any
 
 import pandas as pd
 import psutil
@@ -33,6 +38,7 @@ class Usage:
 
 
 _TALLY_TASKS = """
+import argparse
 import json
 from distributed import SchedulerPlugin
 
@@ -97,6 +103,23 @@ def show(title: str, used: Usage) -> None:
 
 def show_streams(survey: sf_dask.Survey) -> None:
     print(survey.streams[["significance", "n_members", "mh", "age", "distance"]].to_pandas(), flush=True)
+
+
+def options_of(description: str, *switches: str) -> argparse.Namespace:
+    """A benchmark's command line: the `names` of its cases, how many `jobs` run at once, and some switches."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    for switch in switches:
+        parser.add_argument(switch, action="store_true")
+    return parser.parse_args()
+
+
+def in_processes(function: Callable[[Any], Any], cases: Iterable[Any], jobs: int) -> list[Any]:
+    """What a function gives for each case, from so many processes of one thread."""
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
+        return list(pool.map(function, cases))
 
 
 def star_table(survey: sf_dask.Survey) -> pd.DataFrame:
