@@ -100,18 +100,26 @@ def extent_of(run: Run, window: tuple[int, int] | None) -> tuple[np.ndarray, ran
     return halo_cells(*window, halo_radius(setup_of(run))), sky.rows(*window)
 
 
-def filter_window(run: Run, ssp: SspKey, window: tuple[int, int] | None, null: bool = False) -> Window:
-    return window_of_cells(run, ssp, *extent_of(run, window), null)
+def filter_window(
+    run: Run, ssp: SspKey, window: tuple[int, int] | None, null: bool = False, queried_by: Setup | None = None
+) -> Window:
+    return window_of_cells(run, ssp, *extent_of(run, window), null, queried_by)
 
 
-def window_of_cells(run: Run, ssp: SspKey, cells: np.ndarray, own: range, null: bool = False) -> Window:
+def window_of_cells(
+    run: Run, ssp: SspKey, cells: np.ndarray, own: range, null: bool = False, queried_by: Setup | None = None
+) -> Window:
+    """Its index holds the entries that the run's own search could find, or else one with the setup `queried_by`."""
+
     def filtered(prepared: Prepared) -> Piece:
         part = prepared.part
         absent = left_out_of_null(run, part.tile, ssp, part.donors) if null else None
         given = prepared.astrometry, part.stars, part.log_field
         return prepared, filter_rows(*given, population_of(run, ssp), run.config, setup_of(run), absent)
 
-    return assemble(map(filtered, prepared_in(run, cells, null)), own, setup_of(run), is_small(run, cells))
+    return assemble(
+        map(filtered, prepared_in(run, cells, null)), own, queried_by or setup_of(run), is_small(run, cells)
+    )
 
 
 def _may_count(entries: np.ndarray, setup: Setup) -> np.ndarray:
