@@ -55,7 +55,7 @@ class Draw:
 
     def track(self) -> KnownTrack:
         seen = to_observed(GALAXY, smeared_states(GALAXY, self.point, 200, self.length_deg, 0, 0, 0))
-        return KnownTrack("", "", seen.l, seen.b, seen.pm_l_cosb, seen.pm_b)
+        return KnownTrack("mock", "mock", seen.l, seen.b, seen.pm_l_cosb, seen.pm_b)
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:

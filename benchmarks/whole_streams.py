@@ -103,7 +103,7 @@ def until_linking(catalogue: pd.DataFrame, folder: Path) -> Run:
     request, storage = make_request(catalogue, load_config(SETTINGS)), Storage.at(folder)
     begin(storage, course_for(storage, request), request)
     run = start_run(request, storage)
-    run_stages(Driver(Stopwatch(), run, request), up_to("fit streams"))
+    run_stages(Driver(Stopwatch(), run, request), up_to("null fits"))
     return run
 
 

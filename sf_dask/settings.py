@@ -219,6 +219,9 @@ class Streams(Section):
     """What makes a stream significant: its best star, or the score of its whole fit. `stream` needs `scrambled`."""
     follow_above_sigma: float = Field(default=3.4, ge=2, le=10)
     """`stream`: fit a stream from every star this significant, in the real sky and in the scrambled one."""
+    template_effort: float = Field(default=1.0, ge=0, le=100)
+    """`stream` with `ratio`: scales the sample of stars that also try the tubes of rich and of wide streams.
+    With 0 none does."""
     null_stars: int = Field(default=20_000, ge=1000, le=10_000_000)
     """About how many stars nearby make that comparison. More measure the tail further, at more cost."""
     max_false_alarm: float = Field(default=0.05, gt=0, lt=1)

@@ -7,14 +7,14 @@ import numpy as np
 from sf_dask.analysis.injection import N_STARS_RANGE, WIDTH_RANGE_PC, Injection, Surveyor, distance_range
 from sf_dask.dynamics.frames import sky_basis
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.models import population_of, setup_of
+from sf_dask.pipeline.models import population_of
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, centre_of, pixels_of, sky_of
 from sf_dask.pipeline.stages.calibration import calibration_of
-from sf_dask.pipeline.stages.candidates import listed_minus_log_p
 from sf_dask.pipeline.stages.corridors import sources_of
 from sf_dask.pipeline.stages.field import TileStars, teachers_of
+from sf_dask.pipeline.stages.null_fits import listed_minus_log_p
 from sf_dask.pipeline.stages.search.window import assemble, prepare, scene_of
-from sf_dask.pipeline.stages.seeds import Seed, first_model, is_followed
+from sf_dask.pipeline.stages.seeds import Seed, first_model, is_followed, template_ssps, template_stars, widest_query
 from sf_dask.search.field.density import log_field_density
 from sf_dask.search.filter import filter_rows
 from sf_dask.search.index.cells import FINEST_LEVEL
@@ -45,12 +45,15 @@ def _search(run: Run, tile: int, own: Stars, around: Stars, ssps: list[int]) -> 
         own.rows[np.argsort(own.stars["magnitude"])[:_MOST_SEEDS]],
         np.full((len(own.rows), len(run.ssps)), np.nan),
     )
-    kept, seeds = [NO_ROWS], dict[int, Seed]()
-    for ssp in ssps:
-        population, setup = population_of(run, run.ssps[ssp]), setup_of(run)
+    kept, seeds, calibration, of_templates = [NO_ROWS], dict[int, Seed](), calibration_of(run, tile), list[Seed]()
+    for ssp in dict.fromkeys([*ssps, *template_ssps(run)]):
+        population, setup = population_of(run, run.ssps[ssp]), widest_query(run)
         found = filter_rows(part.astrometry, near.stars, near.log_field, population, run.config, setup)
         window = assemble([(part, found)], range(first, first + len(own.rows)), setup, numbers_all=True)
+        window = replace(window, positions=np.column_stack([own.stars["l"], own.stars["b"]]))  # in the order of rows
         kept.append(window.rows_of(window.seeds))
+        for table in template_stars(run, calibration, ssp, window) if ssp in template_ssps(run) else ():
+            of_templates += [dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)]
         scene = scene_of(run, run.ssps[ssp], window)
         orbits = find_orbits(scene, window.seeds[np.isin(kept[-1], brightest)], run.config.search == "exhaustive")
         places = window.rows_of(orbits.seeds) - first
@@ -63,12 +66,9 @@ def _search(run: Run, tile: int, own: Stars, around: Stars, ssps: list[int]) -> 
                     "ssp": ssp,
                     "row": first + place,
                 }
-    minus_log_p = calibration_of(run, tile).minus_log_p(scores)
-    followed = [
-        seed | {"minus_log_p": minus_log_p[place]}
-        for place, seed in seeds.items()
-        if is_followed(run, minus_log_p[place])
-    ]
+    minus_log_p = calibration.minus_log_p(scores)
+    of_stars = [seed | {"minus_log_p": minus_log_p[place]} for place, seed in seeds.items()]
+    followed = [seed for seed in of_stars + of_templates if is_followed(run, seed["minus_log_p"])]
     return sorted(followed, key=lambda seed: -seed["minus_log_p"]), np.concatenate(kept)
 
 

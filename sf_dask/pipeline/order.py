@@ -16,6 +16,7 @@ from sf_dask.pipeline.stages import (
     linking,
     masks,
     models,
+    null_fits,
     stitch,
     streams,
 )
@@ -26,7 +27,7 @@ from sf_dask.pipeline.stages.write import streams as stream_table
 from sf_dask.store.checkpoints import SKY
 from sf_dask.store.products import Kept, Product
 
-_MODULES = models, ingest, masks, field, passes, stitch, calibration, candidates, linking, streams
+_MODULES = models, ingest, masks, field, passes, stitch, calibration, candidates, null_fits, linking, streams
 _WRITERS = stars, stream_table, maps, records
 
 

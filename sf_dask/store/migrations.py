@@ -37,6 +37,7 @@ _FORMER_DEFAULTS: dict[tuple[str, str], Any] = {
     ("corrections", "extinction_law"): "linear",
     ("corrections", "faint_bp_error"): 0.0,
     ("sun", "measured"): False,
+    ("streams", "template_effort"): 0.0,
 }
 _FORMER_GALAXY: dict[str, Any] = {"potential": "db98-1", "lmc": 0.0}
 

@@ -145,5 +145,6 @@ def test_a_long_stream_is_fitted_by_one_tile_and_then_by_one_task(client, tmp_pa
         sf_dask.run(pd.concat([mock_field(200, 80, 17, density=0.006), stream]), tmp_path, SETTINGS, client)
     tiles = [int(path.stem) for path in tmp_path.glob("work/candidates/*.npz")]
     fits = [found for tile in tiles for found in CANDIDATES.load(Storage.at(tmp_path), tile).candidates]
+    fits = [found for found in fits if not found.reason]
     assert len(tiles) > 3 and len(fits) == 1 and np.ptp(fits[0].piece.model.extent) > 27
     assert [job.label for job in seen.jobs["final_fits"]] == ["stream 0"] and (tmp_path / "work/fits/0.npz").exists()

@@ -98,6 +98,7 @@ def test_small_windows_are_kept_and_a_large_one_is_freed_before_the_next(n_bytes
     monkeypatch.setattr(seeds, "filter_window", filter_window)
     monkeypatch.setattr(seeds, "calibration_of", lambda run, tile: None)
     monkeypatch.setattr(seeds, "is_followed", lambda run, minus_log_p: minus_log_p > 0)
+    monkeypatch.setattr(seeds, "widest_query", lambda run: None)
     starts = seeds.Seeds(SimpleNamespace(ssps=range(3)), 0, {"minus_log_p": np.ones(1)})
     for ssp in 0, 0, 1, 2, 0, 1, 2:
         starts._window(ssp)

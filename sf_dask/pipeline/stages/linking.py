@@ -10,10 +10,12 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import for_final_fits
 from sf_dask.pipeline.stage import Stage
 from sf_dask.pipeline.stages.calibration import PEAKS, TAILS
-from sf_dask.pipeline.stages.candidates import CANDIDATES, STREAM_TAIL, listed_minus_log_p, promising_tiles
+from sf_dask.pipeline.stages.candidates import CANDIDATES, WHOLE_FITS
 from sf_dask.pipeline.stages.corridors import FIT_INPUTS, sources_of
+from sf_dask.pipeline.stages.null_fits import STREAM_TAIL, judged_fits, listed_minus_log_p
 from sf_dask.pipeline.tiles import n_searched
 from sf_dask.store.products import Arrays, Kept, Product
+from sf_dask.store.schema import COMPLETENESS_GROUP
 from sf_dask.streams.linking import Candidate, Piece, is_cluster, link, without_repeats
 from sf_dask.streams.model.parameters import Model
 from sf_dask.streams.rejected import describe_rejected, taken_rows
@@ -66,14 +68,8 @@ def link_streams(run: Run) -> None:
     """Join the tiles' fits, so that each stream has one, and list those that are no streams."""
     if all(product.is_sound(run.storage) for product in (LINKED, REJECTED, TAKEN)):
         return
-    by_tile, sources = [CANDIDATES.load(run.storage, tile) for tile in promising_tiles(run)], sources_of(run)
-    links = link(
-        [found for fits in by_tile for found in fits.candidates],
-        without_repeats(found for fits in by_tile for found in fits.rejected),
-        sources,
-        for_final_fits(run),
-        partial(listed_minus_log_p, run),
-    )
+    (listed, unlisted), sources = judged_fits(run), sources_of(run)
+    links = link(listed, without_repeats(unlisted), sources, for_final_fits(run), partial(listed_minus_log_p, run))
     rejected = without_repeats(links.rejected)
     REJECTED.save(run.storage, describe_rejected(rejected, sources.galaxy, np.array(run.ssps)))
     TAKEN.save(run.storage, taken_rows(rejected))
@@ -90,8 +86,9 @@ STAGES = (
     Stage(
         "link streams",
         lambda driver: driver.once("streams", link_streams),
-        inputs=(*FIT_INPUTS, TAILS, PEAKS, STREAM_TAIL, CANDIDATES),
+        inputs=(*FIT_INPUTS, TAILS, PEAKS, STREAM_TAIL, CANDIDATES, WHOLE_FITS),
         settings=("lmc",),
         products=(LINKED, REJECTED, TAKEN),
+        arrays=(COMPLETENESS_GROUP,),  # it writes none, and so removes what no longer holds
     ),
 )

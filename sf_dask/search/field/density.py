@@ -26,12 +26,17 @@ _RESOLUTION = np.array([0.02, 0.02, 0.002, 0.005, 0.01])
 _TYPICAL_SPREAD = np.array([5.0, 5.0, 0.3, 1.5, 1.5])
 
 
-def shuffled(source_ids: np.ndarray, salt: int = 0) -> np.ndarray:
-    """A random-looking order that depends on the identifiers alone (the mixer of SplitMix64)."""
-    keys = source_ids.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15 * (salt + 1) % 2**64)
+def mixed(numbers: np.ndarray, salt: int = 0) -> np.ndarray:
+    """A random-looking 64-bit key for each whole number (the mixer of SplitMix64)."""
+    keys = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15 * (salt + 1) % 2**64)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
         keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
-    return stable_order(keys ^ (keys >> np.uint64(31)))
+    return keys ^ (keys >> np.uint64(31))
+
+
+def shuffled(source_ids: np.ndarray, salt: int = 0) -> np.ndarray:
+    """A random-looking order that depends on the identifiers alone."""
+    return stable_order(mixed(source_ids, salt))
 
 
 def _parallax_scale(stars: np.ndarray) -> np.ndarray:

@@ -1,0 +1,123 @@
+"""The stage that fits streams in the scrambled sky, and the verdict that those fits give on the real ones."""
+
+from dataclasses import replace
+from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from sf_dask.execution.jobs import Job
+from sf_dask.pipeline.context import Run
+from sf_dask.pipeline.partition.sky import TILE_LEVEL, cells_near, sky_of
+from sf_dask.pipeline.stage import Attributes, Driver, Stage
+from sf_dask.pipeline.stages.calibration import PEAKS, TAILS, calibration_of, is_listed
+from sf_dask.pipeline.stages.candidates import WHOLE_FITS, by_stream, claimed_near, fits_from, tile_fits
+from sf_dask.pipeline.stages.corridors import FIT_INPUTS, sources_of
+from sf_dask.pipeline.stages.field import field_stars
+from sf_dask.pipeline.stages.search.outliers import OUTLIERS
+from sf_dask.pipeline.stages.seeds import Seeds, scrambled_stars
+from sf_dask.store.checkpoints import NULL_SCORES
+from sf_dask.store.products import Kept, Product
+from sf_dask.streams.linking import Candidate, without_repeats
+from sf_dask.streams.rules import DETECTION, NOT_SIGNIFICANT
+from sf_dask.streams.sample import NO_ROWS
+from sf_dask.streams.significance import StreamTail, fit_stream_tail, sigma_of
+
+_REACH_DEG = 20.0  # a chance fit seldom grows further from its tile
+
+
+class NullFits(NamedTuple):
+    candidates: list[Candidate]  # those that passed vetting
+    n_stars: int  # among which they were looked for
+
+
+NULL_FITS = Product("null_fits", NullFits)
+STREAM_TAIL = Product("stream_tail", StreamTail, Kept.AS_FILES)
+"""Only where whole streams are detected, like NULL_FITS."""
+
+
+def _scrambled_rows(run: Run, tile: int, rows: np.ndarray) -> np.ndarray:
+    """Where these stars of the real sky lie in the scrambled one, around a tile."""
+    tiles = np.searchsorted(sky_of(run).edges(TILE_LEVEL), rows, side="right") - 1
+    near = np.intersect1d(tiles, cells_near(TILE_LEVEL, tile, np.radians(_REACH_DEG), TILE_LEVEL))
+    moved = (field_stars(run, other, null=True) for other in near.tolist())
+    return np.concatenate([NO_ROWS, *(each.rows[np.isin(each.donors, rows)] for each in moved)])
+
+
+def fit_scrambled_tile(run: Run, tile: int, of_streams: np.ndarray) -> NullFits:
+    """Follow up the seeds of a tile's scrambled copy, without the rows of the real sky's plain streams.
+
+    Scrambling moves a star by a few degrees only, so a rich stream would still be there, and raise its own bar.
+    """
+
+    def fit() -> NullFits:
+        seeds = Seeds(run, tile, stars := scrambled_stars(run, tile), null=True)
+        seeds.take_out(moved := _scrambled_rows(run, tile, of_streams), may_have_lent=bool(len(moved)))
+        fits = islice(fits_from(run, tile, seeds, sources_of(run, null=True)), DETECTION.most_null_fits)
+        return NullFits([found for found in fits if not found.reason], len(stars["row"]))
+
+    NULL_FITS.ensure(run.storage, fit, tile)
+    return NULL_FITS.load(run.storage, tile)
+
+
+def _jobs(driver: Driver) -> list[Job]:
+    if not by_stream(driver.run):
+        return []
+    plain = [found.piece for found in tile_fits(driver.run) if found.piece.evidence > DETECTION.ghost_score]
+    return [driver.tile_job("streams", fit_scrambled_tile, tile, claimed_near(plain, tile)) for tile in driver.tiles]
+
+
+def _calibrate_streams(driver: Driver, by_tile: list[NullFits]) -> Attributes:
+    if not by_tile:
+        return {"calibration": {"streams": None}}
+    distinct = without_repeats(found for fits in by_tile for found in fits.candidates)
+    scores = np.array([found.piece.detection_score for found in distinct])
+    tail = fit_stream_tail(scores, sum(fits.n_stars for fits in by_tile))
+    STREAM_TAIL.save(driver.run.storage, tail)
+    measured = {"null_fits": len(scores), "highest_null_score": float(scores.max(initial=0))}
+    measured |= {"measured_to_score": tail.anchor_score, "measured_to_sigma": float(sigma_of(tail.anchor_minus_log_p))}
+    return {
+        "calibration": {
+            "streams": {name: round(value, 2) for name, value in (measured | {"slope": tail.slope}).items()}
+        }
+    }
+
+
+@lru_cache(maxsize=2)
+def _stream_tail_of(run: Run) -> StreamTail:
+    return STREAM_TAIL.load(run.storage)
+
+
+def listed_minus_log_p(run: Run, found: Candidate, share: float = 1.0) -> float | None:
+    """-ln p of a fit with this share of its evidence; None if that is too little to list it."""
+    if by_stream(run):
+        minus_log_p = _stream_tail_of(run).minus_log_p(share * found.piece.detection_score)
+    elif share == 1:
+        minus_log_p = found.minus_log_p
+    else:
+        left = np.array([share * found.seed_score])
+        minus_log_p = float(calibration_of(run, found.tile).minus_log_p_in(found.seed_ssp, left)[0])
+    return minus_log_p if is_listed(run, minus_log_p) else None
+
+
+def judged_fits(run: Run) -> tuple[list[Candidate], list[Candidate]]:
+    """The tiles' fits that are significant streams, and the others."""
+    listed, rejected = [], []
+    for found in tile_fits(run):
+        if not found.reason and (minus_log_p := listed_minus_log_p(run, found)) is not None:
+            listed.append(replace(found, minus_log_p=minus_log_p))
+        else:
+            rejected.append(replace(found, reason=found.reason or NOT_SIGNIFICANT))
+    return listed, rejected
+
+
+STAGES = (
+    Stage(
+        "null fits",
+        _jobs,
+        _calibrate_streams,
+        inputs=(*FIT_INPUTS, TAILS, PEAKS, OUTLIERS, NULL_SCORES, WHOLE_FITS),
+        products=(NULL_FITS, STREAM_TAIL),
+    ),
+)
