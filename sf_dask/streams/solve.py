@@ -41,6 +41,8 @@ motions along and across the track, and its radial velocity. The parameters of `
 _ORBIT_NUDGES = np.array([1e-5, 1e-3, 1e-3, 1e-3, 0.1])
 _GALAXY_NUDGE, _MODULUS_NUDGE = 0.1, 0.005
 _MEMBERS_A_PIECE = 600
+_FORCED_STEP_SHARES = 1.0, 0.4, 0.15, 0.04  # far from its stars an orbit is far from linear
+_LEAST_LOG_PHOTOMETRY = -30.0  # a star that is off the isochrone at any distance must not decide on a step
 _KNOT_REACH_DEG = 2.5 * MODEL.knot_deg
 
 Slopes = Callable[[Measurements], np.ndarray]
@@ -229,8 +231,13 @@ def objective(fit: Evaluation) -> float:
     return fit.evidence - fit.sources.prior.cost(fit.model)
 
 
-def _log_posterior(fit: Evaluation) -> float:
-    return objective(fit) - 0.5 * float((orbit_deviations(fit.model.state, fit.sources.galaxy) ** 2).sum())
+def _log_posterior(fit: Evaluation, weights: np.ndarray | None) -> float:
+    """Up to a constant. With `weights`, the stars count as members by those, however far they lie from the track."""
+    log_l = fit.evidence
+    if weights is not None:
+        log_l = float(weights @ (fit.log_kinematics + np.maximum(fit.log_photometry, _LEAST_LOG_PHOTOMETRY)))
+    deviations = orbit_deviations(fit.model.state, fit.sources.galaxy)
+    return log_l - fit.sources.prior.cost(fit.model) - 0.5 * float(deviations @ deviations)
 
 
 def _damping(fit: Evaluation) -> np.ndarray:
@@ -257,9 +264,9 @@ def climb(
         if is_there and peak.gain(modulus) < FITTING.least_gain:
             return fit, near
         step = peak.step_to(near.means[MODULUS] if is_there and modulus is not None else modulus)
-        for share in FITTING.step_shares:
+        for share in FITTING.step_shares if forced is None else _FORCED_STEP_SHARES:
             after = fit.at(near.moved(share * step, prior))
-            if forced is not None or not is_there or _log_posterior(after) > _log_posterior(fit):
+            if not is_there or _log_posterior(after, weights) > _log_posterior(fit, weights):
                 fit = after
                 break
         else:
