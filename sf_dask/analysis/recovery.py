@@ -52,7 +52,9 @@ def _search(run: Run, tile: int, own: Stars, around: Stars, ssps: list[int]) -> 
         window = assemble([(part, found)], range(first, first + len(own.rows)), setup, numbers_all=True)
         window = replace(window, positions=np.column_stack([own.stars["l"], own.stars["b"]]))  # in the order of rows
         kept.append(window.rows_of(window.seeds))
-        for table in template_stars(run, calibration, ssp, window) if ssp in template_ssps(run) else ():
+        if ssp in template_ssps(run):
+            table = template_stars(run, ssp, window)
+            table["minus_log_p"] = calibration.minus_log_p_in(ssp, table["score"])
             of_templates += [dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)]
         scene = scene_of(run, run.ssps[ssp], window)
         orbits = find_orbits(scene, window.seeds[np.isin(kept[-1], brightest)], run.config.search == "exhaustive")

@@ -28,17 +28,19 @@ from sf_dask.pipeline.request import make_request
 from sf_dask.pipeline.stage import nothing_left
 from sf_dask.pipeline.stages.ingest import DROPPED
 from sf_dask.pipeline.stages.search.window import compile_search
+from sf_dask.pipeline.stages.seeds import template_ssps
 from sf_dask.pipeline.stages.write.chunks import chunk_stars
 from sf_dask.pipeline.stages.write.maps import map_chunk_level, map_level
 from sf_dask.pipeline.stages.write.stars import STAGES as STAR_WRITERS
 from sf_dask.pipeline.tiles import tile_task_bytes
 from sf_dask.planning.census import Census
-from sf_dask.planning.loads import halo_stars
+from sf_dask.planning.loads import halo_of, halo_stars
 from sf_dask.planning.miniature import Miniature, run_miniature
 from sf_dask.planning.replicas import TILE_TASKS, Timings, time_replicas
 from sf_dask.planning.sample import Limits, take_sample
 from sf_dask.planning.scratch import scratch_run, seconds_of, tried_ssps
 from sf_dask.search.filter import SSP_CUTS, filter_stars
+from sf_dask.search.index.cells import COARSEST_LEVEL
 from sf_dask.settings import Config
 from sf_dask.store.checkpoints import SKY, SkyMaps
 from sf_dask.store.schema import NULL_GROUP, STARS
@@ -130,17 +132,28 @@ def _searches(run: Run, timings: Timings, workers: int) -> dict[str, Stage]:
 
 
 def _chance_fits(run: Run, timings: Timings) -> dict[str, Stage]:
-    """The fits that seeds would start if the sky held no stream."""
+    """The templates, and the fits that seeds would start if the sky held no stream."""
     if not timings.fit_seconds:
         return {}
     sky, streams = sky_of(run), run.config.streams
     tiles = sky.occupied(TILE_LEVEL)
-    seeds = sky.sizes(TILE_LEVEL)[tiles] * np.mean(timings.searched_share) * ndtr(-streams.follow_above_sigma)
-    counts = {
-        "fit streams": np.minimum(seeds, streams.max_fits_per_tile),
-        "null fits": np.minimum(seeds / null_strides(sky, run.config)[tiles], DETECTION.most_null_fits),
-    }
-    return {name: Stage(len(tiles), float(n.sum() * np.mean(timings.fit_seconds))) for name, n in counts.items()}
+    sizes, n_ssps, stages = sky.sizes(TILE_LEVEL)[tiles], len(template_ssps(run)), {}
+    seeds = sizes * np.mean(timings.searched_share) * ndtr(-streams.follow_above_sigma)
+    n_halo_stars = sum(sky.sizes(COARSEST_LEVEL)[halo_of(run, TILE_LEVEL, tile)].sum() for tile in tiles)
+    for name, strides, most_fits, scrambling in (
+        ("fit streams", 1, streams.max_fits_per_tile, 0.0),
+        (
+            "null fits",
+            null_strides(sky, run.config)[tiles],
+            DETECTION.most_null_fits,
+            np.mean(timings.scramble_seconds),
+        ),
+    ):
+        seconds = np.minimum(seeds / strides, most_fits).sum() * np.mean(timings.fit_seconds)
+        seconds += n_ssps * (sizes / strides).sum() * np.mean(timings.template_seconds)
+        seconds += n_ssps * n_halo_stars * (np.mean(timings.filter_seconds) + scrambling)
+        stages[name] = Stage(len(tiles), float(seconds))
+    return stages
 
 
 def _null_stars(run: Run) -> int:

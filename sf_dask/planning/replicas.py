@@ -29,7 +29,7 @@ from sf_dask.pipeline.stages.search.screening import (
     search_family,
 )
 from sf_dask.pipeline.stages.search.window import Window, prepared_in, stars_in, window_of_cells
-from sf_dask.pipeline.stages.seeds import first_model
+from sf_dask.pipeline.stages.seeds import first_model, template_stars
 from sf_dask.planning.census import Census
 from sf_dask.planning.loads import cluster_load, field_load, halo_of
 from sf_dask.planning.miniature import Line
@@ -72,6 +72,7 @@ class Timings:
     own_bytes: list[float] = field(default_factory=list)  # for each star of the window itself
     tiles: dict[str, list[tuple[float, float]]] = field(default_factory=lambda: defaultdict(list))  # load, seconds
     fit_seconds: list[float] = field(default_factory=list)  # of a fit from a chance seed
+    template_seconds: list[float] = field(default_factory=list)  # for each star, in one SSP
     searched_share: list[float] = field(default_factory=list)  # of the stars, in one SSP
     least_share: float = 1.0  # of the true density, at which a site was rebuilt
 
@@ -154,12 +155,14 @@ def _time_screening(run: Run, site: _Site, own: range, middles: list[int], timin
 
 
 def _time_fits(run: Run, number: int, window: Window, own: range, middle: int, timings: Timings) -> None:
-    """Follow up the best of some stars, as a run does with its chance seeds."""
+    """Try the templates on some stars, and follow up the best stars, as a run does with its chance seeds."""
     rows = range(max(middle - _FITTED_AMONG // 2, own.start), min(middle + _FITTED_AMONG // 2, own.stop))
     _search(run, run.ssps[number], window, rows)
     results = SCORES.load(run.storage, key_of(Search(run.ssps[number]).name, rows))
     searched = np.flatnonzero(results.reached == len(SSP_CUTS)) + rows.start - window.first_row
     timings.searched_share.append(len(searched) / len(rows))
+    among = np.isin(window.rows_of(window.seeds), rows)
+    timings.template_seconds.append(seconds_of(template_stars, run, number, window, among) / len(rows))
     sources = sources_of(run, is_whole=True)
     for place in np.argsort(results.results["score"])[::-1][:_FITS_A_SPOT]:
         seed = {name: results.results[name][place] for name in RESULT.names or ()} | {"ssp": number}

@@ -25,7 +25,6 @@ from sf_dask.store.products import Arrays
 from sf_dask.store.schema import ORBIT
 from sf_dask.streams.model.parameters import Model, Profile
 from sf_dask.streams.sample import NO_ROWS
-from sf_dask.streams.significance import Calibration
 
 Seed = dict[str, Any]
 
@@ -95,16 +94,18 @@ def _search(run: Run, ssp: int, template: int, window: Window, chosen: np.ndarra
     return columns | observed_orbits(orbits, l, b) | {"ssp": 0 * rows + ssp, "template": 0 * rows + template}
 
 
-def template_stars(
-    run: Run, calibration: Calibration, ssp: int, window: Window, allowed: np.ndarray | bool = True
-) -> list[Arrays]:
-    """For each template, its sample of a window's `allowed` seeds. They are ranked as if their scores were a star's."""
+def template_stars(run: Run, ssp: int, window: Window, allowed: np.ndarray | bool = True) -> Arrays:
+    """The orbits and scores of those of a window's `allowed` seeds that are in a template's sample."""
     rows, effort, tables = window.rows_of(window.seeds), run.config.streams.template_effort, []
     for number, template in enumerate(TEMPLATES):
         sample = template.samples(window.seeds, rows, ssp * len(TEMPLATES) + number, effort)
-        stars = _search(run, ssp, number, window, sample & allowed)
-        tables.append(stars | {"minus_log_p": calibration.minus_log_p_in(ssp, stars["score"])})
-    return tables
+        tables.append(_search(run, ssp, number, window, sample & allowed))
+    return _joined(tables)
+
+
+def _joined(tables: list[Arrays]) -> Arrays:
+    """The columns of the last table."""
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[-1]}
 
 
 class Seeds:
@@ -131,9 +132,7 @@ class Seeds:
     def best(self) -> Seed | None:
         """The most significant star that is left."""
         if not self._has_tried_templates:  # only now, as the streams of other tiles have been taken out
-            tables = [table for ssp in template_ssps(self._run) for table in self._try_templates(ssp)]
-            names = tables[0] if tables else self._table
-            self._table = {name: np.concatenate([each[name] for each in (self._table, *tables)]) for name in names}
+            self._table = _joined([self._table, *map(self._try_templates, template_ssps(self._run))])
             self._has_tried_templates = True
         table = self._table
         while len(left := np.flatnonzero(is_followed(self._run, table["minus_log_p"]))):
@@ -157,11 +156,13 @@ class Seeds:
         without_stars(window.index, np.flatnonzero(np.isin(window.rows, self.taken)))
         return window
 
-    def _try_templates(self, ssp: int) -> list[Arrays]:
+    def _try_templates(self, ssp: int) -> Arrays:
+        """A template's score is ranked as if it were a star's own."""
         run, window = self._run, self._without_taken(ssp)
         rows = window.rows_of(window.seeds)
         allowed = ~np.isin(rows, self.taken) & (in_null_sample(sky_of(run), run.config, rows) if self._null else True)
-        return list(map(self._followed, template_stars(run, self._calibration, ssp, window, allowed)))
+        stars = template_stars(run, ssp, window, allowed)
+        return self._followed(stars | {"minus_log_p": self._calibration.minus_log_p_in(ssp, stars["score"])})
 
     def _search_again(self, ssp: int, template: int, places: np.ndarray) -> None:
         window, table = self._without_taken(ssp), self._table
