@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from sf_dask.errors import RunError
-from sf_dask.paging import joined, large_copy, large_zeros
+from sf_dask.paging import BoundedCache, joined, large_copy, large_zeros
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.models import galaxy_of, population_of, setup_of
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, halo_cells, pixels_of, sky_of
@@ -27,6 +28,11 @@ from sf_dask.search.simd.lanes import aligned_zeros
 MOST_STARS = 2**24  # kernels number the stars in float32
 TOO_MANY = "a window and its halo hold over 16 million stars. Raise --window-nside, or lower --mag-limit"
 _STARS_A_PIECE = 200_000
+_CELLS_A_TILE = 4 ** (COARSEST_LEVEL - TILE_LEVEL)
+_PREPARED_BYTES = 220  # of each star
+_KEPT_SHARE = 0.08  # of a worker's spare memory, so that most of what may stay unpaged is left for the windows
+_MOST_KEPT_STARS = 2_000_000  # a tile's halo at high latitude. In more crowded sky the search dwarfs the reading.
+_LEAST_PAGED_STARS = 10_000
 
 
 class Prepared(NamedTuple):
@@ -38,6 +44,15 @@ class Prepared(NamedTuple):
 
 
 Piece = tuple[Prepared, Filtered]
+
+
+class _Block(NamedTuple):
+    """Stars that are read together: a tile's, or one index cell's where the tile is crowded."""
+
+    tile: int
+    cells: tuple[int, ...]
+    wanted: list[int]  # those of the cells that a window needs
+    n_stars: int  # in all the cells
 
 
 @dataclass(frozen=True)
@@ -57,39 +72,79 @@ class Window:
         return sum(array.nbytes for array in (*self.index, self.seeds, self.positions))
 
 
+def _rows_of(run: Run, cells: Iterable[int]) -> np.ndarray:
+    spans = [sky_of(run).rows(COARSEST_LEVEL, cell) for cell in cells]
+    return np.concatenate([np.arange(span.start, span.stop) for span in spans])
+
+
+def _blocks_of(run: Run, cells: np.ndarray) -> Iterator[_Block]:
+    """The occupied blocks that hold some sorted index cells."""
+    sizes, tiles = sky_of(run).sizes(COARSEST_LEVEL), cells // _CELLS_A_TILE
+    for tile in np.unique(tiles).tolist():
+        whole = tuple(range(tile * _CELLS_A_TILE, (tile + 1) * _CELLS_A_TILE))
+        is_crowded = sizes[list(whole)].sum() > _STARS_A_PIECE
+        for held in [(cell,) for cell in whole] if is_crowded else [whole]:
+            if wanted := [cell for cell in cells[tiles == tile].tolist() if cell in held and sizes[cell]]:
+                yield _Block(tile, held, wanted, int(sizes[list(held)].sum()))
+
+
+def _stars_of(run: Run, block: _Block, null: bool) -> TileStars:
+    return field_stars(run, block.tile, null, _rows_of(run, block.wanted))
+
+
 def stars_in(run: Run, cells: np.ndarray, null: bool = False) -> Iterator[TileStars]:
     """The stars of sorted index cells, or their scrambled copy: tile by tile, and cell by cell where it is crowded."""
-    sky, tiles = sky_of(run), cells >> 2 * (COARSEST_LEVEL - TILE_LEVEL)
-    for tile in np.unique(tiles).tolist():
-        spans = [sky.rows(COARSEST_LEVEL, cell) for cell in cells[tiles == tile]]
-        for together in [spans] if sum(map(len, spans)) <= _STARS_A_PIECE else [[span] for span in spans]:
-            if len(rows := np.concatenate([np.arange(span.start, span.stop) for span in together])):
-                yield field_stars(run, tile, null, rows)
+    return (_stars_of(run, block, null) for block in _blocks_of(run, cells))
 
 
 def prepare(part: TileStars) -> Prepared:
     return Prepared(part, np.ascontiguousarray(astrometry(part.stars)), pixels_of(part.stars, FINEST_LEVEL))
 
 
+def _most_kept_stars(run: Run) -> int:
+    return int(min(max(_KEPT_SHARE * run.budget.spare_bytes / _PREPARED_BYTES, 0), _MOST_KEPT_STARS))
+
+
 @lru_cache(maxsize=1)
-def _kept_prepared(run: Run, cells: tuple[int, ...], null: bool) -> list[Prepared]:
-    return [
-        Prepared(TileStars(part.tile, *map(large_copy, part[1:])), *map(large_copy, arrays))
-        for part, *arrays in map(prepare, stars_in(run, np.array(cells), null))
-    ]
+def _kept_blocks(run: Run) -> BoundedCache[Prepared]:
+    return BoundedCache(_most_kept_stars(run) * _PREPARED_BYTES, lambda kept: len(kept.pixels) * _PREPARED_BYTES)
+
+
+def _kept(run: Run, block: _Block, null: bool) -> Prepared:
+    """All the stars of a block, which the halos of neighbouring windows share."""
+
+    def make() -> Prepared:
+        part, *arrays = prepare(field_stars(run, block.tile, null, _rows_of(run, block.cells)))
+        keep = np.asarray if block.n_stars < _LEAST_PAGED_STARS else large_copy
+        return Prepared(TileStars(part.tile, *map(keep, part[1:])), *map(keep, arrays))
+
+    return _kept_blocks(run).get((block.cells, null), make)
+
+
+def _wanted_of(run: Run, block: _Block, kept: Prepared) -> Prepared:
+    if len(places := _rows_of(run, block.wanted) - kept.part.rows[0]) == block.n_stars:
+        return kept
+    part = TileStars(block.tile, *(array.take(places) for array in kept.part[1:]))
+    rows = kept.astrometry.take(places, axis=0)
+    rows[:, STAR] = np.arange(len(rows))
+    return Prepared(part, rows, kept.pixels[places])
 
 
 def is_small(run: Run, cells: np.ndarray) -> bool:
-    """Whether a window of these cells is so slight beside the budget that it needs no paging, and may be kept."""
+    """Whether a window of these cells is so slight beside the budget that it needs no paging."""
     n_stars = int(sky_of(run).sizes(COARSEST_LEVEL)[cells].sum())
     return n_stars <= FEW_STARS and not stays_on_its_worker(n_stars, True, run.budget)
 
 
 def prepared_in(run: Run, cells: np.ndarray, null: bool = False) -> Iterable[Prepared]:
-    """`stars_in`, ready for any SSP. A small window's are kept for the next SSP."""
-    if len(run.ssps) > 1 and is_small(run, cells):
-        return _kept_prepared(run, tuple(cells.tolist()), null)
-    return map(prepare, stars_in(run, cells, null))
+    """`stars_in`, ready for any SSP. As many as there is room for are read at once, and kept for the next SSP."""
+    blocks, room = list(_blocks_of(run, cells)), _most_kept_stars(run) if len(run.ssps) > 1 else 0
+    # Were all blocks of a larger window kept in turn, each would be gone before it was wanted again.
+    n_kept = int((np.cumsum([block.n_stars for block in blocks]) <= room).sum())
+    kept = [(block, _kept(run, block, null)) for block in blocks[:n_kept]]
+    return chain(
+        (_wanted_of(run, *each) for each in kept), (prepare(_stars_of(run, block, null)) for block in blocks[n_kept:])
+    )
 
 
 def extent_of(run: Run, window: tuple[int, int] | None) -> tuple[np.ndarray, range]:
