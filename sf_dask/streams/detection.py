@@ -6,8 +6,8 @@ from sf_dask.dynamics.properties import orbit_properties
 from sf_dask.streams.evaluation import Evaluation
 from sf_dask.streams.model.parameters import orbit_deviations
 from sf_dask.streams.rules import DETECTION
-from sf_dask.streams.sheet import fit_sheet
 from sf_dask.streams.solve import Gaussian, expand, objective
+from sf_dask.streams.vetting import contrast_of
 
 
 def log_occam_factor(fit: Evaluation) -> float:
@@ -22,6 +22,6 @@ def log_occam_factor(fit: Evaluation) -> float:
 
 
 def detection_score(fit: Evaluation) -> float:
-    """The fit's ln L over a sheet of the same stars, less the cost of its departures, its profile and its freedom."""
+    """The fit's ln L over a sheet or a body of the same stars, less the cost of its departures, its profile and its freedom."""
     cost = fit.evidence - objective(fit) + fit.sources.profile_cost(fit.model.profile)
-    return fit_sheet(fit).contrast - cost + log_occam_factor(fit)
+    return contrast_of(fit) - cost + log_occam_factor(fit)

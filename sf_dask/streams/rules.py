@@ -74,8 +74,8 @@ class ModelRules:
     """The spread of that, over mass ratios."""
     least_profile: tuple[float, ...] = (0.008, 0.4, 0.01, 1.5, 0.003, 0.3)
     """The fields of `Profile`. No known stream is thinner or colder."""
-    most_profile: tuple[float, ...] = (1.2, 40.0, 0.2, 3.0, 0.2, 1.2)
-    """No known thin stream is as wide or hot. Wider or richer wings would fit the errors of the field model."""
+    most_profile: tuple[float, ...] = (2.5, 40.0, 0.2, 3.0, 0.2, 1.2)
+    """Not even Sagittarius is as wide or hot. Wider or richer wings would fit the errors of the field model."""
     observed_size: tuple[float, float] = (0.08, 5.0)
     """Where whole streams are detected, the prior's width in kpc and dispersion in km/s: those of real ones."""
     profile_prior: tuple[float, ...] = (0.8, 0.8, 0.8, 0.3, 1.0, 0.3)
@@ -120,7 +120,7 @@ class FittingRules:
     """How far beyond each end members are looked for, which bridges gaps."""
     corridor_widths: float = 3.2
     """Stars within this many widths of the wings, and a degree, are weighed. That covers the flanks."""
-    corridor_deg: tuple[float, float] = (2.0, 10.0)
+    corridor_deg: tuple[float, float] = (2.0, 12.0)
     """The limits of that radius, which bound the cost."""
     corridor_errors: float = 4.0
     """So are those within this many errors and dispersions in proper motion..."""
@@ -224,7 +224,8 @@ class VettingRules:
     least_elongation: float = 8.0
     """Length over Gaussian width. A round blob gives about 4."""
     diffuse_elongation: float = 3.0
-    """Against a sheet this will do for a diffuse fit: near streams are lumpy, and fade within a few widths."""
+    """Against a sheet this will do for a diffuse fit, as near streams are lumpy and fade within a few widths; and for one
+    that crosses the footprint, as it must also beat a round body."""
     diffuse_deg: float = 0.5
     """A diffuse fit is wider on the sky than any cluster..."""
     diffuse_kpc: float = 0.3
@@ -244,11 +245,21 @@ class VettingRules:
     body_like: tuple[float, float] = (0.2, 9.0)
     """A fit that is wider than this in kpc, or warmer in km/s, may be part of a galaxy or of its debris..."""
     least_ridge_contrast: float = 12.0
-    """...so it must gain this much ln L over any slope of such stars, more than chance gives..."""
+    """...so it must gain this much ln L over any body of such stars, more than chance gives..."""
     ridge_share: float = 0.1
     """...and this share of what it gains over a sheet, as a rich edge is never quite straight."""
+    centre_cost: float = 4.0
+    """In ln L, for a body whose centre is free. Without it, the best of many would nibble at every faint stream."""
+    sure_body_gain: float = 8.0
+    """A body that adds this much ln L beside the stream is really there, and only the rest counts for the stream."""
+    flattest_dwarf: float = 0.45
+    """The axis ratio of the outskirts of a masked object, along the fit: about that of Ursa Minor."""
+    broad_kpc: float = 1.0
+    """A wider stream is flagged as broad. Its stars are too mixed for one isochrone, so it claims all that moves with it."""
     clump_share: float = 0.5
-    """A fit with more of its ln L in one short stretch is a cluster too faint to have been masked."""
+    """A fit with more of its ln L in one short stretch is a cluster too faint to have been masked..."""
+    tail_share: float = 0.2
+    """...unless it keeps this share beside a round body there, as lumpy streams and tails do."""
     clump_widths: float = 3.0
     """That stretch is this many widths long..."""
     clump_deg: float = 0.8

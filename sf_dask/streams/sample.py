@@ -13,6 +13,7 @@ import numpy as np
 
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.sphere import as_vectors
+from sf_dask.masking.objects import OBJECT
 from sf_dask.paging import chosen_from, joined, working_array
 from sf_dask.search.filter import Ssp
 from sf_dask.settings import Config
@@ -120,6 +121,7 @@ class Sources:
     populations: Sequence[Ssp | None]
     stars_near: Callable[[Spine, float], Stars]  # at least those within a radius in degrees that may move with it
     prior: Prior = field(default_factory=Prior)
+    masked: np.ndarray = field(default_factory=lambda: np.zeros(0, OBJECT))  # the objects whose stars are left out
 
     @property
     def has_sheet(self) -> bool:

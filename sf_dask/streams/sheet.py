@@ -13,9 +13,7 @@ from sf_dask.streams.rules import FITTING
 from sf_dask.streams.sample import Sample
 
 _LINES_ACROSS = 15
-_STEPS, _SLOPE_STEPS = 40, 150
-_STAIRS = np.arange(-4, 4.1, 0.5)  # in widths from the ridge
-_LEAST_AREA = 0.05  # in square degrees
+_STEPS = 40
 
 
 class Sheet(NamedTuple):
@@ -60,51 +58,6 @@ def fit_sheet(fit: Evaluation) -> Sheet:
     alone, gain_alone = best_density(both[1], area, _STEPS)
     densities, gain = _best_mixture(both, np.array([fit.length, area]), np.array([fit.density, alone]), _STEPS)
     return Sheet(ratios, float(densities[1]), max(gain, fit.evidence) - max(gain_alone, 0))
-
-
-class _Stairs(NamedTuple):
-    """Steps of density, each from one side of the corridor to an edge within it, for two kinds of star."""
-
-    ratios: np.ndarray  # (kind, star)
-    first: np.ndarray  # the first step that holds each star; all later ones do too
-    areas: np.ndarray  # of each step
-
-    def best(self, heights: np.ndarray, stream: np.ndarray, density: float, length: float) -> tuple[np.ndarray, float]:
-        """As `_best_mixture`, of the steps' (kind, step) heights and a stream with these ratios."""
-        n_steps = len(self.areas)
-
-        def excess() -> np.ndarray:
-            above = np.zeros((len(heights), n_steps + 1))
-            above[:, :-1] = np.cumsum(heights[:, ::-1], axis=1)[:, ::-1]
-            return density * stream + sum(each[self.first] * own for each, own in zip(above, self.ratios, strict=True))
-
-        for _ in range(_SLOPE_STEPS):
-            shares = 1 / (1 + excess())
-            held = np.cumsum([np.bincount(self.first, own * shares, n_steps + 1) for own in self.ratios], axis=1)
-            heights, density = heights * held[:, :-1] / self.areas, density * (stream @ shares) / length
-        return heights, float(np.log1p(excess()).sum() - (heights @ self.areas).sum() - density * length)
-
-
-def ridge_contrast(fit: Evaluation) -> float:
-    """What a fit adds to ln L over the best slope: stars like its own, whose density only rises towards one side.
-
-    A body's edge or flank is such a slope, also where the footprint ends before its other side is seen.
-    """
-    radius_deg, offsets = corridor_radius_deg(fit.model, fit.spine), np.degrees(fit.offset)
-    edges = np.append(fit.width_deg * _STAIRS, np.linspace(-radius_deg, radius_deg, _LINES_ACROSS + 1))
-    edges = np.unique(np.clip(edges, -radius_deg, radius_deg))
-    kinds = np.array([spread_ratios(fit, added_kms) for added_kms in (0, FITTING.sheet_kms)])
-    counts = fit.inside & (kinds.max(axis=0) > FITTING.least_sheet_ratio)
-    bands, kinds, stream, contrasts = _band_areas(fit, edges), kinds[:, counts], fit.ratios[counts], []
-    for way in 1, -1:
-        # Any such slope is a sum of steps, each of which runs from an edge to one side of the corridor.
-        areas = np.cumsum(bands[::way])
-        ends, sizes = way * edges[::way][1:][areas > _LEAST_AREA], areas[areas > _LEAST_AREA]
-        stairs = _Stairs(kinds, np.searchsorted(ends, way * offsets[counts], side="right"), sizes)
-        start = np.tile((1 + fit.weights.sum()) / sizes / max(2 * len(sizes), 1), (2, 1))
-        slope, gain_alone = stairs.best(start, stream, 0.0, fit.length)
-        contrasts.append(stairs.best(slope, stream, fit.density, fit.length)[1] - max(gain_alone, 0))
-    return min(contrasts)
 
 
 def against_sheet(fit: Evaluation) -> tuple[Sample, np.ndarray]:

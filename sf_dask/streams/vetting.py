@@ -1,16 +1,21 @@
 """Whether a fit is a stream at all, and which stars it takes out of the search."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sf_dask.streams.evaluation import Evaluation, corridor, corridor_pieces
+from sf_dask.dynamics.sphere import unit
+from sf_dask.streams.bodies import Verdict, judge
+from sf_dask.streams.evaluation import Evaluation, corridor_pieces
 from sf_dask.streams.fitting import is_at_bound
 from sf_dask.streams.model.likelihood import best_density
 from sf_dask.streams.model.observables import OFFSET, PROPER_MOTION
 from sf_dask.streams.rules import BROAD, COMPACT, NOT_THIN, TOO_FEW, VETTING
 from sf_dask.streams.sample import NO_ROWS, Sample
-from sf_dask.streams.sheet import fit_sheet, ridge_contrast
+from sf_dask.streams.sheet import fit_sheet
+
+_VERDICTS = WeakKeyDictionary[Evaluation, Verdict]()
 
 
 def evidence_shares(fit: Evaluation) -> np.ndarray:
@@ -45,7 +50,9 @@ def clump_of(fit: Evaluation) -> tuple[float, np.ndarray]:
 def is_thin(fit: Evaluation) -> bool:
     """Whether a fit is long for its width, with emptier sky on both sides: not a galaxy's outskirts, nor their edge."""
     elongation = VETTING.crossing_elongation if _crosses_footprint(fit) else VETTING.least_elongation
-    if fit.length < (VETTING.diffuse_elongation if _is_diffuse(fit) else elongation) * fit.width_deg:
+    if _is_diffuse(fit) or (fit.sources.has_sheet and _crosses_footprint(fit)):
+        elongation = VETTING.diffuse_elongation
+    if fit.length < elongation * fit.width_deg:
         return False
     for side in -VETTING.flank_widths, VETTING.flank_widths:
         length = fit.covered_between(*fit.model.extent, fit.coverage_at(side))
@@ -62,13 +69,50 @@ def is_thin(fit: Evaluation) -> bool:
     return True
 
 
-def is_on_slope(fit: Evaluation) -> bool:
-    """Whether a wide or warm fit may be no more than the edge or the flank of something broad."""
-    if not fit.sources.has_sheet or (np.array(fit.model.profile[:2]) < VETTING.body_like).all():
+def _is_body_like(fit: Evaluation) -> bool:
+    return bool((np.array(fit.model.profile[:2]) >= VETTING.body_like).any())
+
+
+def _verdict(fit: Evaluation) -> Verdict:
+    """A fit against the bodies that it might be part of. One that is too faint to matter is spared the cost."""
+    if fit not in _VERDICTS:
+        contrast, (share, rows) = fit_sheet(fit).contrast, clump_of(fit)
+        if contrast < VETTING.least_ridge_contrast or not len(rows):
+            _VERDICTS[fit] = Verdict(contrast, 1.0, 0.0)
+        else:
+            held = np.isin(fit.sample.near.rows, rows)
+            centre = unit(evidence_shares(fit)[held] @ fit.sample.unit_vector[held])
+            may_be_round = share > VETTING.clump_share or not _is_diffuse(fit)
+            _VERDICTS[fit] = judge(fit, centre if may_be_round else None, _is_body_like(fit))
+    return _VERDICTS[fit]
+
+
+def _has_tails(fit: Evaluation) -> bool:
+    """Whether a fit with a clump is a stream without it too. The score of a single star cannot leave the clump out."""
+    if not fit.sources.has_sheet:
         return False
-    # Stars that earlier fits have taken out count here, or what they leave of a body would look thin.
-    whole = Evaluation(fit.model, corridor(fit.model, fit.sources, NO_ROWS), fit.sources)
-    return ridge_contrast(whole) < max(VETTING.least_ridge_contrast, VETTING.ridge_share * fit_sheet(whole).contrast)
+    verdict = _verdict(fit)
+    return verdict.ridge_gain > VETTING.least_ridge_contrast and verdict.ridge_share > VETTING.tail_share
+
+
+def is_part_of_body(fit: Evaluation) -> bool:
+    """Whether a fit may be no more than the edge, the flank or the outskirts of something that is no stream."""
+    if not fit.sources.has_sheet:
+        return False
+    verdict = _verdict(fit)
+    is_suspect = _is_body_like(fit) or verdict.body_gain > VETTING.sure_body_gain
+    return is_suspect and (verdict.ridge_gain < VETTING.least_ridge_contrast or verdict.ridge_share < VETTING.ridge_share)
+
+
+def contrast_of(fit: Evaluation) -> float:
+    """The ln L that a fit gains over a sheet of its stars, or over a body of them if one is really there."""
+    contrast = fit_sheet(fit).contrast
+    if not fit.sources.has_sheet:
+        return contrast
+    verdict = _verdict(fit)
+    if verdict.body_gain > VETTING.sure_body_gain or clump_of(fit)[0] > VETTING.clump_share:
+        return min(contrast, verdict.ridge_gain)
+    return contrast
 
 
 def _is_claimed(fit: Evaluation) -> np.ndarray:
@@ -101,8 +145,8 @@ def vet(fit: Evaluation) -> tuple[str, np.ndarray]:
     if len(fit.members) < VETTING.fewest_members:
         return TOO_FEW, claimed_rows(fit)
     share, clump = clump_of(fit)
-    if share > VETTING.clump_share:  # its tails, if any, come next
+    if share > VETTING.clump_share and not _has_tails(fit):  # fainter tails, if any, come next
         return COMPACT, clump
-    if is_at_bound(fit.model) or not is_thin(fit) or is_on_slope(fit):
+    if is_at_bound(fit.model) or not is_thin(fit) or is_part_of_body(fit):
         return (BROAD, body_rows(fit)) if fit.evidence > VETTING.broad_score else (NOT_THIN, claimed_rows(fit))
-    return "", claimed_rows(fit)
+    return "", body_rows(fit) if fit.model.width_kpc > VETTING.broad_kpc else claimed_rows(fit)

@@ -19,7 +19,7 @@ from sf_dask.streams.evaluation import Evaluation, corridor
 from sf_dask.streams.sample import NO_ROWS
 from sf_dask.streams.sheet import fit_sheet
 from sf_dask.streams.significance import fit_stream_tail
-from sf_dask.streams.vetting import is_on_slope
+from sf_dask.streams.vetting import is_part_of_body
 
 ATLAS = {"preset": "atlas", "mh": -1.5, "age": 10, "dust": "none", "streams": {"null_stars": 5000}}
 
@@ -38,7 +38,7 @@ def test_a_sheet_costs_a_stream_little_and_takes_all_from_a_broad_body():
 def test_a_warm_fit_along_an_edge_is_on_a_slope_and_a_warm_stream_is_not(side):
     warm = stream_at(*PLACE, n_stars=300, length_deg=20, width_pc=120, dispersion_kms=14)
     fit = fit_from(replace(sources_with(warm), config=Config(preset="atlas", mag_limit=19)))
-    assert fit.model.dispersion_kms > 10 and not is_on_slope(fit)
+    assert fit.model.dispersion_kms > 10 and not is_part_of_body(fit)
 
     body, rng = stream_at(*PLACE, n_stars=1500, length_deg=20, width_pc=1, dispersion_kms=14), np.random.default_rng(0)
     towards = sky_basis(*icrs_to_galactic(body.ra, body.dec))[0]
@@ -47,7 +47,7 @@ def test_a_warm_fit_along_an_edge_is_on_a_slope_and_a_warm_stream_is_not(side):
     body["ra"], body["dec"] = galactic_to_icrs(*sky_angles(towards))
     sources = replace(sources_with(body), config=fit.sources.config)
     edge = Evaluation(fit.model, corridor(fit.model, sources, NO_ROWS), sources)
-    assert fit_sheet(edge).contrast > 15 and is_on_slope(edge)
+    assert fit_sheet(edge).contrast > 15 and is_part_of_body(edge)
 
 
 def test_a_thinner_fit_pays_more_for_its_freedom():

@@ -12,7 +12,7 @@ from sf_dask.streams.posterior.modes import Orbits
 from sf_dask.streams.posterior.photometry import population_prior
 from sf_dask.streams.posterior.rules import DESCRIBING
 from sf_dask.streams.posterior.sampling import Posterior
-from sf_dask.streams.rules import MODEL
+from sf_dask.streams.rules import MODEL, VETTING
 
 _NEAR_BOUND = 1.25  # a factor
 
@@ -86,6 +86,7 @@ def flags_of(posterior: Posterior, values: Columns, continuum: Continuum | None,
     flags = {
         "cut_by_footprint": _is_cut(posterior.fit),
         "width_cut_by_footprint": _is_cut_lengthwise(posterior.fit),
+        "broad": posterior.fit.model.width_kpc > VETTING.broad_kpc,
         "folds_back": _folds_back(posterior.fit),
         "two_modes": _has_two_modes(posterior.orbits),
         "velocities_disagree": outliers.sum() > DESCRIBING.disagreeing_share * len(outliers),
