@@ -134,8 +134,12 @@ def _log_colour_density(stars: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 
 def ideal_gain(name: str) -> float:
+    return gain_of(*atlas()[name], catalogue_of(name))
+
+
+def gain_of(members: pd.DataFrame, frame: np.ndarray, catalogue: pd.DataFrame) -> float:
     """ln L over the field alone, of a filter that is told the members' track, length, spread and colours."""
-    (members, frame), stars = atlas()[name], _as_stars(catalogue_of(name))
+    stars = _as_stars(catalogue)
     is_member = np.isin(stars["source_id"], members.source_id)
     along, logs = angles(sky_basis(stars["l"], stars["b"])[0], frame)[0], _log_track_density(stars, is_member, frame)
     inside = (along >= along[is_member].min()) & (along <= along[is_member].max())

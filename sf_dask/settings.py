@@ -230,6 +230,8 @@ class Streams(Section):
     """A star is listed as a member if its chance of belonging is over this."""
     find_compact_objects: bool = True
     """Find star clusters and dwarf galaxies in the catalogue itself, and mask them."""
+    mask_clouds: bool | None = None
+    """Mask the Magellanic Clouds by place and motion, and list none of their debris. If unset, only the preset does."""
     max_fits_per_tile: int = Field(default=30, ge=1, le=10_000)
     """The most fits that the stars of one 7-degree tile may start. The run warns of a tile that needs more."""
 

@@ -1,7 +1,7 @@
 """What the real sky holds besides a smooth Galaxy and thin streams: quasars, a broad band and a galaxy's edge."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import healpy as hp
 import numpy as np
@@ -26,10 +26,7 @@ _BAND_WIDTH_DEG, _BAND_KPC, _BAND_DEPTH_MAG = 3.5, (24.0, 5.0), 0.15
 _BAND_KMS, _BAND_RADIAL_KMS, _BAND_DISPERSION_KMS = 270.0, 110.0, 14.0
 _BAND_STARS_TO_20 = 14.0  # a square degree, along its middle and at its mean distance
 
-# Like the Large Magellanic Cloud, whose disc ends abruptly.
-CLOUD_CENTRE, CLOUD_EDGE_DEG = (280.47, -32.89), 12.0
-_CLOUD_ICRS, _CLOUD_MOTION, _CLOUD_KPC, _CLOUD_KMS = (80.89, -69.76), (1.85, 0.23), 49.6, 262.0
-_CLOUD_SCALE_DEG, _CLOUD_STARS_AT_EDGE, _CLOUD_DISPERSION_KMS, _CLOUD_DEPTH_MAG = 1.8, 150.0, 22.0, 0.08
+_DISC_DEPTH_MAG = 0.08
 
 _HALO = MODELS["calibrated"]["halo"]
 _BAND_STARS, _CLOUD_STARS = replace(_HALO, mh=(-1.2, 0.4), age=(8, 12)), replace(_HALO, mh=(-0.9, 0.35), age=(4, 12))
@@ -84,25 +81,43 @@ def band(centre: np.ndarray, scatter: Scatter, mag_limit: float, rng: np.random.
     return _lit(_BAND_STARS, states, deepest, mag_limit, rng)
 
 
-def cloud(centre: np.ndarray, scatter: Scatter, mag_limit: float, rng: np.random.Generator) -> Drawn:
-    """An exponential disc that moves as one, and ends at a sharp edge."""
-    middle, motion = as_vectors(*CLOUD_CENTRE, *pm_icrs_to_galactic(*_CLOUD_ICRS, *_CLOUD_MOTION))
-    deepest, factor = _deepest(_CLOUD_STARS, _CLOUD_KPC, 0.4, mag_limit)
+@dataclass(frozen=True)
+class Disc:
+    """A galaxy: an exponential disc that moves as one, and ends at a sharp edge."""
 
-    def from_middle(towards: np.ndarray) -> np.ndarray:
-        return np.degrees(np.arccos(np.clip(dot(towards, middle), -1, 1)))
+    centre: tuple[float, float]  # Galactic, like the motion
+    motion: tuple[float, float]
+    kpc: float
+    radial_kms: float
+    dispersion_kms: float
+    scale_deg: float  # in which the density falls by e
+    edge_deg: float
+    stars_at_edge: float  # a square degree, to G = 20
 
-    nearest = max(float(from_middle(centre)) - hp.max_pixrad(32, degrees=True), 0)
-    ceiling = _CLOUD_STARS_AT_EDGE * np.exp((CLOUD_EDGE_DEG - nearest) / _CLOUD_SCALE_DEG) * (nearest < CLOUD_EDGE_DEG)
-    towards = scatter(ceiling * factor)
-    radius = from_middle(towards)
-    towards = towards[
-        (rng.random(len(radius)) < np.exp((nearest - radius) / _CLOUD_SCALE_DEG)) & (radius < CLOUD_EDGE_DEG)
-    ]
-    distance = _CLOUD_KPC * 10 ** rng.normal(0, _CLOUD_DEPTH_MAG / 5, (len(towards), 1))
-    velocity = SUN.sun_velocity + K * _CLOUD_KPC * carried(motion, middle, towards) + _CLOUD_KMS * towards
-    states = np.hstack([SUN.sun_position + distance * towards, rng.normal(velocity, _CLOUD_DISPERSION_KMS)])
-    return _lit(_CLOUD_STARS, states, deepest, mag_limit, rng)
+    def __call__(self, centre: np.ndarray, scatter: Scatter, mag_limit: float, rng: np.random.Generator) -> Drawn:
+        middle, motion = as_vectors(*self.centre, *self.motion)
+        deepest, factor = _deepest(_CLOUD_STARS, self.kpc, 0.4, mag_limit)
+
+        def from_middle(towards: np.ndarray) -> np.ndarray:
+            return np.degrees(np.arccos(np.clip(dot(towards, middle), -1, 1)))
+
+        nearest = max(float(from_middle(centre)) - hp.max_pixrad(32, degrees=True), 0)
+        ceiling = self.stars_at_edge * np.exp((self.edge_deg - nearest) / self.scale_deg) * (nearest < self.edge_deg)
+        towards = scatter(ceiling * factor)
+        radius = from_middle(towards)
+        is_kept = rng.random(len(radius)) < np.exp((nearest - radius) / self.scale_deg)
+        towards = towards[is_kept & (radius < self.edge_deg)]
+        distance = self.kpc * 10 ** rng.normal(0, _DISC_DEPTH_MAG / 5, (len(towards), 1))
+        velocity = SUN.sun_velocity + K * self.kpc * carried(motion, middle, towards) + self.radial_kms * towards
+        states = np.hstack([SUN.sun_position + distance * towards, rng.normal(velocity, self.dispersion_kms)])
+        return _lit(_CLOUD_STARS, states, deepest, mag_limit, rng)
 
 
-BODIES = {"quasars": quasars, "band": band, "cloud": cloud}
+Body = Callable[[np.ndarray, Scatter, float, np.random.Generator], Drawn]
+"""Draws the stars of the cell with some centre, to a limiting magnitude."""
+
+# Like the Large Magellanic Cloud, whose disc ends abruptly.
+CLOUD_CENTRE, CLOUD_EDGE_DEG = (280.47, -32.89), 12.0
+cloud = Disc(CLOUD_CENTRE, pm_icrs_to_galactic(80.89, -69.76, 1.85, 0.23), 49.6, 262, 22, 1.8, CLOUD_EDGE_DEG, 150)
+
+BODIES: dict[str, Body] = {"quasars": quasars, "band": band, "cloud": cloud}

@@ -10,7 +10,7 @@ from sf_dask.catalogue.dust import redden
 from sf_dask.dynamics.frames import Observed, icrs_to_galactic, sky_basis, to_observed
 from sf_dask.errors import InputError
 from sf_dask.mocks import patterns
-from sf_dask.mocks.bodies import BODIES
+from sf_dask.mocks.bodies import BODIES, Body
 from sf_dask.mocks.milky_way import MODELS, OUTER_DISC, SUN, Component, draw_velocities, star_pool
 from sf_dask.mocks.observe import check_direction, check_survey, distance_modulus, observe
 
@@ -40,6 +40,7 @@ def mock_field(
     seed: int = 0,
     model: str = DEFAULT_MODEL,
     extras: Collection[str] = (),
+    bodies: Collection[Body] = (),
 ) -> pd.DataFrame:
     """The stars of a cone, under Gaia's column names. Cones of the same settings agree where they overlap."""
     cells = cone_cells(l_deg, b_deg, radius_deg)
@@ -55,6 +56,7 @@ def mock_field(
             seed=seed,
             model=model,
             extras=extras,
+            bodies=bodies,
         )
         towards = sky_basis(*icrs_to_galactic(stars["ra"], stars["dec"]))[0]
         parts.append(stars[np.linalg.norm(towards - centre, axis=1) <= 2 * np.sin(np.radians(radius_deg / 2))])
@@ -81,6 +83,7 @@ def mock_cell(
     layer: int = 0,
     model: str = DEFAULT_MODEL,
     extras: Collection[str] = (),
+    bodies: Collection[Body] = (),
 ) -> pd.DataFrame:
     """The stars of one cell whose true, unreddened G is below `mag_limit`. Each `layer` is an independent draw."""
     check_survey(mag_limit, release, seed)
@@ -90,9 +93,10 @@ def mock_cell(
     check_sky(model, extras)
     rng = np.random.default_rng([seed, int(cell), layer])
     stars = np.concatenate([_draw(each, int(cell), mag_limit, density, rng) for each in _components(model, extras)])
-    bodies = [_draw_body(name, int(cell), mag_limit, density, rng) for name in BODIES if name in extras]
+    bodies = [*(body for name, body in BODIES.items() if name in extras), *bodies]
+    drawn = [_draw_body(body, int(cell), mag_limit, density, rng) for body in bodies]
     # Shuffled, so that neither row order nor source_id betrays a star's component or distance.
-    stars = rng.permutation(np.concatenate([np.column_stack([*to_observed(SUN, stars[:, :6]), stars[:, 6:]]), *bodies]))
+    stars = rng.permutation(np.concatenate([np.column_stack([*to_observed(SUN, stars[:, :6]), stars[:, 6:]]), *drawn]))
     truth, g, bp_rp = Observed(*stars[:, :6].T), stars[:, 6], stars[:, 7]
     if "filaments" in extras:
         g, bp_rp = redden(g, bp_rp, patterns.unmapped_ebv(truth.l, truth.b, seed))
@@ -117,13 +121,13 @@ def _components(model: str, extras: Collection[str]) -> list[Component]:
     return [*MODELS[model].values(), *([OUTER_DISC] if "outer-disc" in extras else [])]
 
 
-def _draw_body(name: str, cell: int, mag_limit: float, density: float, rng: np.random.Generator) -> np.ndarray:
+def _draw_body(body: Body, cell: int, mag_limit: float, density: float, rng: np.random.Generator) -> np.ndarray:
     """Rows of what is observed of a star, then G and BP - RP."""
 
     def scatter(per_square_degree: float) -> np.ndarray:
         return _directions(cell, rng.poisson(density * per_square_degree * hp.nside2pixarea(NSIDE, degrees=True)), rng)
 
-    truth, g, bp_rp = BODIES[name](np.array(hp.pix2vec(NSIDE, cell, nest=True)), scatter, mag_limit, rng)
+    truth, g, bp_rp = body(np.array(hp.pix2vec(NSIDE, cell, nest=True)), scatter, mag_limit, rng)
     return np.column_stack([*truth, g, bp_rp])
 
 

@@ -38,6 +38,7 @@ _FORMER_DEFAULTS: dict[tuple[str, str], Any] = {
     ("corrections", "faint_bp_error"): 0.0,
     ("sun", "measured"): False,
     ("streams", "template_effort"): 0.0,
+    ("streams", "mask_clouds"): False,
 }
 _FORMER_GALAXY: dict[str, Any] = {"potential": "db98-1", "lmc": 0.0}
 

@@ -12,8 +12,10 @@ from scipy.optimize import isotonic_regression
 
 from sf_dask.dynamics.frames import K, sky_basis
 from sf_dask.dynamics.sphere import as_vectors, carried, dot, unit
+from sf_dask.masking.clouds import DEBRIS_RADII, NEAREST_DEBRIS_KPC, masked_clouds
 from sf_dask.masking.rules import MASK
 from sf_dask.streams.evaluation import Evaluation, corridor, corridor_radius_deg, ridge
+from sf_dask.streams.model.track import Points
 from sf_dask.streams.rules import FITTING, VETTING
 from sf_dask.streams.sample import NO_ROWS
 from sf_dask.streams.sheet import spread_ratios
@@ -51,20 +53,37 @@ def _inland(fit: Evaluation, towards: np.ndarray) -> np.ndarray:
     return (covered[pixels] & covered[np.where(around < 0, pixels, around)].all(axis=0))[places]
 
 
+def _moves_with(body: np.void, points: Points, dispersion_kms: float) -> np.ndarray:
+    """Which points of a ridge have a motion that an object's mask would hide. One without a motion hides all."""
+    towards, per_kms = points.unit_vector, 1 / (K * points.distance)
+    centre, motion = as_vectors(body["l"], body["b"], body["pm_l_cosb"], body["pm_b"])
+    own = (points.velocity - towards * dot(points.velocity, towards)[:, None]) * per_kms[:, None]
+    spread = np.hypot(np.fmax(body["pm_spread"], MASK.usual_spread), dispersion_kms * per_kms)
+    return ~(np.linalg.norm(own - carried(motion, centre, towards), axis=1) > np.sqrt(MASK.chi2) * spread)
+
+
+def _along(fit: Evaluation) -> Points:
+    return ridge(fit.track, fit.model, np.linspace(*fit.model.extent, 100))
+
+
 def _masks_on(fit: Evaluation) -> Iterator[tuple[np.ndarray, float]]:
     """The centre and the radius in radians of each mask near a fit that hides stars which move as the fit's do."""
-    spine = ridge(fit.track, fit.model, np.linspace(*fit.model.extent, 100))
-    objects, reach = fit.sources.masked, np.radians(corridor_radius_deg(fit.model, fit.spine))
-    centres = sky_basis(objects["l"], objects["b"])[0]
-    cosines, radii = centres @ spine.unit_vector.T, np.radians(objects["radius_deg"])
-    for each in np.flatnonzero(cosines.max(axis=1) > np.cos(np.minimum(2 * radii + reach, np.pi))):
-        body, nearest = objects[each], cosines[each].argmax()
-        towards, velocity, per_kms = spine.unit_vector[nearest], spine.velocity[nearest], 1 / K / spine.distance[nearest]
-        own = carried(as_vectors(body["l"], body["b"], body["pm_l_cosb"], body["pm_b"])[1], centres[each], towards)
-        miss = np.linalg.norm((velocity - towards * (velocity @ towards)) * per_kms - own)
-        spread = np.hypot(np.fmax(body["pm_spread"], MASK.usual_spread), fit.model.dispersion_kms * per_kms)
-        if not miss > np.sqrt(MASK.chi2) * spread:  # a mask without a motion hides every star
+    points, objects = _along(fit), fit.sources.masked
+    centres, radii = sky_basis(objects["l"], objects["b"])[0], np.radians(objects["radius_deg"])
+    angles, reach = _angles(centres, points.unit_vector.T), np.radians(corridor_radius_deg(fit.model, fit.spine))
+    for each in np.flatnonzero(angles.min(axis=1) < 2 * radii + reach):
+        if _moves_with(objects[each], points, fit.model.dispersion_kms)[angles[each].argmin()]:
             yield centres[each], float(radii[each])
+
+
+def is_magellanic(fit: Evaluation) -> bool:
+    """Whether most of a fit has the place, the motion and the distance of the debris of a masked Cloud."""
+    points, is_debris = _along(fit), np.False_
+    for cloud in masked_clouds(fit.sources.config):
+        angles = np.degrees(_angles(points.unit_vector, sky_basis(cloud["l"], cloud["b"])[0]))
+        is_near = (angles < DEBRIS_RADII * cloud["radius_deg"]) & (points.distance > NEAREST_DEBRIS_KPC)
+        is_debris = is_debris | (is_near & _moves_with(cloud, points, fit.model.dispersion_kms))
+    return bool(np.mean(is_debris) > 0.5)
 
 
 def _angles(towards: np.ndarray, centre: np.ndarray) -> np.ndarray:
@@ -76,7 +95,7 @@ def _across(offsets: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 class _Patch:
-    """A fit's corridor between its ends, as far as it is seen. Its places are its stars, and then points of known area."""
+    """A fit's corridor between its ends, as far as it is seen. Its places are stars, then points of known area."""
 
     def __init__(self, fit: Evaluation, is_rim_trusted: bool) -> None:
         self.masks, radius = list(_masks_on(fit)), corridor_radius_deg(fit.model, fit.spine)
@@ -99,14 +118,17 @@ class _Patch:
         offsets = (2 * (numbers // 2 * _GOLDEN % 1) - 1) * np.where(numbers % 2, core, radius)
         areas = 4 * np.ptp(fit.model.extent) / _N_POINTS / (1 / radius + (abs(offsets) < core) / core)
         points, angles = ridge(fit.track, fit.model, arcs), np.radians(offsets)[:, None]
-        towards, areas = np.cos(angles) * points.unit_vector + np.sin(angles) * points.pole, areas * np.cos(angles[:, 0])
+        towards, areas = (
+            np.cos(angles) * points.unit_vector + np.sin(angles) * points.pole,
+            areas * np.cos(angles[:, 0]),
+        )
         seen, profile = is_seen(towards), fit.model.profile
         widths = np.degrees(profile.width_kpc / points.distance)
         shape = _across(offsets, widths) + profile.wing_odds * _across(offsets, widths * profile.wing_scale)
         self.areas, self.length = areas[seen], float((areas * shape)[seen].sum()) / (1 + profile.wing_odds)
         self.towards = np.concatenate([fit.sample.unit_vector[stars], towards[seen]])
-        self.offsets = np.concatenate([dot(fit.sample.unit_vector[stars], fit.points.pole[stars]), angles[seen, 0]])
-        self.offsets[: len(stars)] = np.copysign(fit.offset[stars], self.offsets[: len(stars)])
+        beside = np.arcsin(dot(fit.sample.unit_vector[stars] - fit.points.unit_vector[stars], fit.points.pole[stars]))
+        self.offsets = np.concatenate([beside, angles[seen, 0]])
 
     def _rings(self, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ring that holds each star, and the area of each ring."""
@@ -120,7 +142,7 @@ class _Patch:
         return np.searchsorted(edges, of_stars), np.bincount(np.searchsorted(edges, of_points), self.areas)
 
     def gain(self, radii: np.ndarray, with_stream: bool, n_steps: int = _STEPS, every: int = 1) -> float:
-        """ln L of the best body with these radii, and perhaps the stream, over the field. It may use `every` nth star."""
+        """ln L of the best body with these radii, and perhaps the stream, over the field; from `every` nth star."""
         rings, areas = self._rings(radii)
         rings, areas, length = rings[::every], areas / every, self.length / every
         kinds, stream = self.kinds[:, ::every], self.stream[::every]
@@ -131,7 +153,9 @@ class _Patch:
             parts = heights[:, rings] * kinds
             shares = 1 / (1 + density * stream + parts.sum(axis=0))
             counts = [np.bincount(rings, part * shares, len(areas)) for part in parts]
-            heights = np.array([isotonic_regression(each / areas, weights=areas, increasing=False).x for each in counts])
+            heights = np.array(
+                [isotonic_regression(each / areas, weights=areas, increasing=False).x for each in counts]
+            )
             density *= (stream @ shares) / length
         excess = density * stream + (heights[:, rings] * kinds).sum(axis=0)
         return max(float(np.log1p(excess).sum() - (heights @ areas).sum() - density * length), 0.0)
@@ -174,7 +198,7 @@ def _bodies(patch: _Patch, fit: Evaluation, clump: np.ndarray | None) -> Iterato
 
 
 def judge(fit: Evaluation, clump: np.ndarray | None, is_body_like: bool) -> Verdict:
-    """A fit against all bodies. `clump` is the direction of its richest stretch, unless no body can be centred on it."""
+    """A fit against all bodies. `clump` is the direction of its richest stretch, if a body may be centred there."""
     # Stars that earlier fits have taken out count here, or what they leave of a body would look thin.
     whole = Evaluation(fit.model, corridor(fit.model, fit.sources, NO_ROWS), fit.sources)
     patch = _Patch(whole, is_rim_trusted=not is_body_like)

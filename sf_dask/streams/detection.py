@@ -22,6 +22,6 @@ def log_occam_factor(fit: Evaluation) -> float:
 
 
 def detection_score(fit: Evaluation) -> float:
-    """The fit's ln L over a sheet or a body of the same stars, less the cost of its departures, its profile and its freedom."""
+    """The fit's ln L over a sheet or a body of the same stars, less the cost of its departures, profile and freedom."""
     cost = fit.evidence - objective(fit) + fit.sources.profile_cost(fit.model.profile)
     return contrast_of(fit) - cost + log_occam_factor(fit)

@@ -224,8 +224,8 @@ class VettingRules:
     least_elongation: float = 8.0
     """Length over Gaussian width. A round blob gives about 4."""
     diffuse_elongation: float = 3.0
-    """Against a sheet this will do for a diffuse fit, as near streams are lumpy and fade within a few widths; and for one
-    that crosses the footprint, as it must also beat a round body."""
+    """Against a sheet this will do for a diffuse fit, as near streams are lumpy and fade within a few widths; and for
+    one that crosses the footprint, as it must also beat a round body."""
     diffuse_deg: float = 0.5
     """A diffuse fit is wider on the sky than any cluster..."""
     diffuse_kpc: float = 0.3
@@ -255,7 +255,7 @@ class VettingRules:
     flattest_dwarf: float = 0.45
     """The axis ratio of the outskirts of a masked object, along the fit: about that of Ursa Minor."""
     broad_kpc: float = 1.0
-    """A wider stream is flagged as broad. Its stars are too mixed for one isochrone, so it claims all that moves with it."""
+    """A wider stream is flagged as broad. It is too mixed for one isochrone, so it claims all that moves with it."""
     clump_share: float = 0.5
     """A fit with more of its ln L in one short stretch is a cluster too faint to have been masked..."""
     tail_share: float = 0.2

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from sf_dask.dynamics.sphere import unit
-from sf_dask.streams.bodies import Verdict, judge
+from sf_dask.streams.bodies import Verdict, is_magellanic, judge
 from sf_dask.streams.evaluation import Evaluation, corridor_pieces
 from sf_dask.streams.fitting import is_at_bound
 from sf_dask.streams.model.likelihood import best_density
@@ -101,7 +101,9 @@ def is_part_of_body(fit: Evaluation) -> bool:
         return False
     verdict = _verdict(fit)
     is_suspect = _is_body_like(fit) or verdict.body_gain > VETTING.sure_body_gain
-    return is_suspect and (verdict.ridge_gain < VETTING.least_ridge_contrast or verdict.ridge_share < VETTING.ridge_share)
+    return is_suspect and (
+        verdict.ridge_gain < VETTING.least_ridge_contrast or verdict.ridge_share < VETTING.ridge_share
+    )
 
 
 def contrast_of(fit: Evaluation) -> float:
@@ -147,6 +149,6 @@ def vet(fit: Evaluation) -> tuple[str, np.ndarray]:
     share, clump = clump_of(fit)
     if share > VETTING.clump_share and not _has_tails(fit):  # fainter tails, if any, come next
         return COMPACT, clump
-    if is_at_bound(fit.model) or not is_thin(fit) or is_part_of_body(fit):
+    if is_at_bound(fit.model) or not is_thin(fit) or is_magellanic(fit) or is_part_of_body(fit):
         return (BROAD, body_rows(fit)) if fit.evidence > VETTING.broad_score else (NOT_THIN, claimed_rows(fit))
     return "", body_rows(fit) if fit.model.width_kpc > VETTING.broad_kpc else claimed_rows(fit)

@@ -58,7 +58,7 @@ def test_a_change_redoes_only_what_depends_on_it():
     assert redone("streams.min_membership") == ["members", "write members", "write streams"]
     assert "null search" in redone("streams.null_stars") and "null search" not in redone("streams.max_false_alarm")
     for name in Streams.model_fields:
-        assert ("search" in redone(f"streams.{name}")) == (name == "find_compact_objects")
+        assert ("search" in redone(f"streams.{name}")) == (name in ("find_compact_objects", "mask_clouds"))
     assert "field" not in redone("mh")
 
 

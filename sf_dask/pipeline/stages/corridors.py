@@ -23,6 +23,7 @@ from sf_dask.pipeline.stages.field import (
     teachers_of,
     teaching_rows,
 )
+from sf_dask.pipeline.stages.masks import MASKED_OBJECTS, masked_objects
 from sf_dask.pipeline.stages.search.outliers import OUTLIERS
 from sf_dask.pipeline.tiles import CLEAN_STARS, SEARCHED_STARS, searched_column
 from sf_dask.search.field.density import log_velocity_density, training_sample
@@ -32,7 +33,7 @@ from sf_dask.streams.model.track import nearest_on
 from sf_dask.streams.rules import FITTING
 from sf_dask.streams.sample import NO_ROWS, Sources, Spine, Stars, motions_of, pieces_of
 
-FIT_INPUTS = POTENTIAL, ISOCHRONES, CLEAN_STARS, SKY, FIELD, DEPTH, *SEARCHED_STARS
+FIT_INPUTS = POTENTIAL, ISOCHRONES, CLEAN_STARS, SKY, MASKED_OBJECTS, FIELD, DEPTH, *SEARCHED_STARS
 """What a fit reads. A finished store keeps it all."""
 
 REFITTED_FIELD = Product("refitted_field", np.ndarray)
@@ -155,7 +156,7 @@ def sources_of(
         return Stars.joined(pieces_near(spine, radius_deg))
 
     populations = [population_of(run, ssp) for ssp in run.ssps]
-    return Sources(galaxy_of(run), run.config, sky.covered, populations, stars_near)
+    return Sources(galaxy_of(run), run.config, sky.covered, populations, stars_near, masked=masked_objects(run))
 
 
 @cache

@@ -7,6 +7,7 @@ import numpy as np
 
 from sf_dask.catalogue.ordering import joined
 from sf_dask.execution.jobs import Job
+from sf_dask.masking.clouds import masked_clouds
 from sf_dask.masking.compact import find_compact
 from sf_dask.masking.objects import OBJECT, is_masked
 from sf_dask.masking.rules import SCAN
@@ -26,7 +27,7 @@ from sf_dask.pipeline.stages.ingest import PART_SUMMARIES, parts_by_tile
 from sf_dask.pipeline.tiles import CLEAN_STARS, MASKS, TILES, Mask
 from sf_dask.search.field.footprint import find_footprint, surface_density
 from sf_dask.store.checkpoints import SKY, SkyMaps
-from sf_dask.store.products import Product
+from sf_dask.store.products import Kept, Product
 
 MASKED = "in a cluster or dwarf galaxy"
 MARGIN_LEVEL = 6
@@ -42,6 +43,8 @@ class Objects(NamedTuple):
 UNMASKED_SKY = Product("unmasked_sky", SkyMaps, compressed=True)
 FOUND_OBJECTS = Product("objects", Objects)
 LISTED_OBJECTS = Product("listed_objects", Objects)
+MASKED_OBJECTS = Product("masked_objects", Objects, Kept.AS_FILES)
+"""Those of both kinds. A fit must know where they have left holes."""
 
 
 def _near_stars(density: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -113,9 +116,27 @@ def mask_tile(run: Run, tile: int) -> int:
     return int((~MASKS.part(run.storage, "kept", tile)).sum())
 
 
+def gather_objects(run: Run) -> int:
+    """Keep all objects in one list. Returns 0, as it masks no star itself."""
+
+    def gather() -> Objects:
+        found = (FOUND_OBJECTS.load(run.storage, tile).objects for tile in unmasked_tiles(run))
+        return Objects(np.concatenate([LISTED_OBJECTS.load(run.storage).objects, *found]))
+
+    MASKED_OBJECTS.ensure(run.storage, gather)
+    return 0
+
+
+def masked_objects(run: Run) -> np.ndarray:
+    """The OBJECT records of all that a run has masked. Stores before 0.5.0 did not keep them."""
+    is_kept = MASKED_OBJECTS.exists(run.storage)
+    return shared_array(run, MASKED_OBJECTS, "objects") if is_kept else np.zeros(0, OBJECT)
+
+
 def _masking_jobs(driver: Driver) -> list[Job]:
-    LISTED_OBJECTS.save(driver.run.storage, Objects(driver.request.inputs.objects))
-    return driver.each_tile("ingest", mask_tile, unmasked_tiles(driver.run))
+    listed = np.concatenate([driver.request.inputs.objects, masked_clouds(driver.run.config)])
+    LISTED_OBJECTS.save(driver.run.storage, Objects(listed))
+    return driver.each_tile("ingest", mask_tile, unmasked_tiles(driver.run)) + driver.once("ingest", gather_objects)
 
 
 def _describe_field(driver: Driver, _: list[Any]) -> None:
@@ -150,8 +171,9 @@ STAGES = (
         _masking_jobs,
         lambda driver, masked: {"counts": {"catalogue": {MASKED: sum(masked)}}},
         inputs=(TILES, UNMASKED_SKY, FOUND_OBJECTS),
+        settings=("streams.mask_clouds",),
         files=("mask",),
-        products=(LISTED_OBJECTS, MASKS, CLEAN_STARS),
+        products=(LISTED_OBJECTS, MASKED_OBJECTS, MASKS, CLEAN_STARS),
     ),
     Stage(
         "density",
