@@ -6,19 +6,15 @@
 Stores are kept in benchmarks/.cache. The quick form, `--refit`, keeps their searches and redoes only the fits.
 """
 
-import argparse
 import json
-import os
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from atlas_strips import FINDABLE_GAIN, HALF_LENGTH, HALF_WIDTH, atlas, catalogue_of, field_of, ideal_gain
-from common import star_table
+from common import in_processes, options_of, star_table
 from direct import searched
 from grading import STORES
 
@@ -74,20 +70,13 @@ def summarise(table: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*")
-    parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--refit", action="store_true")
-    parser.add_argument("--ideal", action="store_true")
-    options = parser.parse_args()
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
-        if options.ideal:
-            for name, gain in zip(atlas(), pool.map(ideal_gain, atlas()), strict=True):
-                print(f"{name}: {gain:.0f}{'' if gain >= FINDABLE_GAIN else ', not findable'}")
-            return
-        names = options.names or sorted(atlas().keys() - NOT_FINDABLE, key=lambda name: len(field_of(name)))
-        summarise(pd.DataFrame(pool.map(partial(blind_run, refit=options.refit), names)))
+    options = options_of(__doc__, "--refit", "--ideal")
+    if options.ideal:
+        for name, gain in zip(atlas(), in_processes(ideal_gain, atlas(), options.jobs), strict=True):
+            print(f"{name}: {gain:.0f}{'' if gain >= FINDABLE_GAIN else ', not findable'}")
+        return
+    names = options.names or sorted(atlas().keys() - NOT_FINDABLE, key=lambda name: len(field_of(name)))
+    summarise(pd.DataFrame(in_processes(partial(blind_run, refit=options.refit), names, options.jobs)))
 
 
 if __name__ == "__main__":

@@ -7,10 +7,9 @@ The search and the tiles' fits are kept in benchmarks/.cache, so a second run re
 fits. `--afresh` searches again.
 """
 
-import argparse
 import shutil
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -20,7 +19,7 @@ import numpy as np
 import pandas as pd
 from atlas import SETTINGS
 from atlas_strips import MAG_LIMIT, angles, as_catalogue, unit_vectors
-from common import CACHE, SHARED, star_table
+from common import CACHE, SHARED, in_processes, options_of, star_table
 from direct import searched
 from errors import ATLAS_MEMBERS
 from grading import STORES
@@ -160,13 +159,9 @@ def summarise(table: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*")
-    parser.add_argument("--held-out", action="store_true")
-    parser.add_argument("--afresh", action="store_true")
-    options = parser.parse_args()
+    options = options_of(__doc__, "--held-out", "--afresh")
     names = options.names or (HELD_OUT if options.held_out else TUNING)
-    summarise(pd.DataFrame([blind_run(name, options.afresh) for name in names]))
+    summarise(pd.DataFrame(in_processes(partial(blind_run, afresh=options.afresh), names, options.jobs)))
 
 
 if __name__ == "__main__":
