@@ -1,11 +1,14 @@
 """The words and colour scales that the plots and the report share."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
 
 from sf_dask.catalogue.clean import ROWS_READ
 from sf_dask.store.manifest import GIVEN
+from sf_dask.streams.significance import STREAM_TAIL_RULES
 from sf_dask.survey import Survey
 
 SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
@@ -35,6 +38,25 @@ def significance_range(values: np.ndarray) -> tuple[float, float]:
 def false_alarm_text(chance: float) -> str:
     """One too small for floating point is an upper limit."""
     return f"< {_LEAST_CHANCE:.0e}" if chance < _LEAST_CHANCE else f"{chance:.1e}"
+
+
+def where_measurement_ends(attrs: dict[str, Any]) -> str:
+    """How far a search's null sample bears out its streams' false alarms, in plain sentences; "" without a search."""
+    if GIVEN in attrs:
+        return ""
+    if not (null := attrs["calibration"].get("streams")):
+        sigma = attrs["calibration"]["measured_to_sigma"]["median"]
+        return f"Significances are measured to about {sigma:.1f} sigma. Beyond that, false alarms are extrapolated."
+    text = (
+        f"The scrambled sky gave {null['null_fits']:,} chance fit{'s' * (null['null_fits'] != 1)}. The false alarm of "
+        f"a stream above {null['measured_to_sigma']:.1f} sigma (a detection score of {null['measured_to_score']:.0f}) "
+        "is extrapolated"
+    )
+    if "slope_error" not in null:  # sf_dask 0.4 did not measure it
+        return f"{text}."
+    if null["tail_fits"] < STREAM_TAIL_RULES.fewest_fits:
+        return f"{text}. Too few of those fits score highly to measure the slope, so it rests on mock fields."
+    return f"{text}, and allows for the error of the slope, which is {null['slope']:.1f} +- {null['slope_error']:.1f}."
 
 
 def score_range(values: np.ndarray) -> tuple[float, float]:

@@ -75,6 +75,7 @@ def _text(survey: Survey, name: str) -> dict[str, Any]:
         "has_photometry": attrs["config"]["photometry"] != "none",
         "has_ssp_significance": "significance" in survey.maps,
         "measured_to": attrs["calibration"]["measured_to_sigma"]["median"] if is_search else None,
+        "measurement": "" if survey.traces.sizes.get("target") else labels.where_measurement_ends(attrs),
         "n_masked_objects": len(attrs.get("compact_objects", ())),
         "columns": facts.COLUMNS,
         "details": facts.DETAILS,

@@ -1,16 +1,17 @@
 """What a run found, in a few plain lines."""
 
+import textwrap
 from collections import Counter
 
 import numpy as np
 import xarray
 
 from sf_dask.catalogue.clean import ROWS_READ
-from sf_dask.report.labels import USUAL_WIDTH_PC, false_alarm_text
+from sf_dask.report.labels import USUAL_WIDTH_PC, false_alarm_text, where_measurement_ends
 from sf_dask.store.manifest import GIVEN
 from sf_dask.survey import Survey
 
-_MOST_SHOWN = 20
+_MOST_SHOWN, _LINE_WIDTH = 20, 100
 _SHOWN = {
     "name": "{}",
     "significance": "{:.1f}",
@@ -60,7 +61,9 @@ def summarise(survey: Survey) -> str:
         lines.append(f"{mean:>12,}  dropped: {cause}" + (f" (mean of {len(by_ssp)} SSPs)" if by_ssp[1:] else ""))
     streams = survey.streams
     lines += [f"{survey.stars.sizes['star']:>12,}  stars searched", f"{streams.sizes['stream']:>12,}  streams"]
-    return "\n".join(lines + (["", describe_streams(survey)] if streams.sizes["stream"] else []))
+    if streams.sizes["stream"]:
+        lines += ["", describe_streams(survey), "", textwrap.fill(where_measurement_ends(survey.attrs), _LINE_WIDTH)]
+    return "\n".join(lines)
 
 
 def _as_lines(rows: xarray.Dataset, forms: dict[str, str], most: int | None = None) -> str:

@@ -1,13 +1,39 @@
 """From a score to the chance that a field star scores as much (paper, section 9)."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri_exp
 
-from sf_dask.streams.rules import DETECTION, TAIL
+from sf_dask.streams.rules import TAIL
 
 N_KNOTS = 40
+_N_SLOPES = 100
+
+
+@dataclass(frozen=True)
+class StreamTailRules:
+    """How the tail of whole streams' scores is read off the null fits."""
+
+    anchors: tuple[float, float] = (12.0, 15.0)
+    """Only significant stars start fits, so weak fits are lacking. The tail begins at the second of these scores..."""
+    upper_share: float = 1 / 3
+    """...or as low as the first, while no more than this share of the fits lie above. The lack is then small."""
+    fits_per_root: float = 4.0
+    """It holds at most this times the root of the number of fits. So it grows, and moves out along a bent tail."""
+    slopes: tuple[float, float] = (1.0, 7.0)
+    """The prior on the slope is even in the logarithm between these. With narrower limits the rate would not hold for
+    slopes of 2 and 4. With no upper limit, no score would be beyond doubt."""
+    fewest_fits: int = 6
+    """Fewer fits in the tail hardly limit its slope, so they are made up to this number..."""
+    usual_slope: float = 2.0
+    """...with imagined ones of the slope that mock fields have."""
+    stray_e_folds: float = 3.0
+    """A fit this far beyond the best that even the greatest slope predicts is a remnant of a real structure."""
+
+
+STREAM_TAIL_RULES = StreamTailRules()
 
 
 class Tail(NamedTuple):
@@ -114,22 +140,51 @@ def false_alarm(minus_log_p: np.ndarray | float, n_stars: int) -> np.ndarray:
 
 
 class StreamTail(NamedTuple):
-    """For each star searched, the chance of starting a fit that scores more: exponential about a measured anchor."""
+    """For each star searched, the chance of starting a fit that scores more.
+
+    It is exponential about a measured anchor, and is averaged over the slopes that the null fits allow.
+    """
 
     anchor_score: float
     anchor_minus_log_p: float
-    slope: float  # in score for each e-fold
+    slope: float  # in score for each e-fold; the mean, if it is uncertain
+    slopes: np.ndarray = np.zeros(0)  # those that are averaged over; sf_dask 0.4 kept none
+    log_chances: np.ndarray = np.zeros(0)  # of each of those
+    tail_scores: np.ndarray = np.zeros(0)  # of the null fits that it rests on
+
+    @property
+    def slope_error(self) -> float:
+        return float(np.sqrt(np.exp(self.log_chances) @ (self.slopes - self.slope) ** 2))
+
+    @property
+    def measured_to_score(self) -> float:
+        """Where the null fits end. The chance of a higher score is extrapolated."""
+        return float(self.tail_scores.max(initial=self.anchor_score))
 
     def minus_log_p(self, score: float) -> float:
-        return max(self.anchor_minus_log_p + (score - self.anchor_score) / self.slope, 0.0)
+        excess = score - self.anchor_score
+        is_averaged = excess > 0 and len(self.slopes)
+        e_folds = -np.logaddexp.reduce(self.log_chances - excess / self.slopes) if is_averaged else excess / self.slope
+        return max(self.anchor_minus_log_p + float(e_folds), 0.0)
+
+
+def _anchor_of(falling: np.ndarray) -> float:
+    """The score above which some null fits, the best first, are taken to fall off exponentially."""
+    n, (lowest, usual) = len(falling), STREAM_TAIL_RULES.anchors
+    n_upper, n_top = int(STREAM_TAIL_RULES.upper_share * n), int(STREAM_TAIL_RULES.fits_per_root * np.sqrt(n))
+    least = np.clip(falling[n_upper], lowest, usual) if n_upper >= STREAM_TAIL_RULES.fewest_fits else usual
+    return float(falling[n_top:].max(initial=least))
 
 
 def fit_stream_tail(scores: np.ndarray, n_stars: int) -> StreamTail:
     """The tail from the scores of the fits that `n_stars` stream-free stars gave, were they followed up."""
-    anchor = max([DETECTION.least_anchor, *np.sort(scores)[::-1][DETECTION.anchor_fits :][:1]])
-    excess = scores[scores > anchor] - anchor
-    slope = (excess.sum() + DETECTION.prior_fits * DETECTION.prior_slope) / (len(excess) + DETECTION.prior_fits)
-    # A slope that comes out steep by chance would be carried far beyond the sample, so it is never believed.
-    return StreamTail(
-        float(anchor), float(np.log(max(n_stars, 1) / (len(excess) + 1))), max(float(slope), DETECTION.prior_slope)
-    )
+    rules, falling = STREAM_TAIL_RULES, np.sort(scores[np.isfinite(scores)])[::-1]
+    anchor = _anchor_of(falling)
+    above = falling[falling > anchor]
+    above = above[above < anchor + rules.slopes[1] * (np.log1p(len(above)) + rules.stray_e_folds)]
+    n_imagined, slopes = max(rules.fewest_fits - len(above), 0), np.geomspace(*rules.slopes, _N_SLOPES)
+    excess = (above - anchor).sum() + n_imagined * rules.usual_slope
+    log_chances = -(len(above) + n_imagined) * np.log(slopes) - excess / slopes
+    log_chances -= np.logaddexp.reduce(log_chances)
+    anchor_minus_log_p = float(np.log(max(n_stars, 1) / (len(above) + 1)))
+    return StreamTail(anchor, anchor_minus_log_p, float(np.exp(log_chances) @ slopes), slopes, log_chances, above)

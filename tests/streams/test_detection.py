@@ -18,7 +18,6 @@ from sf_dask.streams.detection import log_occam_factor
 from sf_dask.streams.evaluation import Evaluation, corridor
 from sf_dask.streams.sample import NO_ROWS
 from sf_dask.streams.sheet import fit_sheet
-from sf_dask.streams.significance import fit_stream_tail
 from sf_dask.streams.vetting import is_part_of_body
 
 ATLAS = {"preset": "atlas", "mh": -1.5, "age": 10, "dust": "none", "streams": {"null_stars": 5000}}
@@ -65,15 +64,6 @@ def test_an_unbound_orbit_pays_more_than_its_speed_alone_would(monkeypatch):
             return log_occam_factor(fit) - charged
 
     assert cost(-40) == 0 and cost(700) > 5
-
-
-def test_the_tail_of_chance_fits_does_not_understate_their_rate():
-    """Fits of an exponential score: 200 among 10^5 stars, and so one above 8 + 2 ln 200 000 in 10^8."""
-    rng = np.random.default_rng(0)
-    tails = [fit_stream_tail(8 + rng.exponential(2, 200), 10**5) for _ in range(200)]
-    stated = np.exp([-tail.minus_log_p(8 + 2 * np.log(200_000)) for tail in tails]) / 1e-8
-    assert 1 < np.median(stated) < 5 and np.quantile(stated, 0.05) > 0.5
-    assert fit_stream_tail(np.zeros(0), 1000).minus_log_p(0) < np.log(1000)
 
 
 def members_found(survey, stream):

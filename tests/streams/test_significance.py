@@ -1,11 +1,21 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.optimize import brentq
 
 from sf_dask.catalogue.stars import STAR
 from sf_dask.dynamics.frames import sky_basis
 from sf_dask.search.field.scramble import scrambled
-from sf_dask.streams.significance import Calibration, calibrate, false_alarm, fit_tail, sigma_of, without_outliers
+from sf_dask.streams.significance import (
+    Calibration,
+    StreamTail,
+    calibrate,
+    false_alarm,
+    fit_stream_tail,
+    fit_tail,
+    sigma_of,
+    without_outliers,
+)
 
 
 def test_a_gumbel_tail_is_read_off_and_extrapolated_on_the_safe_side():
@@ -63,3 +73,41 @@ def test_scrambling_keeps_cells_places_and_motions_even_at_the_pole():
     )
     np.testing.assert_array_equal(moved[["l", "b"]], stars[["l", "b"]])
     np.testing.assert_allclose([moved["pm_l_cosb"], moved["pm_b"]], [stars["pm_l_cosb"], stars["pm_b"]], atol=0.01)
+
+
+def false_rows_over_promised(slope, n_fits, n_surveys):
+    """Surveys with 16 real stars for each null one list what has a false alarm under 0.05."""
+    rng, rows = np.random.default_rng(0), []
+    for n in rng.poisson(n_fits, n_surveys):
+        tail = fit_stream_tail(15 + rng.exponential(slope, n), 10**6)
+        needed = brentq(lambda score, tail=tail: tail.minus_log_p(score) - np.log(16e6 / 0.05), 0, 200, xtol=0.05)
+        rows.append(16 * n_fits * np.exp((15 - needed) / slope))
+    return np.mean(rows) / 0.05
+
+
+@pytest.mark.parametrize("slope", [2, 3, 4])
+def test_false_rows_are_as_common_as_promised_whatever_the_slope(slope):
+    assert 1 / 1.5 < false_rows_over_promised(slope, 1000, 200) < 1.5
+
+
+def test_a_dozen_null_fits_of_a_shallow_tail_do_not_let_false_rows_through():
+    assert false_rows_over_promised(3, 12, 400) < 1.5
+
+
+def test_the_slope_is_measured_better_as_null_fits_grow_and_a_stray_one_does_not_move_it():
+    scores = 15 + np.random.default_rng(0).exponential(3, 3000)
+    few, many, stray = (fit_stream_tail(each, 10**6) for each in (scores[:20], scores, np.append(scores, 1700)))
+    assert many.slope_error < 0.3 * few.slope_error and abs(many.slope - 3) < 2 * many.slope_error
+    assert stray.slope == pytest.approx(many.slope, abs=0.05) and stray.measured_to_score == scores.max()
+
+
+@pytest.mark.parametrize("scores", [[], [3.0], [16.0] * 50, [14.0, 19.0, 1700.0]])
+def test_strong_streams_stay_ordered_and_beyond_doubt_with_next_to_no_null_fits(scores):
+    tail = fit_stream_tail(np.array(scores), 10**5)
+    sigmas = sigma_of(np.array([tail.minus_log_p(score) for score in (10, 20, 30, 140, 4000)]))
+    assert (np.diff(sigmas) > 0).all() and false_alarm(tail.minus_log_p(30), 2 * 10**5) < 0.05
+    assert sigmas[3] > 7.5 and 30 < sigmas[4] < 70
+
+
+def test_a_tail_that_an_earlier_release_kept_is_still_its_exponential():
+    assert StreamTail(15.0, 10.0, 2.0).minus_log_p(35) == 20

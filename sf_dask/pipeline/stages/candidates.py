@@ -28,6 +28,7 @@ from sf_dask.streams.model.track import Track
 from sf_dask.streams.rules import BROAD, DETECTION
 from sf_dask.streams.sample import NO_ROWS, Sources
 from sf_dask.streams.significance import false_alarm, fit_stream_tail, sigma_of
+from sf_dask.streams.strands import own_strand
 from sf_dask.streams.vetting import vet
 
 _TITLE = "fit streams"
@@ -74,7 +75,7 @@ def _likely_streams(run: Run, fits: TileFits) -> list[Candidate]:
 
 def _fit_from(run: Run, seed: Seed, sources: Sources, taken: np.ndarray) -> tuple[Piece, str]:
     """A seed's fit, and why it is no stream. Its corridor is freed here, before any seed is searched again."""
-    fit = follow(first_model(run, seed), sources, taken)
+    fit = own_strand(follow(first_model(run, seed), sources, taken), seed["row"], taken)
     reason, rows = vet(fit)
     return replace(Piece.of(fit), claimed=rows), reason
 

@@ -75,13 +75,18 @@ def _calibrate_streams(driver: Driver, by_tile: list[NullFits]) -> Attributes:
     scores = np.array([found.piece.detection_score for found in distinct])
     tail = fit_stream_tail(scores, sum(fits.n_stars for fits in by_tile))
     STREAM_TAIL.save(driver.run.storage, tail)
-    measured = {"null_fits": len(scores), "highest_null_score": float(scores.max(initial=0))}
-    measured |= {"measured_to_score": tail.anchor_score, "measured_to_sigma": float(sigma_of(tail.anchor_minus_log_p))}
-    return {
-        "calibration": {
-            "streams": {name: round(value, 2) for name, value in (measured | {"slope": tail.slope}).items()}
-        }
+    measured = {
+        "null_fits": len(scores),
+        "highest_null_score": float(scores.max(initial=0)),
+        "anchor_score": tail.anchor_score,
+        "tail_fits": len(tail.tail_scores),
+        "stray_fits": int((scores > tail.measured_to_score).sum()),
+        "measured_to_score": tail.measured_to_score,
+        "measured_to_sigma": float(sigma_of(tail.minus_log_p(tail.measured_to_score))),
+        "slope": tail.slope,
+        "slope_error": tail.slope_error,
     }
+    return {"calibration": {"streams": {name: round(value, 2) for name, value in measured.items()}}}
 
 
 @lru_cache(maxsize=2)
@@ -99,6 +104,14 @@ def listed_minus_log_p(run: Run, found: Candidate, share: float = 1.0) -> float 
         left = np.array([share * found.seed_score])
         minus_log_p = float(calibration_of(run, found.tile).minus_log_p_in(found.seed_ssp, left)[0])
     return minus_log_p if is_listed(run, minus_log_p) else None
+
+
+def is_extrapolated(run: Run, minus_log_p: np.ndarray) -> np.ndarray:
+    """Whether each listed stream is more significant than the null sample can show. That of stars ends near 3 sigma."""
+    if not STREAM_TAIL.exists(run.storage):
+        return np.isfinite(minus_log_p)
+    tail = _stream_tail_of(run)
+    return minus_log_p > tail.minus_log_p(tail.measured_to_score)
 
 
 def judged_fits(run: Run) -> tuple[list[Candidate], list[Candidate]]:
