@@ -26,9 +26,11 @@ class StreamTailRules:
     """The prior on the slope is even in the logarithm between these. With narrower limits the rate would not hold for
     slopes of 2 and 4. With no upper limit, no score would be beyond doubt."""
     fewest_fits: int = 6
-    """Fewer fits in the tail hardly limit its slope, so they are made up to this number..."""
+    """Fewer fits in the tail hardly limit its slope, so for each that is lacking..."""
+    imagined_fits: int = 2
+    """...this many are imagined..."""
     usual_slope: float = 2.0
-    """...with imagined ones of the slope that mock fields have."""
+    """...with the slope that mock fields have. A much shallower tail would seldom leave so few fits."""
     stray_e_folds: float = 3.0
     """A fit this far beyond the best that even the greatest slope predicts is a remnant of a real structure."""
 
@@ -182,9 +184,10 @@ def fit_stream_tail(scores: np.ndarray, n_stars: int) -> StreamTail:
     anchor = _anchor_of(falling)
     above = falling[falling > anchor]
     above = above[above < anchor + rules.slopes[1] * (np.log1p(len(above)) + rules.stray_e_folds)]
-    n_imagined, slopes = max(rules.fewest_fits - len(above), 0), np.geomspace(*rules.slopes, _N_SLOPES)
+    n_imagined = rules.imagined_fits * max(rules.fewest_fits - len(above), 0)
+    slopes = np.geomspace(*rules.slopes, _N_SLOPES)
     excess = (above - anchor).sum() + n_imagined * rules.usual_slope
     log_chances = -(len(above) + n_imagined) * np.log(slopes) - excess / slopes
     log_chances -= np.logaddexp.reduce(log_chances)
-    anchor_minus_log_p = float(np.log(max(n_stars, 1) / (len(above) + 1)))
+    anchor_minus_log_p = float(np.log(max(n_stars, 1) / (len(above) + 0.5)))  # the mean rate under Jeffreys' prior
     return StreamTail(anchor, anchor_minus_log_p, float(np.exp(log_chances) @ slopes), slopes, log_chances, above)
