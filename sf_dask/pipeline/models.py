@@ -2,13 +2,14 @@
 
 import zlib
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sf_dask.dynamics.galaxy import Galaxy
 from sf_dask.dynamics.table import MID_PLANE, N_R
+from sf_dask.paging import BoundedCache
 from sf_dask.pipeline.context import Run
 from sf_dask.populations.continuum import Continuum, builtin_continuum
 from sf_dask.populations.distances import solution_table
@@ -21,6 +22,7 @@ from sf_dask.store.products import Kept, Product
 
 _FORCE_SIGNS = np.array([1, -1], np.float32)  # of F_R and F_z, across the plane
 _DIFFERENCES = 4  # the tables are cubic splines
+_POPULATIONS = BoundedCache[Ssp](30_000_000, lambda ssp: sum(array.nbytes for array in ssp.solutions))
 
 
 class StoredGalaxy(NamedTuple):
@@ -129,11 +131,18 @@ def continuum_of(run: Run, ssp: SspKey) -> Continuum | None:
     return Continuum(library, ssp, run.config.photometry == "gaia" and not run.config.bands)
 
 
-@lru_cache(maxsize=256)
-def population_of(run: Run, ssp: SspKey) -> Ssp | None:
-    """An SSP's table of distances and its luminosity function; None without photometry."""
-    if not run.has_photometry:
-        return None
+def new_population(run: Run, ssp: SspKey) -> Ssp:
+    """Work out an SSP's table of distances and its luminosity function."""
     isochrone = isochrone_of(run, ssp)
     table = solution_table(isochrone, run.config.population, run.config.cuts.colour_sigma)
     return Ssp(table, luminosity_function(isochrone))
+
+
+@lru_cache(maxsize=256)
+def population_of(run: Run, ssp: SspKey) -> Ssp | None:
+    """The same, kept for any later run with an equal isochrone and settings; None without photometry."""
+    if not run.has_photometry:
+        return None
+    stars = tuple((column.dtype, column.tobytes()) for column in isochrone_of(run, ssp))
+    key = stars, run.config.population, run.config.cuts.colour_sigma
+    return _POPULATIONS.get(key, partial(new_population, run, ssp))

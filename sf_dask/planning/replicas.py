@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sf_dask.pipeline.context import Run
-from sf_dask.pipeline.models import population_of
+from sf_dask.pipeline.models import new_population, population_of
 from sf_dask.pipeline.order import run_stages, up_to
 from sf_dask.pipeline.partition.batches import Batch, Search, cumulative_cost
 from sf_dask.pipeline.partition.families import families_of
@@ -201,7 +201,9 @@ def _time_site(request: Request, whole: Run, census: Census, site: _Site, share:
         timings.scramble_seconds.append(max(scrambled - plain, 0) / sky.n_stars)
         prepared_in(run, site.cells)  # a small window's stars are read once for all SSPs
         for number, ssp in enumerate(site.ssps):
-            timings.population_seconds.append(seconds_of(population_of, run, ssp))
+            if not timings.population_seconds:
+                timings.population_seconds.append(seconds_of(new_population, run, ssp) if run.has_photometry else 0)
+            population_of(run, ssp)
             started = time.process_time()
             window = window_of_cells(run, ssp, site.cells, own)
             timings.filter_seconds.append((time.process_time() - started) / sky.n_stars)
