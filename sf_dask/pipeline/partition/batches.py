@@ -76,7 +76,9 @@ def cumulative_cost(sky: Sky, config: Config, null: bool = False) -> tuple[np.nd
     counts = np.diff(edges)
     centres = np.array(healpy.pix2vec(2**_COST_LEVEL, np.arange(len(counts)), nest=True)).T
     nearest = np.cos(np.radians(config.tube.half_length_deg + config.tube.max_reach_deg))
-    in_halo = np.array([counts[centres @ centre >= nearest].sum() for centre in centres])
+    in_halo = np.array(
+        [counts[centres @ centre >= nearest].sum() if held else 0 for centre, held in zip(centres, counts, strict=True)]
+    )
     density = sky.density.reshape(len(counts), -1).mean(axis=1)
     seconds = _FIXED_SECONDS + _SECONDS_PER_NEIGHBOUR * np.sqrt(in_halo * density)
     seconds *= _EXHAUSTIVE_FACTOR if config.search == "exhaustive" else 1

@@ -12,10 +12,10 @@ def scrambled(stars: np.ndarray, cells: np.ndarray, centre: tuple[float, float])
     """For stars sorted by cell: the new stars, at the old places in the old order, and whose data each has."""
     order = shuffled(stars["source_id"], salt=1)
     donors = order[np.argsort(cells[order], kind="stable")]
-    moved = stars[donors]
+    moved = stars.take(donors)
     # Carry each proper motion along, so that it points the same way near a pole too.
-    old_cos, old_sin = turn_to_centre(moved["l"], moved["b"], centre)
     new_cos, new_sin = turn_to_centre(stars["l"], stars["b"], centre)
+    old_cos, old_sin = new_cos[donors], new_sin[donors]
     cos, sin = old_cos * new_cos + old_sin * new_sin, old_sin * new_cos - old_cos * new_sin
     pm_l, pm_b = moved["pm_l_cosb"].copy(), moved["pm_b"].copy()
     moved["pm_l_cosb"], moved["pm_b"] = cos * pm_l + sin * pm_b, cos * pm_b - sin * pm_l
