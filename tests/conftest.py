@@ -1,15 +1,40 @@
+import fcntl
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
+import psutil
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 IN_CI = os.environ.get("CI") == "true"
+MEMORY_DISK, NEEDED_BYTES = Path("/dev/shm"), 12e9
+
+# Each of these files keeps one process for minutes, and mostly waits or uses one core. None should be left for last.
+FIRST = (
+    *("test_installed", "test_control_plane", "test_seams", "test_notebooks", "test_slurm", "test_catalogue"),
+    *("test_s3", "test_slurm_nodes", "test_faults", "test_examples", "test_fetch", "test_dashboard"),
+)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # before pytest reads --basetemp
+def pytest_configure(config):
+    """Hold the tests' files in memory if there is room: a disk can take seconds to sync and delete those of one run.
+
+    They are deleted at the end. Give --basetemp to keep them.
+    """
+    may_hold_programs = os.access(MEMORY_DISK, os.W_OK) and not os.statvfs(MEMORY_DISK).f_flag & os.ST_NOEXEC
+    if config.option.basetemp or not may_hold_programs:
+        return
+    if min(shutil.disk_usage(MEMORY_DISK).free, psutil.virtual_memory().available) > NEEDED_BYTES:
+        config.option.basetemp = folder = tempfile.mkdtemp(prefix="sf-dask-", dir=MEMORY_DISK)
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -27,6 +52,7 @@ def shared():
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects by the markers
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: FIRST.index(item.path.stem) if item.path.stem in FIRST else len(FIRST))
     for item in items:
         if "client" in item.fixturenames:  # it makes whole runs of its own
             item.add_marker(pytest.mark.slow)
@@ -64,10 +90,20 @@ def small_field():
 
 @pytest.fixture(scope="session")
 def small_survey(small_field, request, tmp_path_factory):
-    """The one whole search of the quick suite, on real workers. Tests that only read a store share it."""
-    from fields import SETTINGS
+    """The one whole search of the quick suite, on real workers. Tests that only read a store share it.
+
+    The first of pytest's processes to need it makes it for all.
+    """
+    from fields import GRID
 
     import sf_dask
 
-    store, client = tmp_path_factory.mktemp("small") / "small.zarr", request.getfixturevalue("client")
-    return store, sf_dask.run(small_field, store, SETTINGS | {"mh": [-2.0, -1.5]}, client)
+    own = tmp_path_factory.getbasetemp()
+    (folder := (own.parent if hasattr(request.config, "workerinput") else own) / "small").mkdir(exist_ok=True)
+    store, made = folder / "small.zarr", folder.with_suffix(".made")
+    with folder.with_suffix(".lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not made.exists():
+            sf_dask.run(small_field, store, GRID, request.getfixturevalue("client"))
+            made.touch()
+    return store, sf_dask.open_survey(store)
