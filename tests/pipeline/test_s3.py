@@ -1,16 +1,26 @@
 """Input and store on S3, as moto serves it on loopback."""
 
 import os
+import subprocess
 import sys
 
 import fsspec
 import pytest
 from faults import At, interrupt
 from fields import GRID, assert_same
-from moto.server import ThreadedMotoServer
 
 import sf_dask
 from sf_dask.report.export import export_store
+
+# In a process of its own. Beside the client and the scheduler, each of thousands of requests would wait for the GIL.
+SERVER = """
+import logging, sys
+from moto.server import ThreadedMotoServer
+logging.getLogger("werkzeug").setLevel(logging.ERROR)
+(server := ThreadedMotoServer("127.0.0.1", 0, verbose=False)).start()
+print(server.get_host_and_port()[1], flush=True)
+sys.stdin.read()
+"""
 
 
 def set_environment(values):
@@ -20,11 +30,15 @@ def set_environment(values):
 
 
 @pytest.fixture(scope="module")
-def s3(client):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
+def port():
+    with subprocess.Popen([sys.executable, "-c", SERVER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
+        yield int(server.stdout.readline())
+
+
+@pytest.fixture(scope="module")
+def s3(port, client):
     values = {
-        "AWS_ENDPOINT_URL": "http://{}:{}".format(*server.get_host_and_port()),
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
         "AWS_ACCESS_KEY_ID": "dummy",
         "AWS_SECRET_ACCESS_KEY": "dummy",
         "AWS_EC2_METADATA_DISABLED": "true",
@@ -37,7 +51,6 @@ def s3(client):
     yield filesystem
     set_environment(before)
     client.run(set_environment, before)
-    server.stop()
 
 
 def test_a_run_from_s3_to_s3_resumes_and_gives_the_same(s3, small_field, small_survey, client, tmp_path, monkeypatch):

@@ -1,10 +1,35 @@
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
 from astropy.table import Table
+from faults import At, interrupt
 from fields import FIRST_STREAM_ID, SETTINGS, assert_same, field_with_stream, mock_field, star_table, stream_at
 
 import sf_dask
+
+
+class BeforeTheSearch(At):
+    def begin(self, meter, jobs):
+        if meter.stage == "search":
+            interrupt()
+
+
+@pytest.fixture
+def in_windows(client, tmp_path, monkeypatch):
+    """Gives a survey for each size of window. They share the stages before the search, which know of no windows."""
+
+    def surveys(catalogue, settings, nsides):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            BeforeTheSearch().watch(patch)
+            sf_dask.run(catalogue, tmp_path / "start", settings, client)
+        for nside in nsides:
+            store, seen = shutil.copytree(tmp_path / "start", tmp_path / str(nside)), At().watch(monkeypatch)
+            yield sf_dask.run(catalogue, store, settings | {"window_nside": nside}, client)
+            assert not nside or {2 ** job.cell[0] for job in seen.jobs["search"]} == {nside}
+
+    return surveys
 
 
 @pytest.mark.parametrize(("l", "b", "statistic"), [(0, 42, "ratio"), (200, 89.5, "ratio"), (45, -89, "paper")])
@@ -17,12 +42,11 @@ def test_windows_batches_and_row_order_change_nothing(l, b, statistic, client, t
     assert (star_table(whole).nlargest(30, "score").index >= FIRST_STREAM_ID).sum() >= 26
 
 
-def test_a_field_wider_than_the_halo_has_no_seams(client, tmp_path):
+def test_a_field_wider_than_the_halo_has_no_seams(in_windows):
     """Near stars have the widest tubes, so they are the ones to show a halo that is too short."""
     stream = stream_at(100, 60, (4.5, 8.0, 9.0, 60.0), n_stars=120, length_deg=40)
     catalogue = pd.concat([mock_field(100, 60, 20, density=0.02), stream], ignore_index=True)
-    surveys = [sf_dask.run(catalogue, tmp_path / str(n), SETTINGS | {"window_nside": n}, client) for n in (1, 8)]
-    assert_same(*surveys)
+    assert_same(*in_windows(catalogue, SETTINGS, (1, 8)))
 
 
 @pytest.mark.slow
@@ -41,9 +65,8 @@ def test_an_ssp_scores_the_same_alone_and_a_repeated_row_counts_once(small_field
     assert alone.attrs["counts"]["catalogue"]["repeated"] >= 45
 
 
-def test_the_sparse_sky_runs_as_an_all_sky_input(shared, client, tmp_path):
-    path = shared / "fields/dr2_sparse_sky.parquet"
-    surveys = [sf_dask.run(path, tmp_path / str(n), {"release": "dr2", "window_nside": n}, client) for n in (None, 2)]
+def test_the_sparse_sky_runs_as_an_all_sky_input(shared, in_windows):
+    surveys = list(in_windows(shared / "fields/dr2_sparse_sky.parquet", {"release": "dr2"}, (None, 2)))
     assert_same(*surveys)
     stars = star_table(surveys[0])
     assert len(stars) > 10_000 and stars.index.is_unique
