@@ -25,5 +25,6 @@ def test_a_population_is_shared_only_if_it_is_equal(small_survey, change, ssp):
     first = population_of(run, run.ssps[0])
     assert population_of(replace(run, token="equal"), run.ssps[0]) is first
     other = replace(run, token=str(change), config=load_config(GRID | change))
-    assert (kept := population_of(other, run.ssps[ssp])) is not first
+    kept = population_of(other, run.ssps[ssp])
+    assert kept is not first
     np.testing.assert_array_equal(kept.solutions.peaks, new_population(other, run.ssps[ssp]).solutions.peaks)
