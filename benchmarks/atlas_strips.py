@@ -98,9 +98,9 @@ def catalogue_of(name: str) -> pd.DataFrame:
     return pd.concat([field_of(name), atlas()[name][0]], ignore_index=True)
 
 
-def _as_stars(rows: pd.DataFrame) -> np.ndarray:
+def as_stars(rows: pd.DataFrame, config: Config = CONFIG) -> np.ndarray:
     values = {name: rows[name].to_numpy(float) for name in rows}
-    return clean(Rows(rows.source_id.to_numpy(), np.ones(len(rows), bool), values), CONFIG, None).stars
+    return clean(Rows(rows.source_id.to_numpy(), np.ones(len(rows), bool), values), config, None).stars
 
 
 def _log_track_density(stars: np.ndarray, is_member: np.ndarray, frame: np.ndarray) -> np.ndarray:
@@ -139,7 +139,7 @@ def ideal_gain(name: str) -> float:
 
 def gain_of(members: pd.DataFrame, frame: np.ndarray, catalogue: pd.DataFrame) -> float:
     """ln L over the field alone, of a filter that is told the members' track, length, spread and colours."""
-    stars = _as_stars(catalogue)
+    stars = as_stars(catalogue)
     is_member = np.isin(stars["source_id"], members.source_id)
     along, logs = angles(sky_basis(stars["l"], stars["b"])[0], frame)[0], _log_track_density(stars, is_member, frame)
     inside = (along >= along[is_member].min()) & (along <= along[is_member].max())
