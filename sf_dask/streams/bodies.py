@@ -19,6 +19,7 @@ from sf_dask.streams.model.track import Points
 from sf_dask.streams.rules import FITTING, VETTING
 from sf_dask.streams.sample import NO_ROWS
 from sf_dask.streams.sheet import spread_ratios
+from sf_dask.streams.strands import beside_other_strand
 
 _N_POINTS = 2**14  # by which areas are measured
 _LEAST_POINTS = 24  # in a ring, or its area would be noise
@@ -200,7 +201,7 @@ def _bodies(patch: _Patch, fit: Evaluation, clump: np.ndarray | None) -> Iterato
 def judge(fit: Evaluation, clump: np.ndarray | None, is_body_like: bool) -> Verdict:
     """A fit against all bodies. `clump` is the direction of its richest stretch, if a body may be centred there."""
     # Stars that earlier fits have taken out count here, or what they leave of a body would look thin.
-    whole = Evaluation(fit.model, corridor(fit.model, fit.sources, NO_ROWS), fit.sources)
+    whole = beside_other_strand(Evaluation(fit.model, corridor(fit.model, fit.sources, NO_ROWS), fit.sources))
     patch = _Patch(whole, is_rim_trusted=not is_body_like)
     if patch.weights.sum() < 1 or patch.length <= 0:
         return Verdict(0.0, 0.0, 0.0)

@@ -11,7 +11,7 @@ from sf_dask.streams.model.likelihood import best_density
 from sf_dask.streams.rules import MODEL
 from sf_dask.streams.sheet import spread_ratios
 
-_STEPS, _LINES = 20, 41
+_STEPS, _LINES = 20, 61
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class StrandRules:
     """Stars that are less like the fit's, over the field at one a square degree, tell nothing."""
     most_stars: int = 4000
     """Of more, an even sample is taken. That bounds the cost in a broad body."""
-    reach_widths: float = 10.0
-    """A strand that is further from the fit neither widens it nor lies on its flank."""
+    reach_widths: float = 15.0
+    """A strand that is further from the fit neither widens it nor passes for a body around it."""
     slants: tuple[float, ...] = (0.0, -1.5, 1.5)
     """A fit may cross from one strand to the other. So lanes are tried that drift by so many widths to each end."""
     fewest_members: int = 8
@@ -42,6 +42,8 @@ class StrandRules:
     """...and that adds this much to ln L, over one density for both."""
     least_gain: float = 10.0
     """In ln L, two strands must also beat one ridge that is as free to bend."""
+    least_odds: float = 0.1
+    """A strand is followed without the stars beyond the lane that would have these odds on the other's ridge."""
 
 
 STRANDS = StrandRules()
@@ -54,6 +56,7 @@ class _Comoving(NamedTuple):
     along: np.ndarray  # from -1 at one end to 1 at the other
     across: np.ndarray  # in degrees
     ratios: np.ndarray  # over the field, at one for each degree across
+    stride: int  # they are one in so many of all such stars
 
     def of_lines(self, centres: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """(line, star): the ratios for one member of each of some Gaussian lines."""
@@ -74,7 +77,7 @@ def _comoving(fit: Evaluation) -> _Comoving:
     stride = 1 + len(places) // STRANDS.most_stars
     places = places[::stride]
     along = np.interp(fit.arc[places], fit.model.extent, (-1, 1))
-    return _Comoving(places, along, np.degrees(fit.offset[places]), stride * ratios[places] / fit.length)
+    return _Comoving(places, along, np.degrees(fit.offset[places]), stride * ratios[places] / fit.length, stride)
 
 
 def _memberships(stars: _Comoving, width_deg: float) -> np.ndarray:
@@ -155,6 +158,14 @@ def _two_strands(fit: Evaluation, stars: _Comoving) -> _Strands | None:
     return two if two.evidence > one.evidence + STRANDS.least_gain else None
 
 
+def _along_sample(fit: Evaluation, stars: _Comoving, strands: _Strands) -> tuple[np.ndarray, np.ndarray]:
+    """(strand, star) for a fit's whole sample: where each strand passes, and the star's odds were it on that ridge."""
+    order = np.argsort(arcs := fit.arc[stars.places])
+    centres = np.array([np.interp(fit.arc, arcs[order], each[order]) for each in strands.centres])
+    densities = stars.stride * strands.weights.sum(axis=1, keepdims=True) / fit.length
+    return centres, densities / (np.sqrt(2 * np.pi) * strands.widths) * spread_ratios(fit, STRANDS.added_kms)
+
+
 def own_strand(fit: Evaluation, seed_row: int, excluded: np.ndarray) -> Evaluation:
     """The fit itself; or, if it lies on two parallel strands, the fit of the one that is nearer to its seed.
 
@@ -169,13 +180,20 @@ def own_strand(fit: Evaluation, seed_row: int, excluded: np.ndarray) -> Evaluati
     width_kpc = fit.model.width_kpc * float(strands.widths[own, 0]) / fit.width_deg
     start = replace(fit.model, profile=fit.model.profile._replace(width_kpc=width_kpc))
     drawn = drawn_to(start, fit.sample.where(stars.places[strands.weights[own] > 0.5]), fit.sources)
-    # All of the other strand goes, also what the sample of a rich one lacks and what lies beyond the fit's ends.
-    order = np.argsort(fit.arc[stars.places])
-    lane, other = (
-        np.radians(np.interp(fit.arc, fit.arc[stars.places][order], centres[order]))
-        for centres in (strands.centres.mean(axis=0), strands.centres[1 - own])
-    )
-    density = strands.weights[1 - own].sum() / (fit.length * np.sqrt(2 * np.pi) * strands.widths[1 - own, 0])
-    is_like = density * spread_ratios(fit, STRANDS.added_kms) > 0.1
-    is_others = is_like & (abs(fit.offset - other) < abs(lane - other))
-    return follow(drawn.model, fit.sources, np.append(excluded, rows[is_others]))
+    centres, odds = _along_sample(fit, stars, strands)
+    is_nearer_other = abs(np.degrees(fit.offset) - centres[1 - own]) < abs(centres[1] - centres[0]) / 2
+    others = rows[is_nearer_other & (odds[1 - own] > STRANDS.least_odds)]
+    return follow(drawn.model, fit.sources, np.append(excluded, others))
+
+
+def beside_other_strand(fit: Evaluation) -> Evaluation:
+    """The fit, with any strand that runs beside it counted as field. It would pass for a body that holds the fit."""
+    if fit.evidence < STRANDS.least_evidence or not (strands := _two_strands(fit, stars := _comoving(fit))):
+        return fit
+    asides = abs(np.median(strands.centres, axis=1)) / fit.width_deg
+    if asides.min() > 1 or asides.max() < STRANDS.least_widths:  # the fit follows neither, or both
+        return fit
+    other, (centres, odds) = asides.argmax(), _along_sample(fit, stars, strands)
+    misses = (np.degrees(fit.offset) - centres[other]) / strands.widths[other]
+    raised = fit.sample.near.log_field + np.log1p(odds[other] * np.exp(-0.5 * misses**2))
+    return Evaluation(fit.model, fit.sample.with_field(raised), fit.sources)

@@ -7,6 +7,7 @@ from streams.surveys import PLACE, fit_from, sources_with
 
 from sf_dask.dynamics.frames import galactic_to_icrs, icrs_to_galactic, sky_angles, sky_basis
 from sf_dask.settings import Config
+from sf_dask.streams.bodies import judge
 from sf_dask.streams.sample import NO_ROWS
 from sf_dask.streams.strands import own_strand
 from sf_dask.streams.vetting import vet
@@ -36,6 +37,7 @@ def test_a_fit_along_the_lane_between_two_streams_moves_to_the_one_that_holds_it
         fit = own_strand(both, own.source_id.iloc[35], NO_ROWS)
         reason, claimed = vet(fit)
         assert not reason and fit.model.width_kpc == pytest.approx(0.04, rel=0.3)
+        assert judge(fit, None, False).ridge_gain > 0.7 * judge(wide_fit(own), None, False).ridge_gain > 30
         assert own.source_id.isin(fit.members).mean() > 0.9 and other.source_id.isin(claimed).mean() < 0.2
 
 
