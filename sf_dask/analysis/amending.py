@@ -24,6 +24,7 @@ from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.resuming import clear_work, finish
 from sf_dask.pipeline.stage import Driver, Stage
+from sf_dask.pipeline.stages.adoption import adopts
 from sf_dask.store.checking import inventory_of
 from sf_dask.store.inventory import DERIVED, INVENTORIES
 from sf_dask.store.lock import locked
@@ -34,10 +35,15 @@ from sf_dask.store.storage import LOCKS, ROOT, WORK, Storage, plain_storage_erro
 from sf_dask.survey import completeness_caveat
 from sf_dask.text import say
 
-AFTER_FITS = [stage for stage in order.STAGES if stage.name in ("members", "write members", "write streams")]
-"""What must follow new final fits."""
-
 _MOST_INLINE_JOBS = 4
+
+
+def after_fits(run: Run) -> list[Stage]:
+    """The stages that must follow new final fits."""
+    names = ["members", "write members", "write streams"]
+    if adopts(run):
+        names += ["list members", "score members", "write orbits", "write significance", "write maps"]
+    return [stage for stage in order.STAGES if stage.name in names]
 
 
 @contextmanager

@@ -50,6 +50,8 @@ def _scoring(star: dict[str, Any]) -> Iterator[str]:
         f"Its best orbit has it at {star['distance']:.1f} kpc and {star['radial_velocity']:.0f} km/s, "
         f"and holds {star['n_members']} stars in a tube of {star['width_pc']:.0f} pc."
     )
+    if star.get("has_stream_orbit"):
+        yield "That is its stream's orbit, scored against the field without the stream."
 
 
 def _against_nearest(star: dict[str, Any], streams: xarray.Dataset, owner: int) -> Iterator[str]:

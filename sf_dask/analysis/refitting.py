@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from distributed import Client
 
-from sf_dask.analysis.amending import AFTER_FITS, check_new, derive, executor_for
+from sf_dask.analysis.amending import after_fits, check_new, derive, executor_for
 from sf_dask.analysis.finding import places_of
 from sf_dask.analysis.knowledge import KNOWN, known_of_survey, together
 from sf_dask.analysis.velocities import read_velocities
@@ -136,7 +136,7 @@ def refit(
             source,
             target,
             record,
-            [Stage("final fits", jobs, products=(FITS, FIT_POTENTIALS, KNOWN)), *AFTER_FITS],
+            [Stage("final fits", jobs, products=(FITS, FIT_POTENTIALS, KNOWN)), *after_fits(source)],
             executor,
         )
     return open_survey(out)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from distributed import Client
 
-from sf_dask.analysis.amending import AFTER_FITS, check_new, derive, executor_for
+from sf_dask.analysis.amending import after_fits, check_new, derive, executor_for
 from sf_dask.analysis.following import FOUND, Outcome, follow_target, guide_of
 from sf_dask.analysis.knowledge import KNOWN, carried_over, known_of_survey, together
 from sf_dask.analysis.refitting import fit_with, with_lmc
@@ -113,7 +113,7 @@ def trace(
     stages = [
         Stage("trace", following, conclude, products=(LINKED, NAMES), arrays=(TRACES_GROUP,)),
         Stage("final fits", fitting, products=(FITS, KNOWN)),
-        *AFTER_FITS,
+        *after_fits(source),
     ]
     with executor_for(source, len(tried), client, workers) as executor:
         derive(source, new, record, stages, executor)

@@ -8,6 +8,7 @@ from typing import Any
 from sf_dask.pipeline.outlook import guess_seconds, outlook_of
 from sf_dask.pipeline.stage import Attributes, Driver, Stage
 from sf_dask.pipeline.stages import (
+    adoption,
     calibration,
     candidates,
     field,
@@ -27,7 +28,7 @@ from sf_dask.pipeline.stages.write import streams as stream_table
 from sf_dask.store.checkpoints import SKY
 from sf_dask.store.products import Kept, Product
 
-_MODULES = models, ingest, masks, field, passes, stitch, calibration, candidates, null_fits, linking, streams
+_MODULES = models, ingest, masks, field, passes, stitch, calibration, candidates, null_fits, linking, streams, adoption
 _WRITERS = stars, stream_table, maps, records
 
 
@@ -53,7 +54,8 @@ def _named(*names: str) -> list[Stage]:
 FOR_GIVEN_MEMBERS = [
     *_named("potential", "isochrones"),
     *given.STAGES,
-    *_named("members", "write stars", "write members", "write rejections", "write streams"),
+    *_named("members", "list members", "score members"),
+    *_named("write stars", "write orbits", "write members", "write rejections", "write streams"),
     given.WRITE_RECORDS,
 ]
 """The stages of `fit-members`."""

@@ -8,8 +8,9 @@ from sf_dask.errors import InputError
 from sf_dask.pipeline.order import FOR_GIVEN_MEMBERS, STAGES, stale_after, with_what_follows, with_what_they_need
 from sf_dask.pipeline.request import Request
 from sf_dask.pipeline.stage import Attributes, Stage
+from sf_dask.pipeline.stages.adoption import ADOPT
 from sf_dask.pipeline.stages.search.passes import SEARCH
-from sf_dask.pipeline.stages.write.stars import WRITE_SEARCH
+from sf_dask.pipeline.stages.write.stars import WRITE_ORBITS, WRITE_SEARCH
 from sf_dask.store import migrations
 from sf_dask.store.changes import GRID, changes_between, grid_flags, is_larger_grid
 from sf_dask.store.checking import examine, inventory_of
@@ -145,7 +146,8 @@ def _stages_that_mend(names: Iterable[str]) -> list[Stage]:
             if is_under(name, [*stage.arrays, *(f"{KEPT}/{path}" for each in stage.products for path in each.paths)])
         ] or STAGES
     stages = with_what_follows(set(makers))
-    return stages if WRITE_SEARCH not in stages and stages == with_what_they_need(stages) else STAGES
+    has_lost_search = WRITE_SEARCH in stages or WRITE_ORBITS in makers or ADOPT in makers
+    return stages if not has_lost_search and stages == with_what_they_need(stages) else STAGES
 
 
 def mending(course: Course, damage: dict[str, str]) -> Course:

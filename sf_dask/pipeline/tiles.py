@@ -1,6 +1,7 @@
 """What the store holds of each tile's stars: in checkpoints while a run makes them, and in its arrays afterwards."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ from sf_dask.pipeline.context import Run, shared_array
 from sf_dask.pipeline.partition.sky import TILE_LEVEL, ranges_of, sky_of
 from sf_dask.store.arrays import open_array
 from sf_dask.store.products import Arrays, Kept, Product
-from sf_dask.store.schema import OBSERVED
+from sf_dask.store.schema import HAS_STREAM_ORBIT, OBSERVED, OF_ORBIT
+from sf_dask.store.storage import Storage
 
 _CACHED_CHUNKS = 32
 _BYTES_A_STAR, _BYTES_A_SCORE = 550, 8
@@ -37,6 +39,14 @@ class Unsearched(NamedTuple):
     reached: np.ndarray  # the most of the SSPs' cuts that each passed
 
 
+class Adopted(NamedTuple):
+    """The stars of a tile that were given their stream's orbit, with the variables OF_ORBIT."""
+
+    places: np.ndarray  # among its searched stars
+    own: Arrays  # as the search found them
+    new: Arrays
+
+
 TILES = Product("tiles", Tile)
 MASKS = Product("masks", Mask)
 CLEAN_STARS = Product("clean_stars", np.ndarray, Kept.IN_ARRAYS)
@@ -48,6 +58,11 @@ N_SEARCHED = Product("n_searched", np.ndarray, Kept.AS_FILES, compressed=True)
 """The stars that each of the sky's tiles adds to `stars`."""
 SEARCHED_STARS = STITCHED, UNSEARCHED, N_SEARCHED
 """All that `searched_columns` may read."""
+ADOPTED = Product("adopted", Adopted, Kept.AS_FILES, compressed=True)
+ADOPTING_TILES = Product("adopting_tiles", np.ndarray, Kept.AS_FILES)
+"""The tiles that have an ADOPTED. A store of an earlier release, or of `fit-members`, may lack the list."""
+PUBLISHED_STARS = *SEARCHED_STARS, ADOPTED, ADOPTING_TILES
+"""All that `published_columns` may read."""
 
 
 def tile_task_bytes(n_stars: int, n_ssps: int) -> int:
@@ -94,6 +109,27 @@ def _stored(run: Run, name: str, stars: range) -> np.ndarray:
     )
 
 
+def _adopted_places(storage: Storage, tile: int) -> np.ndarray:
+    has_any = ADOPTING_TILES.exists(storage) and tile in ADOPTING_TILES.load(storage)
+    return ADOPTED.part(storage, "places", tile) if has_any else np.zeros(0, int)
+
+
+def _with_adopted(storage: Storage, tile: int, which: str, columns: Arrays) -> Arrays:
+    """Some columns of a tile's searched stars, with the `own` or the `new` values of those that adopted an orbit."""
+    if not (names := columns.keys() & OF_ORBIT) or not len(places := _adopted_places(storage, tile)):
+        return columns
+    changed, values = {name: columns[name].copy() for name in names}, ADOPTED.part(storage, which, tile)
+    for name, column in changed.items():
+        column[places] = values[name]
+    return columns | changed
+
+
+def as_searched(run: Run, tile: int, stored: Arrays) -> Arrays:
+    """Some of a tile's columns of the finished store, as its search had found them."""
+    finished = replace(run.storage, reused=frozenset([ADOPTED.name, ADOPTING_TILES.name]))
+    return _with_adopted(finished, tile, "own", stored)
+
+
 def searched_columns(run: Run, tile: int, names: Collection[str]) -> Arrays:
     """These variables of a tile's searched stars. `row` is each one's place among all the stars that the masks left."""
     if not STITCHED.is_reused(run.storage):
@@ -102,6 +138,15 @@ def searched_columns(run: Run, tile: int, names: Collection[str]) -> Arrays:
     if "row" in names:
         local = np.flatnonzero(shared_array(run, UNSEARCHED, "is_searched", tile))
         columns["row"] = local + sky_of(run).rows(TILE_LEVEL, tile).start
+    return as_searched(run, tile, columns)
+
+
+def published_columns(run: Run, tile: int, names: Collection[str]) -> Arrays:
+    """`searched_columns` as the results have them: with their stream's orbit for the stars that adopted it."""
+    columns = _with_adopted(run.storage, tile, "new", searched_columns(run, tile, {*names} - {HAS_STREAM_ORBIT}))
+    if HAS_STREAM_ORBIT in names:
+        columns[HAS_STREAM_ORBIT] = np.zeros(len(searched_ranges(run)[tile]), np.int8)
+        columns[HAS_STREAM_ORBIT][_adopted_places(run.storage, tile)] = 1
     return columns
 
 

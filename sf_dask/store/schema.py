@@ -56,6 +56,13 @@ ORBIT_PROPERTIES = {
     "apocentre": Variable("f4", "kpc", "Greatest distance from the Galactic centre; infinite if unbound"),
 }
 
+# The variables of `stars` that change when a star is given its stream's orbit, and the one that says so.
+OF_ORBIT = (
+    *("score", "score_kinematics", "score_luminosity", "score_continuity", "score_membership", "score_by_ssp"),
+    *("n_members", "width_pc", "mh", "age", *ORBIT[2:], *ORBIT_PROPERTIES),
+)
+HAS_STREAM_ORBIT = "has_stream_orbit"
+
 STARS = {
     "source_id": Variable("i8", "1", "The catalogue's identifier; negative where it had none"),
     "ra": Variable("f8", "deg", "Right ascension, ICRS"),
@@ -121,6 +128,7 @@ STARS = {
             "refit_radial_velocity": Variable("f4", "km / s", "The velocity that `refit` was given for such a star"),
         }
     ),
+    HAS_STREAM_ORBIT: Variable("i1", "1", "1 if its best orbit is that of `likeliest_stream`, and was scored as such"),
 }
 
 MAPS = {

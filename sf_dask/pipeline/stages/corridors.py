@@ -18,31 +18,24 @@ from sf_dask.pipeline.stages.field import (
     DEPTH,
     FIELD,
     field_stars,
-    log_depth,
-    log_field_density_of,
     teachers_of,
-    teaching_rows,
 )
 from sf_dask.pipeline.stages.masks import MASKED_OBJECTS, masked_objects
 from sf_dask.pipeline.stages.search.outliers import OUTLIERS
+from sf_dask.pipeline.stages.stream_free import log_field_without, telling_members
 from sf_dask.pipeline.tiles import CLEAN_STARS, SEARCHED_STARS, searched_column
 from sf_dask.search.field.density import log_velocity_density, training_sample
 from sf_dask.store.checkpoints import SKY
-from sf_dask.store.products import Product
 from sf_dask.streams.model.track import nearest_on
-from sf_dask.streams.rules import FITTING
 from sf_dask.streams.sample import NO_ROWS, Sources, Spine, Stars, motions_of, pieces_of
 
 FIT_INPUTS = POTENTIAL, ISOCHRONES, CLEAN_STARS, SKY, MASKED_OBJECTS, FIELD, DEPTH, *SEARCHED_STARS
 """What a fit reads. A finished store keeps it all."""
 
-REFITTED_FIELD = Product("refitted_field", np.ndarray)
-"""A tile's `log_kind` without the members of the run's streams. The first final fit to need it leaves it for all."""
-
 _LEVEL = 6
 _CELLS_A_TILE = 4 ** (_LEVEL - TILE_LEVEL)
 _CACHED_TILES = 128  # by one task: all that a long stream crosses. Crowded ones are paged.
-_SHARED_BYTES = 40_000_000  # of each cache that a worker keeps from one task to the next
+_SHARED_BYTES = 40_000_000  # that a worker keeps from one task to the next
 _LEAST_PAGED_STARS = 10_000
 _NO_STARS = Stars(np.zeros(0, np.int64), np.zeros(0, STAR), *np.zeros((2, 0), np.float32))
 
@@ -56,7 +49,6 @@ class _Tile(NamedTuple):
 
 
 _TILES = BoundedCache[_Tile](_SHARED_BYTES, lambda tile: sum(each.nbytes for each in (*tile.held, tile.motions)))
-_REFITTED_FIELDS = BoundedCache[np.ndarray](_SHARED_BYTES, lambda log_kind: log_kind.nbytes)
 
 
 class _Kind(NamedTuple):
@@ -69,32 +61,16 @@ class _Kind(NamedTuple):
     shares_fields: bool
 
 
-def _refitted_field(run: Run, tile: int, kind: _Kind) -> np.ndarray:
-    refit = partial(log_field_density_of, run, tile, kind.members)
-    if not kind.shares_fields:
-        return _REFITTED_FIELDS.get((run, tile, kind.digest), refit)
-    REFITTED_FIELD.ensure(run.storage, refit, tile)
-    return REFITTED_FIELD.load(run.storage, tile)
-
-
 def _real_stars(run: Run, tile: int, kind: _Kind) -> Stars:
-    members = kind.members
     _, all_rows, stars, log_field, _ = field_stars(run, tile)
-    is_member = (
-        np.isin(np.concatenate(list(teaching_rows(run, tile).values())), members) if len(members) else np.zeros(1)
-    )
-    share, has_sheet = is_member.mean(), run.config.streams.detection == "stream"
-    is_telling = share > FITTING.telling_share or (has_sheet and is_member.sum() >= FITTING.telling_members)
-    left_out = members if is_telling and share < FITTING.most_telling_share else NO_ROWS
-    if len(left_out):
-        log_place = FIELD.part(run.storage, "log_place", tile) + log_depth(run, tile)
-        log_field = _refitted_field(run, tile, kind) + log_place + np.log1p(-share)
+    if (refitted := log_field_without(run, tile, kind.members, kind.shares_fields)) is not None:
+        log_field = refitted
     held = Stars(all_rows, stars, log_field, np.zeros(len(stars), np.float32))
     if not kind.is_whole:
         return held.where(searched_column(run, tile, "row") - all_rows[0])
     if np.isfinite(stars["radial_velocity"]).any():
         held.log_velocity[:] = log_velocity_density(
-            training_sample(teachers_of(run, tile, left_out), run.config.field), stars
+            training_sample(teachers_of(run, tile, telling_members(run, tile, kind.members)), run.config.field), stars
         )
     return held
 
@@ -134,8 +110,8 @@ def sources_of(
 ) -> Sources:
     """The survey or its scrambled copy, for a fit. The field is fitted without `members` where they are many.
 
-    The whole survey includes the stars that no SSP of the grid kept, such as a blue horizontal branch. Only the
-    stage that owns REFITTED_FIELD `shares_fields` through the store.
+    The whole survey includes the stars that no SSP of the grid kept, such as a blue horizontal branch.
+    `shares_fields` is as in `log_field_without`.
     """
     sky, kind = sky_of(run), _Kind(members, hashlib.sha256(members.tobytes()).digest(), null, is_whole, shares_fields)
     is_occupied = sky.sizes(_LEVEL).reshape(N_TILES, _CELLS_A_TILE) > 0

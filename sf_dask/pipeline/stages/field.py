@@ -59,6 +59,12 @@ def log_field_density_of(run: Run, tile: int, left_out: np.ndarray) -> np.ndarra
     return log_field_density(training, tile_stars(run, tile), centre, run.config.field, run.has_photometry).astype("f4")
 
 
+def excess_depth(run: Run, stars: np.ndarray, log_place: np.ndarray) -> np.ndarray:
+    """The `log_excess` of some stars of a tile, at the magnitudes that `field.local_depth` asks for."""
+    beyond = -np.inf if run.config.field.local_depth else even_depth(stars["magnitude"], pixels_of(stars, _DEPTH_LEVEL))
+    return log_excess_depth(stars, log_place, beyond)
+
+
 def model_field(run: Run, tile: int) -> None:
     """Fit a tile's field model. `paper` does not use it to search, but its streams are fitted against it."""
 
@@ -67,11 +73,7 @@ def model_field(run: Run, tile: int) -> None:
         return FieldDensity(log_field_density_of(run, tile, np.zeros(0, int)), log_place)
 
     def depth() -> Depth:
-        stars = tile_stars(run, tile)
-        beyond = (
-            -np.inf if run.config.field.local_depth else even_depth(stars["magnitude"], pixels_of(stars, _DEPTH_LEVEL))
-        )
-        return Depth(log_excess_depth(stars, FIELD.part(run.storage, "log_place", tile).ravel(), beyond))
+        return Depth(excess_depth(run, tile_stars(run, tile), FIELD.part(run.storage, "log_place", tile).ravel()))
 
     FIELD.ensure(run.storage, model, tile)
     if run.config.field.local_depth is not False:

@@ -60,10 +60,13 @@ def _reduce(run: Run, tile: int) -> tuple[Arrays, Unsearched, np.ndarray]:
         "age": best_ssp[kept, 1],
         "score_by_ssp": by_ssp[kept],
     }
-    orbit = (columns[name] for name in ORBIT)
-    properties = orbit_properties(galaxy_of(run), to_galactocentric(galaxy_of(run), *orbit))
-    columns |= {name: values.astype(np.float32) for name, values in properties._asdict().items()}
-    return columns, unsearched, np.array(counts)
+    return columns | properties_of(run, columns), unsearched, np.array(counts)
+
+
+def properties_of(run: Run, orbits: Arrays) -> Arrays:
+    """The ORBIT_PROPERTIES that follow from the variables ORBIT, in the potential of the search."""
+    states = to_galactocentric(galaxy_of(run), *(orbits[name] for name in ORBIT))
+    return {name: each.astype(np.float32) for name, each in orbit_properties(galaxy_of(run), states)._asdict().items()}
 
 
 def _count_stars(driver: Driver, results: list[tuple[int, np.ndarray]]) -> Attributes:

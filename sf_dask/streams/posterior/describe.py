@@ -16,6 +16,7 @@ from sf_dask.streams.model.observables import RADIAL_VELOCITY, field_velocity_de
 from sf_dask.streams.posterior.disturbance import disturbances
 from sf_dask.streams.posterior.draws import Columns, Draws, draw_orbits, draw_populations, states_of, typical_orbit
 from sf_dask.streams.posterior.flags import flags_of
+from sf_dask.streams.posterior.flanks import odds_on_flanks
 from sf_dask.streams.posterior.rules import DESCRIBING
 from sf_dask.streams.posterior.sampling import Posterior
 from sf_dask.streams.posterior.structure import along_track, draw_profile, off_track
@@ -110,7 +111,7 @@ def describe(posterior: Posterior, continuum: Continuum | None) -> Description:
     measured = _with_velocities(posterior, at_stars("radial_velocity_error") ** 2)
     misses = posterior.measured["radial_velocity"] - at_stars("radial_velocity")
     ratios = _velocity_ratios(fit, measured, misses)
-    odds, is_tested = fit.odds * ratios, (fit.weights > 0.5) & np.isfinite(misses)
+    odds, is_tested = odds_on_flanks(fit) * ratios, (fit.weights > 0.5) & np.isfinite(misses)
     variances = measured.measured.variances[:, RADIAL_VELOCITY] + fit.model.dispersion_kms**2
     outliers = (misses**2 > _OUTLIER_SIGMA**2 * variances)[is_tested]
 

@@ -16,7 +16,7 @@ from sf_dask.pipeline.partition.null_sample import in_null_sample, null_ranges
 from sf_dask.pipeline.partition.sky import N_TILES, TILE_LEVEL, pixels_of, sky_of
 from sf_dask.pipeline.stages.field import field_stars
 from sf_dask.pipeline.stages.search.scoring import RESULT, save_results
-from sf_dask.pipeline.tiles import N_SEARCHED
+from sf_dask.pipeline.tiles import N_SEARCHED, as_searched
 from sf_dask.populations.isochrone import SspKey, ssp_name
 from sf_dask.search.filter import SSP_CUTS, filter_stars
 from sf_dask.store.arrays import open_array
@@ -82,7 +82,7 @@ def recall_stars(run: Run, tile: int, earlier: Earlier, stored: slice) -> None:
         return
     names = "source_id", "mh", "age", "score_by_ssp", *(RESULT.names or ())
     try:
-        old = {name: open_array(run.storage, f"stars/{name}")[stored] for name in names}
+        old = as_searched(run, tile, {name: open_array(run.storage, f"stars/{name}")[stored] for name in names})
     except DamagedStoreError:
         return
     _, _, stars, log_field, _ = field_stars(run, tile)

@@ -10,7 +10,7 @@ from sf_dask.pipeline.partition.sky import TILE_LEVEL, pixels_of
 from sf_dask.pipeline.stage import Driver
 from sf_dask.pipeline.stages.calibration import TAILS, calibration_of
 from sf_dask.pipeline.stages.write import chunks
-from sf_dask.pipeline.tiles import SEARCHED_STARS, searched_columns
+from sf_dask.pipeline.tiles import PUBLISHED_STARS, published_columns
 from sf_dask.store.arrays import Receipts, declare, fill
 from sf_dask.store.checkpoints import SKY
 from sf_dask.store.publishing import staged
@@ -55,7 +55,7 @@ def _maps(run: Run, chunk: int, size: int, tiles: list[int]) -> list[tuple[str, 
     }
     of_best = [name.removeprefix("best_") for name in MAPS if name.startswith("best_")]
     for tile in tiles:
-        stars = searched_columns(run, tile, {"l", "b", "score_by_ssp", *of_best} - {"significance"})
+        stars = published_columns(run, tile, {"l", "b", "score_by_ssp", *of_best} - {"significance"})
         if not len(stars["score"]):
             continue
         calibration = calibration_of(run, tile)
@@ -98,4 +98,4 @@ def _jobs(driver: Driver, receipts: Receipts) -> list[Job]:
     ]
 
 
-STAGES = (chunks.writer("maps", _jobs, (SKY, *SEARCHED_STARS, TAILS), ["maps"], settings=("maps",)),)
+STAGES = (chunks.writer("maps", _jobs, (SKY, *PUBLISHED_STARS, TAILS), ["maps"], settings=("maps",)),)

@@ -1,4 +1,4 @@
-"""The stages that write `stars`: what the search found, its significance, and each star's part in a stream."""
+"""The stages that write `stars`: the measurements, the best orbits, their significance, and the streams' members."""
 
 from collections.abc import Iterable
 
@@ -10,22 +10,32 @@ from sf_dask.dynamics.frames import pm_errors_galactic_to_icrs, pm_galactic_to_i
 from sf_dask.execution.jobs import Job
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.stage import Driver
-from sf_dask.pipeline.stages.calibration import TAILS, minus_log_p_of
+from sf_dask.pipeline.stages.calibration import TAILS, calibration_of
 from sf_dask.pipeline.stages.linking import TAKEN
 from sf_dask.pipeline.stages.streams import MEMBERS
 from sf_dask.pipeline.stages.write.chunks import Reader, chunk_jobs, chunk_stars, declare_grid, grid_sizes, writer
-from sf_dask.pipeline.tiles import SEARCHED_STARS, n_searched, searched_column, searched_columns, searched_ranges
+from sf_dask.pipeline.tiles import (
+    PUBLISHED_STARS,
+    SEARCHED_STARS,
+    n_searched,
+    published_columns,
+    searched_column,
+    searched_columns,
+    searched_ranges,
+)
 from sf_dask.store.arrays import Receipts, declare
 from sf_dask.store.checkpoints import SKY
 from sf_dask.store.products import Arrays, Product
 from sf_dask.store.publishing import staged
-from sf_dask.store.schema import STARS
+from sf_dask.store.schema import HAS_STREAM_ORBIT, OF_ORBIT, STARS
 from sf_dask.streams.significance import sigma_of
 
 _OF_MEMBERS = [
     name for name in STARS if name.startswith(("stream", "membership", "likeliest", "phi", "off_track", "refit"))
 ]
-OF_SEARCH = [name for name in STARS if name not in (*_OF_MEMBERS, "significance", "rejected_fit")]
+OF_SEARCH = [name for name in STARS if name not in (*_OF_MEMBERS, "significance", "rejected_fit", HAS_STREAM_ORBIT)]
+_MEASURED = [name for name in OF_SEARCH if name not in OF_ORBIT]
+_OF_ORBITS = [*OF_ORBIT, HAS_STREAM_ORBIT]
 _NOT_A_MEMBER = {"stream": -1, "membership": 0, "likeliest_stream": -1, "off_track": 0, "rejected_fit": -1}
 
 
@@ -37,9 +47,9 @@ def _as_stored(columns: Arrays) -> Arrays:
     return {f"stars/{name}": values.astype(STARS[name].dtype, copy=False) for name, values in columns.items()}
 
 
-def _found(run: Run, tile: int) -> Arrays:
-    """The measurements, also as the catalogue has them, and the best orbits."""
-    stars = searched_columns(run, tile, set(OF_SEARCH) - {"score_by_ssp"})
+def _measurements(run: Run, tile: int) -> Arrays:
+    """As the search used them, and as the catalogue has them."""
+    stars = searched_columns(run, tile, _MEASURED)
     place = stars["l"], stars["b"]
     motion = pm_galactic_to_icrs(*place, stars["observed_pm_l_cosb"], stars["observed_pm_b"])
     errors = (stars[f"observed_pm_{name}"] for name in ("l_cosb_error", "b_error", "l_b_corr"))
@@ -52,12 +62,17 @@ def _found(run: Run, tile: int) -> Arrays:
     return _as_stored(stars)
 
 
+def _orbits(run: Run, tile: int) -> Arrays:
+    return _as_stored(published_columns(run, tile, set(_OF_ORBITS) - {"score_by_ssp"}))
+
+
 def _scores_by_ssp(run: Run, tile: int) -> Arrays:
-    return _as_stored(searched_columns(run, tile, ["score_by_ssp"]))
+    return _as_stored(published_columns(run, tile, ["score_by_ssp"]))
 
 
 def _significance(run: Run, tile: int) -> Arrays:
-    return _as_stored({"significance": sigma_of(minus_log_p_of(run, tile))})
+    scores = published_columns(run, tile, ["score_by_ssp"])["score_by_ssp"][:, *run.places]
+    return _as_stored({"significance": sigma_of(calibration_of(run, tile).minus_log_p(scores))})
 
 
 def _of_few(product: Product[Arrays], names: list[str], run: Run, tile: int) -> Arrays:
@@ -90,16 +105,23 @@ def _jobs(driver: Driver, receipts: Receipts, names: list[str], *readers: Reader
 
 def _search_jobs(driver: Driver, receipts: Receipts) -> list[Job]:
     declare_grid(driver.run, "stars/{}_grid", "{}")
-    return _jobs(driver, receipts, OF_SEARCH, _found, _scores_by_ssp)
+    return _jobs(driver, receipts, _MEASURED, _measurements)
 
 
-WRITE_SEARCH = writer("stars", _search_jobs, (SKY, *SEARCHED_STARS), _paths([*OF_SEARCH, "mh_grid", "age_grid"]))
+WRITE_SEARCH = writer("stars", _search_jobs, (SKY, *SEARCHED_STARS), _paths([*_MEASURED, "mh_grid", "age_grid"]))
+WRITE_ORBITS = writer(
+    "orbits",
+    lambda driver, receipts: _jobs(driver, receipts, _OF_ORBITS, _orbits, _scores_by_ssp),
+    (SKY, *PUBLISHED_STARS),
+    _paths(_OF_ORBITS),
+)
 STAGES = (
     WRITE_SEARCH,
+    WRITE_ORBITS,
     writer(
         "significance",
         lambda driver, receipts: _jobs(driver, receipts, ["significance"], _significance),
-        (SKY, *SEARCHED_STARS, TAILS),
+        (SKY, *PUBLISHED_STARS, TAILS),
         _paths(["significance"]),
     ),
     writer(
