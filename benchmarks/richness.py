@@ -19,10 +19,9 @@ from sf_dask.mocks.command import write_mock
 from sf_dask.mocks.output import truth_path
 
 SIZES = 15, 50, 300, 1000, 5000
-TUNING = {"l": 30, "b": 55, "seed": 1, "stream": "distance=16,width_pc=80,length_deg=5"}
-HELD_OUT = {"l": 200, "b": -40, "seed": 2, "stream": "distance=7,length_deg=5,width_pc=35,dispersion_kms=3"}
+TUNING = {"l": 30, "b": 55, "radius": 3.5, "seed": 1, "stream": "distance=12,length_deg=7"}
+HELD_OUT = {"l": 200, "b": -40, "radius": 2.5, "seed": 2, "stream": "distance=9,length_deg=5,dispersion_kms=3"}
 SETTINGS = {"preset": "atlas", "mh": -1.5, "age": 12, "dust": "none", "streams": {"null_stars": 5000}}
-RADIUS_DEG = 2.5
 EDGES = 0.02, 0.2, 0.5, 0.8, 0.95, 1.0
 
 
@@ -32,7 +31,7 @@ def stars_of(n_stars: int, is_held_out: bool, again: bool) -> pd.DataFrame:
     if not (catalogue := Path(f"{folder}.parquet")).exists():
         folder.parent.mkdir(parents=True, exist_ok=True)
         stream = [f"smeared,n_stars={n_stars},mh=-1.5,age=12,{case['stream']}"]
-        write_mock(catalogue, **case | {"stream": stream}, radius=RADIUS_DEG, mag_limit=20, dust="none")
+        write_mock(catalogue, **case | {"stream": stream}, mag_limit=20, dust="none")
     survey, _ = searched(str(catalogue), SETTINGS, folder, "lmc" if again else "")
     truth = pd.read_csv(truth_path(catalogue)).set_index("source_id")
     return star_table(survey).join(truth[["true_distance", "true_radial_velocity"]])

@@ -59,9 +59,8 @@ N_SEARCHED = Product("n_searched", np.ndarray, Kept.AS_FILES, compressed=True)
 SEARCHED_STARS = STITCHED, UNSEARCHED, N_SEARCHED
 """All that `searched_columns` may read."""
 ADOPTED = Product("adopted", Adopted, Kept.AS_FILES, compressed=True)
-ADOPTING_TILES = Product("adopting_tiles", np.ndarray, Kept.AS_FILES)
-"""The tiles that have an ADOPTED. A store of an earlier release, or of `fit-members`, may lack the list."""
-PUBLISHED_STARS = *SEARCHED_STARS, ADOPTED, ADOPTING_TILES
+"""Only a tile that has such stars has it."""
+PUBLISHED_STARS = *SEARCHED_STARS, ADOPTED
 """All that `published_columns` may read."""
 
 
@@ -110,8 +109,7 @@ def _stored(run: Run, name: str, stars: range) -> np.ndarray:
 
 
 def _adopted_places(storage: Storage, tile: int) -> np.ndarray:
-    has_any = ADOPTING_TILES.exists(storage) and tile in ADOPTING_TILES.load(storage)
-    return ADOPTED.part(storage, "places", tile) if has_any else np.zeros(0, int)
+    return ADOPTED.part(storage, "places", tile) if ADOPTED.exists(storage, tile) else np.zeros(0, int)
 
 
 def _with_adopted(storage: Storage, tile: int, which: str, columns: Arrays) -> Arrays:
@@ -126,7 +124,7 @@ def _with_adopted(storage: Storage, tile: int, which: str, columns: Arrays) -> A
 
 def as_searched(run: Run, tile: int, stored: Arrays) -> Arrays:
     """Some of a tile's columns of the finished store, as its search had found them."""
-    finished = replace(run.storage, reused=frozenset([ADOPTED.name, ADOPTING_TILES.name]))
+    finished = replace(run.storage, reused=frozenset([ADOPTED.name]))
     return _with_adopted(finished, tile, "own", stored)
 
 

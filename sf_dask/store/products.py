@@ -92,11 +92,11 @@ class Product(Generic[Value]):
         """Whether it is read from the finished store, as its stage does not run."""
         return self.name in storage.reused
 
-    def exists(self, storage: Storage) -> bool:
+    def exists(self, storage: Storage, key: Key = None) -> bool:
         """Whether a product that only some runs make was made. If it was, it may since have been lost."""
         if self.is_reused(storage):
-            return shared_inventory(storage).holds(f"{KEPT}/{self.name}.npz")
-        return storage.exists(f"{WORK}/{self.name}.npz")
+            return shared_inventory(storage).holds(f"{KEPT}/{self._file(key)}.npz")
+        return storage.exists(f"{WORK}/{self._file(key)}.npz")
 
     def is_sound(self, storage: Storage, key: Key = None) -> bool:
         return storage.is_sound(self._file(key))

@@ -265,6 +265,9 @@ STREAMS |= {
     "start_dec": Variable("f8", "deg", "Its declination"),
     "end_ra": Variable("f8", "deg", "Right ascension of the track's leading end"),
     "end_dec": Variable("f8", "deg", "Its declination"),
+    "is_extrapolated": Variable(
+        "i1", "1", "1 if it lies beyond the null sample, so that its `false_alarm` rests on a model of the tail"
+    ),
     "orbit_draw": Variable("i4", "1", "The draw, typical of the posterior, whose orbit is stored; -1 for none"),
     **{
         f"draw_{name}": Variable("f4", each.units, f"Joint draws of `{name}` from the posterior", ("draw",))

@@ -90,14 +90,8 @@ def test_a_refit_moves_the_members_with_their_stream(store, tmp_path):
         np.testing.assert_equal(before, after)
 
 
-@pytest.mark.parametrize("change", [{"streams": STREAMS | {"follow_above_sigma": 3.5}}, {"mh": [-1.5, -0.9]}])
-def test_a_changed_store_is_as_a_fresh_one(store, catalogue, client, tmp_path, monkeypatch, change):
-    fresh, seen = sf_dask.run(catalogue, tmp_path / "fresh", SETTINGS | change, client), At().watch(monkeypatch)
-    assert_same(sf_dask.run(catalogue, shutil.copytree(store, tmp_path / "old"), SETTINGS | change, client), fresh)
-    assert not [job for job in seen.jobs.get("search", ()) if "mh-1.5" in job.label]
-
-
-@pytest.mark.slow
-def test_lost_results_of_the_search_are_searched_again(store, catalogue, client, tmp_path):
-    min(shutil.copytree(store, tmp_path / "old").glob("kept/adopted/*")).unlink()
-    assert_same(sf_dask.run(catalogue, tmp_path / "old", SETTINGS, client), sf_dask.open_survey(store))
+def test_a_grown_store_is_as_a_fresh_one(store, catalogue, client, tmp_path, monkeypatch):
+    settings = SETTINGS | {"mh": [-1.5, -0.9]}
+    fresh, seen = sf_dask.run(catalogue, tmp_path / "fresh", settings, client), At().watch(monkeypatch)
+    assert_same(sf_dask.run(catalogue, shutil.copytree(store, tmp_path / "old"), settings, client), fresh)
+    assert seen.jobs["search"] and not [job for job in seen.jobs["search"] if "mh-1.5" in job.label]

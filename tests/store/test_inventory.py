@@ -180,9 +180,10 @@ def test_a_later_format_is_not_called_damage(store):
     ("name", "titles"),
     [
         ("stars/stream/c/0", ["write"]),
-        ("kept/fits/0.npz", ["final fits", "members", "names", "write"]),
+        ("kept/fits/0.npz", ["final fits", "members", "names", "list members", "score members", "write"]),
         ("stars/zarr.json", []),
         *((name, None) for name in ("stars/score/c/0", "kept/sky.npz", "kept/unsearched/3.npz", "cut/cause/c/0")),
+        ("kept/adopted/3.npz", None),  # it holds results of the search
     ],
 )
 def test_mending_redoes_only_the_late_stages_where_those_suffice(small_survey, name, titles):

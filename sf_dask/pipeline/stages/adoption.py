@@ -22,7 +22,7 @@ from sf_dask.pipeline.stages.stitch import properties_of
 from sf_dask.pipeline.stages.stream_free import REFITTED_FIELD, log_field_without
 from sf_dask.pipeline.stages.streams import FITS
 from sf_dask.pipeline.stages.surroundings import LISTED_GROUPS
-from sf_dask.pipeline.tiles import ADOPTED, ADOPTING_TILES, Adopted, searched_columns
+from sf_dask.pipeline.tiles import ADOPTED, Adopted, searched_columns
 from sf_dask.populations.isochrone import SspKey
 from sf_dask.search.filter import filter_rows, modulus
 from sf_dask.search.layout import AXIS_X
@@ -136,21 +136,17 @@ def adopt_orbits(run: Run, tile: int) -> None:
     ADOPTED.ensure(run.storage, lambda: _adopted(run, tile), tile)
 
 
-def _tiles_of_members(run: Run) -> np.ndarray:
-    rows = LIKELY_MEMBERS.part(run.storage, "row")
-    return np.unique(np.searchsorted(sky_of(run).edges(TILE_LEVEL), rows, side="right") - 1)
-
-
 def _jobs(driver: Driver) -> list[Job]:
-    ADOPTING_TILES.save(driver.run.storage, tiles := _tiles_of_members(driver.run))
-    return driver.each_tile("streams", adopt_orbits, tiles.tolist())
+    rows = LIKELY_MEMBERS.part(driver.run.storage, "row")
+    tiles = np.searchsorted(sky_of(driver.run).edges(TILE_LEVEL), rows, side="right") - 1
+    return driver.each_tile("streams", adopt_orbits, np.unique(tiles).tolist())
 
 
 ADOPT = Stage(
     "score members",
     _jobs,
     inputs=(*FIT_INPUTS, LINKED, REFITTED_FIELD, LIKELY_MEMBERS),
-    products=(ADOPTED, ADOPTING_TILES),
+    products=(ADOPTED,),
 )
 STAGES = (
     Stage(

@@ -6,6 +6,7 @@ import numpy as np
 
 from sf_dask.pipeline.context import Run
 from sf_dask.pipeline.stages.linking import LINKED, REJECTED, stream_numbers
+from sf_dask.pipeline.stages.null_fits import STREAM_TAIL, is_extrapolated
 from sf_dask.pipeline.stages.streams import FITS, MEMBERS, NAMES
 from sf_dask.pipeline.stages.write.chunks import declare_grid, writer
 from sf_dask.store import schema
@@ -22,6 +23,12 @@ from sf_dask.streams.significance import sigma_of
 def _relatives_of(stream: int, pairs: np.ndarray) -> str:
     """The numbers that are paired with a stream's, parted by spaces."""
     return " ".join(map(str, np.setdiff1d(pairs[(pairs == stream).any(axis=1)], stream)))
+
+
+def _are_extrapolated(run: Run, minus_log_p: np.ndarray) -> np.ndarray:
+    """No null sample tests the false alarms of `trace`, and `fit-members` gives none."""
+    is_traced = any(map(run.storage.exists, (schema.TRACES_GROUP, staged(schema.TRACES_GROUP))))
+    return np.isfinite(minus_log_p) if is_traced or np.isnan(minus_log_p).all() else is_extrapolated(run, minus_log_p)
 
 
 def _table(run: Run) -> Arrays:
@@ -55,6 +62,7 @@ def _table(run: Run) -> Arrays:
         "significance": sigma_of(linked.minus_log_p),
         "detection_score": linked.detection_scores,
         "false_alarm": linked.false_alarms,
+        "is_extrapolated": _are_extrapolated(run, linked.minus_log_p),
         "n_members": np.bincount(owners[owners >= 0], minlength=len(fits)),
     }
 
@@ -85,7 +93,7 @@ STAGES = (
     writer(
         "streams",
         lambda driver, _: driver.once("stitch", write_streams),
-        (LINKED, FITS, MEMBERS, NAMES),
+        (STREAM_TAIL, LINKED, FITS, MEMBERS, NAMES),
         ["streams"],
     ),
     writer("rejected", lambda driver, _: driver.once("stitch", write_rejected), (REJECTED,), [schema.REJECTED_GROUP]),
