@@ -16,6 +16,7 @@ from sf_dask.pipeline.models import for_final_fits
 from sf_dask.pipeline.partition.sky import N_TILES, PIXELS_PER_TILE, TILE_LEVEL, pixels_of, ranges_of
 from sf_dask.pipeline.stage import Attributes, Driver, Stage
 from sf_dask.pipeline.stages.linking import LINKED, TAKEN, as_linked
+from sf_dask.pipeline.stages.masks import MASKED_OBJECTS
 from sf_dask.pipeline.stages.streams import FITS, NAMES, StreamFit, final_fit, name_streams
 from sf_dask.pipeline.stages.surroundings import GROUPS, LISTED_GROUPS, Group, group_sources
 from sf_dask.pipeline.stages.write.chunks import chunk_stars, writer
@@ -244,7 +245,7 @@ def write_records(run: Run, dropped: dict[str, np.ndarray]) -> None:
 
 
 STAGES = (
-    Stage("groups", conclude=_lay_out, products=(GROUPS, SKY, *SEARCHED_STARS)),
+    Stage("groups", conclude=_lay_out, products=(GROUPS, SKY, *SEARCHED_STARS, MASKED_OBJECTS)),  # none is masked
     Stage(
         "first fits",
         _starting_jobs,
