@@ -20,6 +20,7 @@ import sf_dask
 from sf_dask import demo
 from sf_dask.cli import app
 from sf_dask.report import labels, layers, page, pictures
+from sf_dask.report.labels import where_measurement_ends
 from sf_dask.report.projection import Field, WholeSky, view_of
 
 HOSTILE = r"""</script><img src="x" onerror="alert(1)">{{ 7*7 }} $\no$ <!--"""
@@ -331,3 +332,13 @@ def test_the_demo_ends_by_replacing_its_own_report(small_survey, blank_pictures,
     monkeypatch.setattr(demo, "_draw", lambda *_: None)
     assert demo.run_demo(tmp_path, None).endswith(f"demo.png\nThe report is {tmp_path / 'demo.html'}")
     assert 'id="stream-0"' in (tmp_path / "demo.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [({}, "is extrapolated."), ({"tail_fits": 2}, "rests on mock fields"), ({"tail_fits": 90}, "2.6 +- 0.3")],
+)
+def test_a_sentence_says_where_the_measurement_of_false_alarms_ends(more, words):
+    null = {"null_fits": 500, "measured_to_score": 31.2, "measured_to_sigma": 5.14, "slope": 2.6}
+    text = where_measurement_ends({"calibration": {"streams": null | (more and more | {"slope_error": 0.3})}})
+    assert "500 chance fits" in text and "above 5.1 sigma (a detection score of 31)" in text and words in text
