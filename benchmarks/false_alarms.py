@@ -3,8 +3,8 @@
     python benchmarks/false_alarms.py [--jobs N] [--quick] [PATTERN ...]
 
 Patterns are such as empty-1$, edge-tuning, edge-held-out, band, cone or limit-12. --quick thins the fields of empty,
-edge and across-band to a fifth, but not the edges themselves. Stores are kept in benchmarks/.cache: delete that folder
-after a change to the code.
+edge and across-band to a fifth, but not the edges themselves, and gives whole-band one SSP. Stores are kept in
+benchmarks/.cache: delete that folder after a change to the code.
 """
 
 import json
@@ -117,13 +117,14 @@ def edge(half: str, number: int, density: float) -> dict[str, Any]:
     return outcome(f"edge-{half}-{number}-{density:g}", field)
 
 
-def whole_band(_: float) -> dict[str, Any]:
+def whole_band(density: float) -> dict[str, Any]:
     """The band with both of its sides, at its full density in a thinned field, and a thin stream across it."""
     place = place_of(1)
     stream = smeared_orbit(load_galaxy("db98-1"), *place, 12, 1.5, 2.5, -40, n_stars=80, length_deg=12, mag_limit=20)
     bands = [band] * round(1 / BAND_DENSITY)
     field = mock_field(*place, BAND_RADIUS, mag_limit=20, density=BAND_DENSITY, bodies=bands)
-    return outcome("whole-band", pd.concat([field, stream[field.columns]], ignore_index=True))
+    settings = SETTINGS | ({"mh": -1.5, "age": 12, "streams": {"null_stars": 3000}} if density < 1 else {})
+    return outcome("whole-band", pd.concat([field, stream[field.columns]], ignore_index=True), settings)
 
 
 def across_band(density: float) -> dict[str, Any]:

@@ -32,8 +32,8 @@ RADIUS, QUICK_DENSITY, LEAST_PROBABILITY = 6.0, 0.2, 0.5
 FIRST_CLUSTER_ID, N_MOCK_STARS = FIRST_STREAM_ID + 10**6, 4000
 KINDS = "present", "masked", "absent", "bare"
 # The eight with the greatest --ideal gain, taken in turns.
-TUNING = ()
-HELD_OUT = ()
+TUNING = "NGC_5024", "NGC_7099", "NGC_5466", "NGC_5897"
+HELD_OUT = "NGC_362", "NGC_288", "Pal_5", "NGC_7078"
 PAL5_CONE = 229.02, -0.11, 8.0
 
 

@@ -1,10 +1,29 @@
+from dataclasses import replace
+from functools import cache
+
 import numpy as np
 import pandas as pd
+import pytest
 from fields import stream_at
-from streams.surveys import PLACE, fit_from, sources_with
+from streams.surveys import GALAXY, PLACE, fit_from, sources_with
 
-from sf_dask.streams.rules import VETTING
-from sf_dask.streams.vetting import claimed_rows, clump_of, evidence_shares, is_thin
+from sf_dask.dynamics.frames import (
+    galactic_to_icrs,
+    icrs_to_galactic,
+    pm_icrs_to_galactic,
+    sky_angles,
+    sky_basis,
+    to_galactocentric,
+)
+from sf_dask.dynamics.sphere import unit
+from sf_dask.masking.objects import OBJECT
+from sf_dask.settings import Config
+from sf_dask.streams.bodies import is_magellanic
+from sf_dask.streams.evaluation import Evaluation, corridor
+from sf_dask.streams.rules import COMPACT, VETTING
+from sf_dask.streams.sample import NO_ROWS
+from sf_dask.streams.sheet import fit_sheet
+from sf_dask.streams.vetting import claimed_rows, clump_of, contrast_of, evidence_shares, is_part_of_body, is_thin, vet
 
 
 def test_a_stream_is_thin_and_claims_what_moves_with_it_whatever_its_colour():
@@ -24,3 +43,63 @@ def test_a_cluster_is_a_clump_that_leaves_its_tails():
 
 def test_a_round_body_is_not_thin():
     assert not is_thin(fit_from(sources_with(stream_at(*PLACE, n_stars=400, length_deg=1, width_pc=400))))
+
+
+def against_sheets(*stars, masked=None):
+    sources = replace(sources_with(*stars), config=Config(preset="atlas", mag_limit=19))
+    return sources if masked is None else replace(sources, masked=masked)
+
+
+def test_tails_that_thicken_towards_their_cluster_are_a_stream_and_the_cluster_alone_is_not():
+    middle, tails = stream_at(*PLACE, n_stars=45, length_deg=0.6), stream_at(*PLACE, n_stars=50, seed=1)
+    fit = fit_from(against_sheets(middle, tails))
+    assert clump_of(fit)[0] > VETTING.clump_share and vet(fit)[0] == ""
+    assert contrast_of(fit) < 0.7 * fit_sheet(fit).contrast
+    assert vet(fit_from(against_sheets(middle)))[0] == COMPACT
+
+
+def ring_beside(fit, away_deg, radii_deg):
+    """Stars that move as the fit's do, in a ring about a centre to one side of it; and that centre."""
+    stars = stream_at(*PLACE, n_stars=6000, length_deg=16, width_pc=1, dispersion_kms=14)
+    towards, rng = sky_basis(*icrs_to_galactic(stars.ra, stars.dec))[0], np.random.default_rng(0)
+    poles, middle = fit.track.closest(towards, fit.track.nearest_segments(towards)).pole, fit.track.at(np.zeros(1))
+    towards = unit(towards + np.radians(rng.uniform(-7, 7, (len(stars), 1))) * poles)
+    centre = unit(middle.unit_vector + np.tan(np.radians(away_deg)) * middle.pole)[0]
+    stars["ra"], stars["dec"] = galactic_to_icrs(*sky_angles(towards))
+    radii = np.degrees(np.arccos(towards @ centre))
+    return stars[(radii > radii_deg[0]) & (radii < radii_deg[1])], centre
+
+
+@cache
+def warm_fit():
+    return fit_from(against_sheets(stream_at(*PLACE, n_stars=200, length_deg=12, width_pc=120, dispersion_kms=14)))
+
+
+def laid_on(sources):
+    return Evaluation(warm_fit().model, corridor(warm_fit().model, sources, NO_ROWS), sources)
+
+
+def test_the_outskirts_beyond_a_mask_look_like_a_ridge_only_if_the_mask_is_not_known():
+    stars, centre = ring_beside(warm_fit(), 12.3, (11.7, 13.3))
+    mask = np.array([("", *sky_angles(centre), 11.7, np.nan, np.nan, np.nan)], OBJECT)
+    assert not is_part_of_body(laid_on(against_sheets(stars)))
+    assert is_part_of_body(laid_on(against_sheets(stars, masked=mask)))
+    mask["pm_l_cosb"], mask["pm_b"] = 10, 10  # such a mask has hidden none of these stars
+    assert not is_part_of_body(laid_on(against_sheets(stars, masked=mask)))
+
+
+def test_the_curved_edge_of_a_body_is_no_stream():
+    edge = laid_on(against_sheets(ring_beside(warm_fit(), 5, (0, 6))[0]))
+    assert fit_sheet(edge).contrast > 20 and is_part_of_body(edge) and contrast_of(edge) < 12
+
+
+@pytest.mark.parametrize(
+    ("distance", "pm", "settings", "is_debris"),
+    [(50, 1.8, {}, True), (17, 1.8, {}, False), (50, -1, {}, False), (50, 1.8, {"mask_clouds": False}, False)],
+)
+def test_a_fit_beside_the_lmc_is_its_debris_if_it_has_its_motion_and_distance(distance, pm, settings, is_debris):
+    place = 80.0, -52.0
+    state = to_galactocentric(GALAXY, *icrs_to_galactic(*place), distance, *pm_icrs_to_galactic(*place, pm, 0.3), 280)
+    sources = replace(warm_fit().sources, config=Config(preset="atlas", streams=settings))
+    model = replace(warm_fit().model, state=state, extent=(-4, 4), departures=0 * warm_fit().model.departures)
+    assert is_magellanic(Evaluation(model, warm_fit().sample, sources)) == is_debris
