@@ -1,8 +1,8 @@
-"""What `--preset atlas` lists where there is little or nothing: mock and real fields, and the faintest streams.
+"""What `--preset atlas` lists where there is little or nothing: mock and real fields, and galaxies' edges.
 
     python benchmarks/false_alarms.py [--jobs N] [--quick] [PATTERN ...]
 
-Patterns are such as empty-1$, edge-tuning, edge-held-out, band, cone or limit-12. --quick thins the fields of empty,
+Patterns are such as empty-1$, edge-tuning, edge-held-out, band or cone. --quick thins the fields of empty,
 edge and across-band to a fifth, but not the edges themselves, and gives whole-band one SSP. Stores are kept in
 benchmarks/.cache: delete that folder after a change to the code.
 """
@@ -20,7 +20,7 @@ from direct import searched
 from grading import STORES
 from scipy.stats import poisson
 
-from sf_dask.dynamics.frames import K, icrs_to_galactic, pm_icrs_to_galactic, sky_angles, sky_basis
+from sf_dask.dynamics.frames import K, icrs_to_galactic, sky_angles, sky_basis
 from sf_dask.dynamics.galaxy import load_galaxy
 from sf_dask.mocks.bodies import BAND_POLE, CLOUD_CENTRE, CLOUD_EDGE_DEG, Disc, band
 from sf_dask.mocks.field import EXTRAS, mock_field
@@ -49,7 +49,6 @@ EDGES = {
     ],
 }
 BAND_RADIUS, BAND_DENSITY = 14.0, 0.1
-PAL5 = 0.85, 45.86, 22.0, *pm_icrs_to_galactic(229.02, -0.11, -2.3, -2.26), -58.6
 CONES = {"dr3_cone_ngc1841.fits": "dr3", "dr3_cone_lynx.parquet": "dr3", "dr2_blanco1_g18.parquet": "dr2"}
 
 
@@ -124,7 +123,7 @@ def whole_band(density: float) -> dict[str, Any]:
     bands = [band] * round(1 / BAND_DENSITY)
     field = mock_field(*place, BAND_RADIUS, mag_limit=20, density=BAND_DENSITY, bodies=bands)
     settings = SETTINGS | ({"mh": -1.5, "age": 12, "streams": {"null_stars": 3000}} if density < 1 else {})
-    return outcome("whole-band", pd.concat([field, stream[field.columns]], ignore_index=True), settings)
+    return outcome(f"whole-band-{density:g}", pd.concat([field, stream[field.columns]], ignore_index=True), settings)
 
 
 def across_band(density: float) -> dict[str, Any]:
@@ -138,23 +137,12 @@ def real_cone(name: str, _: float) -> dict[str, Any]:
     return outcome(name, SHARED / "fields" / name, {"preset": "atlas", "release": CONES[name]})
 
 
-def limit(n_stars: int, draw: int, _: float) -> dict[str, Any]:
-    """The paper's section 7, with its depth and its errors, in the calibrated field."""
-    survey = {"release": "dr4", "mag_limit": 19}
-    stream = smeared_orbit(load_galaxy("db98-1"), *PAL5, n_stars=n_stars, length_deg=10, seed=draw, **survey)
-    field = mock_field(0, 46, 5.3, seed=draw, **survey)
-    return outcome(
-        f"limit-{n_stars}-{draw}", pd.concat([field, stream[field.columns]], ignore_index=True), SETTINGS | survey
-    )
-
-
 CASES = {
     **{f"empty-{number}": partial(stream_free, number) for number in range(N_FIELDS)},
     **{f"edge-{half}-{number}": partial(edge, half, number) for half in EDGES for number in range(len(EDGES[half]))},
     "across-band": across_band,
     "whole-band": whole_band,
     **{name: partial(real_cone, name) for name in CONES},
-    **{f"limit-{n}-{draw}": partial(limit, n, draw) for n in range(6, 31, 6) for draw in range(9)},
 }
 
 
