@@ -5,7 +5,8 @@
     python benchmarks/tails.py --readme [--quick]  the README's commands on Palomar 5
 
 A case is CLUSTER-present, -masked, -absent, or -bare (the cluster without its tails, which must not be listed).
---quick thins the field alone to a fifth. Stores are kept in benchmarks/.cache: delete them after a change.
+--quick thins the field alone to a fifth, and but for --readme searches only the preset's nearest SSP. Stores are kept
+in benchmarks/.cache: delete them after a change to the code.
 """
 
 import json
@@ -131,10 +132,13 @@ def outcome(density: float, case: str) -> bool:
     """Whether a case has a row that is mostly the cluster's, or that of its tails."""
     name, kind = case.split("-")
     parts = [field_of(name, density), *[tails_of(name)] * (kind != "bare"), *[cluster_of(name)] * (kind != "absent")]
-    settings = {"preset": "atlas", "dust": "none"}
+    settings: dict[str, Any] = {"preset": "atlas", "dust": "none"}
+    if density < 1:
+        mh = min((-2.1, -1.5, -0.9), key=lambda mh: abs(mh - listed(name).metallicity.item()))
+        settings |= {"mh": mh, "age": 12, "streams": {"null_stars": 3000}}
     if kind == "masked":
         listed(name).to_csv(path := CACHE / f"tails/{name}.csv", index=False)
-        settings |= {"mask": [str(path)], "streams": {"find_compact_objects": False}}
+        settings |= {"mask": [str(path)], "streams": settings.get("streams", {}) | {"find_compact_objects": False}}
     survey, _ = searched(pd.concat(parts, ignore_index=True), settings, CACHE / f"tails/{case}-{density:g}.zarr")
     print(case, json.dumps(found := summary(survey)), flush=True)
     return any(row["tails"] + row["cluster"] > row["field"] for row in found["listed"])

@@ -109,10 +109,7 @@ def is_part_of_body(fit: Evaluation) -> bool:
 def contrast_of(fit: Evaluation) -> float:
     """The ln L that a fit gains over a sheet of its stars, or over a body of them if one is really there."""
     contrast = fit_sheet(fit).contrast
-    if not fit.sources.has_sheet:
-        return contrast
-    verdict = _verdict(fit)
-    if verdict.body_gain > VETTING.sure_body_gain or clump_of(fit)[0] > VETTING.clump_share:
+    if fit.sources.has_sheet and (verdict := _verdict(fit)).body_gain > VETTING.sure_body_gain:
         return min(contrast, verdict.ridge_gain)
     return contrast
 
