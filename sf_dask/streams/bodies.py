@@ -14,12 +14,10 @@ from sf_dask.dynamics.frames import K, sky_basis
 from sf_dask.dynamics.sphere import as_vectors, carried, dot, unit
 from sf_dask.masking.clouds import DEBRIS_RADII, NEAREST_DEBRIS_KPC, masked_clouds
 from sf_dask.masking.rules import MASK
-from sf_dask.streams.evaluation import Evaluation, corridor, corridor_radius_deg, ridge
+from sf_dask.streams.evaluation import Evaluation, corridor_radius_deg, ridge
 from sf_dask.streams.model.track import Points
 from sf_dask.streams.rules import FITTING, VETTING
-from sf_dask.streams.sample import NO_ROWS
 from sf_dask.streams.sheet import spread_ratios
-from sf_dask.streams.strands import beside_other_strand
 
 _N_POINTS = 2**14  # by which areas are measured
 _LEAST_POINTS = 24  # in a ring, or its area would be noise
@@ -200,14 +198,12 @@ def _bodies(patch: _Patch, fit: Evaluation, clump: np.ndarray | None) -> Iterato
 
 def judge(fit: Evaluation, clump: np.ndarray | None, is_body_like: bool) -> Verdict:
     """A fit against all bodies. `clump` is the direction of its richest stretch, if a body may be centred there."""
-    # Stars that earlier fits have taken out count here, or what they leave of a body would look thin.
-    whole = beside_other_strand(Evaluation(fit.model, corridor(fit.model, fit.sources, NO_ROWS), fit.sources))
-    patch = _Patch(whole, is_rim_trusted=not is_body_like)
+    patch = _Patch(fit, is_rim_trusted=not is_body_like)
     if patch.weights.sum() < 1 or patch.length <= 0:
         return Verdict(0.0, 0.0, 0.0)
     even = np.zeros(len(patch.towards))
     sheet, sheet_and_stream = patch.gain(even, False), patch.gain(even, True)
-    bodies = sorted(_bodies(patch, whole, clump), key=lambda body: body.cost - patch.rough_gain(body.radii))
+    bodies = sorted(_bodies(patch, fit, clump), key=lambda body: body.cost - patch.rough_gain(body.radii))
     verdicts = []
     for body in bodies[:_N_BEST]:
         alone, both = patch.gain(body.radii, False), patch.gain(body.radii, True)

@@ -35,14 +35,6 @@ class DetectionRules:
     """In ln L. The Galaxy's streams are bound to it, but a wrong distance can make one seem not to be."""
     occam_offset: float = 20.9
     """A constant of the prior on orbits, such that it is about neutral for a usual fit. It changes no false alarm."""
-    anchor_fits: int = 8
-    """The rate of chance fits is counted above the score that this many of them exceed..."""
-    least_anchor: float = 15.0
-    """...or above this score, if that is higher. Below it the rate in mock fields is not yet exponential."""
-    prior_slope: float = 2.0
-    """Beyond that, the rate falls by e for each such step in score, as it does in mock fields..."""
-    prior_fits: int = 12
-    """...which counts as much as this many fits of the run's own."""
     most_null_fits: int = 40
     """In each tile. Weaker seeds than these add little to the tail."""
     ghost_score: float = 40.0

@@ -7,13 +7,14 @@ import numpy as np
 
 from sf_dask.dynamics.sphere import unit
 from sf_dask.streams.bodies import Verdict, is_magellanic, judge
-from sf_dask.streams.evaluation import Evaluation, corridor_pieces
+from sf_dask.streams.evaluation import Evaluation, corridor, corridor_pieces
 from sf_dask.streams.fitting import is_at_bound
 from sf_dask.streams.model.likelihood import best_density
 from sf_dask.streams.model.observables import OFFSET, PROPER_MOTION
 from sf_dask.streams.rules import BROAD, COMPACT, NOT_THIN, TOO_FEW, VETTING
 from sf_dask.streams.sample import NO_ROWS, Sample
 from sf_dask.streams.sheet import fit_sheet
+from sf_dask.streams.strands import beside_other_strand
 
 _VERDICTS = WeakKeyDictionary[Evaluation, Verdict]()
 
@@ -73,17 +74,25 @@ def _is_body_like(fit: Evaluation) -> bool:
     return bool((np.array(fit.model.profile[:2]) >= VETTING.body_like).any())
 
 
+def _judged(fit: Evaluation) -> Verdict:
+    if (contrast := fit_sheet(fit).contrast) < VETTING.least_ridge_contrast:  # too faint to be worth the cost
+        return Verdict(contrast, 1.0, 0.0)
+    # Stars that earlier fits have taken out count here, or what they leave of a body would look thin.
+    whole = beside_other_strand(Evaluation(fit.model, corridor(fit.model, fit.sources, NO_ROWS), fit.sources))
+    share, rows = clump_of(whole)
+    held, is_clumped = np.isin(whole.sample.near.rows, rows), share > VETTING.clump_share
+    may_be_round = held.any() and (is_clumped or not _is_diffuse(fit))
+    centre = unit(whole.weights[held] @ whole.sample.unit_vector[held]) if may_be_round else None
+    verdict = judge(whole, centre, _is_body_like(fit))
+    if is_clumped:  # a cluster that has been taken out would dwarf its tails
+        return verdict._replace(ridge_share=max(verdict.ridge_share, verdict.ridge_gain / contrast))
+    return verdict
+
+
 def _verdict(fit: Evaluation) -> Verdict:
-    """A fit against the bodies that it might be part of. One that is too faint to matter is spared the cost."""
+    """A fit against the bodies that it might be part of. Its vetting and its score both ask."""
     if fit not in _VERDICTS:
-        contrast, (share, rows) = fit_sheet(fit).contrast, clump_of(fit)
-        if contrast < VETTING.least_ridge_contrast or not len(rows):
-            _VERDICTS[fit] = Verdict(contrast, 1.0, 0.0)
-        else:
-            held = np.isin(fit.sample.near.rows, rows)
-            centre = unit(evidence_shares(fit)[held] @ fit.sample.unit_vector[held])
-            may_be_round = share > VETTING.clump_share or not _is_diffuse(fit)
-            _VERDICTS[fit] = judge(fit, centre if may_be_round else None, _is_body_like(fit))
+        _VERDICTS[fit] = _judged(fit)
     return _VERDICTS[fit]
 
 

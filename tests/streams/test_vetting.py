@@ -58,6 +58,13 @@ def test_tails_that_thicken_towards_their_cluster_are_a_stream_and_the_cluster_a
     assert vet(fit_from(against_sheets(middle)))[0] == COMPACT
 
 
+def test_the_tails_of_a_rich_cluster_that_no_mask_took_are_a_stream_once_it_is_taken_out():
+    cluster = stream_at(*PLACE, n_stars=1500, length_deg=0.1, width_pc=8)
+    sources = against_sheets(cluster, stream_at(*PLACE, n_stars=60, seed=1))
+    reason, rows = vet(fit_from(sources))
+    assert reason == COMPACT and vet(fit_from(sources, excluded=rows))[0] == ""
+
+
 def ring_beside(fit, away_deg, radii_deg):
     """Stars that move as the fit's do, in a ring about a centre to one side of it; and that centre."""
     stars = stream_at(*PLACE, n_stars=6000, length_deg=16, width_pc=1, dispersion_kms=14)
