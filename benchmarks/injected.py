@@ -32,6 +32,7 @@ PLACES = (100, 42), (200, -40), (310, 55), (60, -50), (170, 36), (250, 45), (130
 WIDE_FIELDS = 8, 9  # larger, so that they show both sides of a stream that is 2 kpc wide
 STREAMS_A_FIELD = 10
 TRACED_BELOW = 1e-10
+SURELY_TRACED = 70  # a stream that is listed with a higher detection score is not traced, which is slow
 
 
 def radius_of(field: int) -> float:
@@ -113,12 +114,14 @@ def blind_run(field: int, refit: bool) -> pd.DataFrame:
         own = stars.stream[stars.index.isin(members.source_id) & (stars.stream >= 0)].value_counts()
         own = own[own / streams.n_members.values[own.index] > 0.3]
         claimed.update(own.index)
-        traced = follow_target(run, Target("", draw.track(), np.zeros(0, STAR)))
         line = {"field": field, "kind": draw.kind, "members": len(members), "kpc": draw.point[2], "pc": draw.width_pc}
-        line |= {"mh": draw.mh, "traced": traced.minus_log_p, "rows": len(own)}
+        line |= {"mh": draw.mh, "rows": len(own)}
         if len(own):
             line["detection_score"] = float(streams.detection_score[own.index[0]])
             line["completeness"] = own.iloc[0] / len(members)
+        line["traced"] = np.inf
+        if line.get("detection_score", 0) < SURELY_TRACED:
+            line["traced"] = follow_target(run, Target("", draw.track(), np.zeros(0, STAR))).minus_log_p
         lines.append(line)
     for number in sorted(set(range(streams.sizes["stream"])) - claimed):
         false = {"members": int(streams.n_members[number]), "detection_score": float(streams.detection_score[number])}
