@@ -32,14 +32,14 @@ def field_with_stream(l, b, radius=5.0, density=0.04, **options):
 
 
 def star_table(survey):
-    stars = survey.stars
+    stars = survey.stars.compute()
     names = [name for name in stars.variables if stars[name].dims == ("star",)]
     return pd.DataFrame({name: stars[name].values for name in names}).set_index("source_id")
 
 
 def assert_same(survey, other):
     for group in "stars", "maps", "streams":
-        ours, theirs = getattr(survey, group), getattr(other, group)
+        ours, theirs = (getattr(each, group).compute() for each in (survey, other))
         assert set(ours.variables) == set(theirs.variables)
         for name in ours.variables:
             np.testing.assert_array_equal(ours[name].values, theirs[name].values, err_msg=f"{group}/{name}")
