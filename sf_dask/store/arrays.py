@@ -21,7 +21,7 @@ def declare(
     storage: Storage, path: str, variable: Variable, sizes: dict[str, int], chunks: dict[str, int], **attributes: Any
 ) -> Any:
     """Create an array, leaving any chunks. It is a Zarr store of its own, or zarr would declare its group too."""
-    storage.remove(f"{path}/zarr.json")
+    storage.remove_file(f"{path}/zarr.json")
     return zarr.create_array(
         storage.path(path),
         shape=tuple(sizes.values()),

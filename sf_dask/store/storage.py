@@ -114,6 +114,11 @@ class Storage:
         with suppress(FileNotFoundError):
             self.filesystem.rm(self.path(name), recursive=True)
 
+    def remove_file(self, name: str) -> None:
+        """In an object store this is one request, where `remove` must first look for a folder of that name."""
+        with suppress(FileNotFoundError):
+            self.filesystem.rm_file(self.path(name))
+
     def put_in_place(self, source: str, target: str) -> None:
         """Replace a file or folder by another. It may be repeated after a crash at any point."""
         if not self.exists(source):
