@@ -45,7 +45,7 @@ def test_windows_batches_and_row_order_change_nothing(l, b, statistic, client, t
 def test_a_field_wider_than_the_halo_has_no_seams(in_windows):
     """Near stars have the widest tubes, so they are the ones to show a halo that is too short."""
     stream = stream_at(100, 60, (4.5, 8.0, 9.0, 60.0), n_stars=120, length_deg=40)
-    catalogue = pd.concat([mock_field(100, 60, 20, density=0.02), stream], ignore_index=True)
+    catalogue = pd.concat([mock_field(100, 60, 20, density=0.008), stream], ignore_index=True)
     assert_same(*in_windows(catalogue, SETTINGS, (1, 8)))
 
 
