@@ -148,8 +148,9 @@ def readme_example(density: float) -> None:
     """Palomar 5, its tails and M5, in a field behind the real dust."""
     (folder := CACHE / f"tails/readme-{density:g}").joinpath("pal5").mkdir(parents=True, exist_ok=True)
     if not (path := folder / "pal5/stars.parquet").exists():
-        real = pd.concat([tails_of("Pal_5", PAL5_CONE[2]), cluster_of("Pal_5"), cluster_of("NGC_5904")])
-        real["source_id"] += real.groupby("source_id").cumcount() * N_MOCK_STARS * 100
+        clusters = pd.concat([cluster_of("Pal_5"), cluster_of("NGC_5904")])
+        clusters["source_id"] = FIRST_CLUSTER_ID + np.arange(len(clusters))
+        real = pd.concat([tails_of("Pal_5", PAL5_CONE[2]), clusters], ignore_index=True)
         ebv = load_dust("sfd").ebv(*icrs_to_galactic(real.ra, real.dec))
         real["phot_g_mean_mag"], real["bp_rp"] = redden(real.phot_g_mean_mag.to_numpy(), real.bp_rp.to_numpy(), ebv)
         place = map(float, icrs_to_galactic(*PAL5_CONE[:2]))

@@ -86,7 +86,7 @@ class Disc:
     """A galaxy: an exponential disc that moves as one, and ends at a sharp edge."""
 
     centre: tuple[float, float]  # Galactic, like the motion
-    motion: tuple[float, float]
+    motion: tuple[float | np.ndarray, float | np.ndarray]
     kpc: float
     radial_kms: float
     dispersion_kms: float

@@ -186,11 +186,11 @@ def _best_centre(patch: _Patch, fit: Evaluation, may_hold_centre: bool) -> np.nd
 def _bodies(patch: _Patch, fit: Evaluation, clump: np.ndarray | None) -> Iterator[_Body]:
     """A slope up to either side, the outskirts of each masked object, and round bodies."""
     yield from (_Body(way * patch.offsets, 0.0) for way in (-1, 1))
-    for centre, _ in patch.masks:
+    for centre, radius in patch.masks:
         pole = fit.spine.pole[(fit.spine.unit_vector @ centre).argmax()]
         angles, across = _angles(patch.towards, centre), (patch.towards - centre) @ pole
-        for flattening in 1.0, VETTING.flattest_dwarf:
-            yield _Body(angles**2 + (flattening**-2 - 1) * across**2, 0.0)
+        flattened = np.sqrt(angles**2 + (VETTING.flattest_dwarf**-2 - 1) * across**2)
+        yield from (_Body(radii, 0.0) for radii in (angles, np.minimum(flattened, VETTING.outskirts_radii * radius)))
     yield _Body(_angles(patch.towards, _best_centre(patch, fit, clump is not None)), VETTING.centre_cost)
     if clump is not None:
         yield _Body(_angles(patch.towards, clump), VETTING.centre_cost)

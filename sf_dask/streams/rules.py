@@ -246,6 +246,8 @@ class VettingRules:
     """A body that adds this much ln L beside the stream is really there, and only the rest counts for the stream."""
     flattest_dwarf: float = 0.45
     """The axis ratio of the outskirts of a masked object, along the fit: about that of Ursa Minor."""
+    outskirts_radii: float = 4.0
+    """In radii of its mask, and so some 15 half-light radii. What is drawn out further than this is its tails."""
     broad_kpc: float = 1.0
     """A wider stream is flagged as broad. It is too mixed for one isochrone, so it claims all that moves with it."""
     clump_share: float = 0.5

@@ -95,6 +95,18 @@ def test_the_outskirts_beyond_a_mask_look_like_a_ridge_only_if_the_mask_is_not_k
     assert not is_part_of_body(laid_on(against_sheets(stars, masked=mask)))
 
 
+def test_the_outskirts_of_a_flattened_dwarf_are_no_stream_though_they_lie_along_its_motion():
+    stars, rng = stream_at(*PLACE, n_stars=3000, length_deg=12, width_pc=1, dispersion_kms=14), np.random.default_rng(0)
+    towards = sky_basis(*icrs_to_galactic(stars.ra, stars.dec))[0]
+    points = warm_fit().track.closest(towards, warm_fit().track.nearest_segments(towards))
+    across = rng.uniform(-3, 3, len(stars))
+    stars["ra"], stars["dec"] = galactic_to_icrs(*sky_angles(unit(towards + np.radians(across)[:, None] * points.pole)))
+    is_kept = rng.random(len(stars)) < np.exp(1.5 - np.hypot(points.arc, across / 0.45))
+    mask = np.array([("", *PLACE, 1.5, np.nan, np.nan, np.nan)], OBJECT)
+    dwarf = laid_on(against_sheets(stars[is_kept & (np.hypot(points.arc, across) > 1.5)], masked=mask))
+    assert fit_sheet(dwarf).contrast > 30 and is_part_of_body(dwarf)
+
+
 def test_the_curved_edge_of_a_body_is_no_stream():
     edge = laid_on(against_sheets(ring_beside(warm_fit(), 5, (0, 6))[0]))
     assert fit_sheet(edge).contrast > 20 and is_part_of_body(edge) and contrast_of(edge) < 12
