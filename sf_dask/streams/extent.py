@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sf_dask.streams.evaluation import LEAST_RATIO, Evaluation
-from sf_dask.streams.model.parameters import Model, Prior
+from sf_dask.streams.model.parameters import Model
 from sf_dask.streams.rules import FITTING
 
 _SPARSE_SHARES = 1 / 3, 1 / 10, 1 / 30
@@ -20,7 +20,6 @@ def with_best_extent(fit: Evaluation) -> Model:
     That is where the density falls under a share of the mean, which suits detection. A stream that is followed over its
     whole length goes on from there, through any far sparser stretch that is significant by itself.
     """
-    is_whole = fit.sources.prior.departure_scales != Prior().departure_scales  # as Sources.in_varying widens them
     order = np.flatnonzero(fit.ratios > LEAST_RATIO)
     order = order[np.argsort(fit.arc[order])]
     arcs, weights, ratios = fit.arc[order], fit.weights[order], fit.ratios[order]
@@ -36,7 +35,7 @@ def with_best_extent(fit: Evaluation) -> Model:
     for way, end in zip((-1, 1), fit.model.extent, strict=True):
         outward, is_new = np.flatnonzero(way * (arcs - middle) >= 0)[::way], way * (arcs - end) > 0
         outward = outward[(gains(outward, probe) - FITTING.extension_cost * is_new[outward]).argmax() :]
-        for share in _SPARSE_SHARES if is_whole else ():
+        for share in _SPARSE_SHARES if fit.sources.seeks_sparse_ends else ():
             running = gains(outward, share * probe)
             running[1:] -= np.take(_SPARSE_COSTS, is_new[outward[1:]])
             outward = outward[running.argmax() :]

@@ -122,6 +122,7 @@ class Sources:
     stars_near: Callable[[Spine, float], Stars]  # at least those within a radius in degrees that may move with it
     prior: Prior = field(default_factory=Prior)
     masked: np.ndarray = field(default_factory=lambda: np.zeros(0, OBJECT))  # the objects whose stars are left out
+    seeks_sparse_ends: bool = False  # as a listed stream is followed over its whole length
 
     @property
     def has_sheet(self) -> bool:
@@ -135,7 +136,8 @@ class Sources:
 
     def in_varying(self, galaxy: Galaxy) -> "Sources":
         """The same stars in this Galaxy, whose masses and Sun a fit may change."""
-        return replace(self, galaxy=galaxy, prior=Prior.varying(galaxy, FITTING.whole_departure_scale))
+        prior = Prior.varying(galaxy, FITTING.whole_departure_scale)
+        return replace(self, galaxy=galaxy, prior=prior, seeks_sparse_ends=True)
 
     def with_denser_field(self, log_density: Callable[[np.ndarray], np.ndarray]) -> "Sources":
         """The same, with this density added to the field's at each row."""
