@@ -33,6 +33,7 @@ OWN_TUBE = -1
 
 _SMALL_WINDOWS_BYTES = 60_000_000
 _MOST_TEMPLATE_SSPS = 4
+_TEMPLATE_COST = 3.0  # in score. Chance fills a dense tube more easily, and would start most of a tile's fits.
 
 
 def is_followed(run: Run, minus_log_p: np.ndarray | float) -> np.ndarray:
@@ -90,7 +91,8 @@ def _search(run: Run, ssp: int, template: int, window: Window, chosen: np.ndarra
     orbits = find_orbits(scene, window.seeds[chosen], False)
     verdicts, rows = judge_orbits(scene, orbits), window.rows_of(orbits.seeds)
     l, b = window.positions[rows - window.first_row].T
-    columns = {"row": rows, "l": l, "b": b, "score": verdicts["score"], "width_pc": verdicts["width_pc"]}
+    scores = verdicts["score"] - (template != OWN_TUBE) * _TEMPLATE_COST
+    columns = {"row": rows, "l": l, "b": b, "score": scores, "width_pc": verdicts["width_pc"]}
     return columns | observed_orbits(orbits, l, b) | {"ssp": 0 * rows + ssp, "template": 0 * rows + template}
 
 
