@@ -12,13 +12,14 @@ from streams.surveys import PLACE, fit_from, sources_with
 from sf_dask.dynamics.frames import K
 from sf_dask.dynamics.sphere import unit
 from sf_dask.streams import solve
+from sf_dask.streams.bodies import _Patch
 from sf_dask.streams.model.densities import NO_PEAK, fill_photometry
 from sf_dask.streams.model.geometry import add_smoothed
 from sf_dask.streams.model.observables import field_velocity_density
 from sf_dask.streams.model.parameters import basis, departures_at, orbit_deviations
 from sf_dask.streams.model.track import nearest_on
 from sf_dask.streams.sample import Spine
-from sf_dask.streams.sheet import _SLOPE_STEPS, _best_mixture, _Stairs
+from sf_dask.streams.sheet import _best_mixture
 
 
 @pytest.fixture(scope="module")
@@ -114,9 +115,11 @@ def test_the_curvature_is_that_of_the_whole_jacobian_however_many_pieces_it_take
     assert np.allclose(near.curvature, expected)
 
 
-def test_stairs_are_a_mixture_with_a_component_for_each_step(rng):
-    stairs, stream = _Stairs(rng.random((2, 200)), rng.integers(0, 8, 200), np.arange(1.0, 8)), rng.random(200) ** 9
-    ratios = np.vstack([stream, *(stairs.ratios[:, None] * (stairs.first <= np.arange(7)[:, None]))])
-    densities, gain = _best_mixture(ratios, np.append(2.0, np.tile(stairs.areas, 2)), np.ones(15), _SLOPE_STEPS)
-    heights, own_gain = stairs.best(np.ones((2, 7)), stream, 1.0, 2.0)
-    assert heights.ravel() == pytest.approx(densities[1:]) and own_gain == pytest.approx(gain)
+def test_a_body_that_only_falls_outwards_is_a_mixture_of_discs(rng):
+    patch, radii = _Patch.__new__(_Patch), np.append(rng.random(200) ** 2, rng.random(1000))
+    patch.kinds, patch.stream, patch.weights = rng.random((2, 200)), rng.random(200) ** 9, rng.random(200)
+    patch.n_stars, patch.density, patch.length, patch.areas = 200, 1.0, 2.0, np.full(1000, 0.02)
+    rings, areas = patch._rings(radii)
+    ratios = np.vstack([patch.stream, *(patch.kinds[:, None] * (rings <= np.arange(len(areas))[:, None]))])
+    _, gain = _best_mixture(ratios, np.append(2.0, np.tile(np.cumsum(areas), 2)), np.ones(len(ratios)), 5000)
+    assert gain > 50 and patch.gain(radii, True, 500) == pytest.approx(gain, abs=0.05)
