@@ -6,7 +6,7 @@ from sf_dask.dynamics.frames import icrs_to_galactic, pm_icrs_to_galactic
 from sf_dask.masking.objects import OBJECT
 from sf_dask.settings import Config
 
-# ra, dec, pmra and pmdec (Gaia Collaboration, Luri et al. 2021), and the radius in degrees at which the body fades.
+# ra, dec, pmra and pmdec, and the radius in degrees at which the body fades.
 _CLOUDS = {"LMC": (81.28, -69.78, 1.86, 0.39, 14.0), "SMC": (12.80, -73.15, 0.69, -1.24, 6.0)}
 _SPREAD = 0.3  # in mas/yr: rotation, tides and perspective each change the motion by about this much across a Cloud
 
