@@ -63,7 +63,9 @@ def test_a_change_redoes_only_what_depends_on_it():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("detection", "unused"), [("star", {"follow_above_sigma"}), ("stream", set())])
+@pytest.mark.parametrize(
+    ("detection", "unused"), [("star", {"follow_above_sigma", "template_effort"}), ("stream", set())]
+)
 def test_tasks_touch_only_what_their_stage_declares(detection, unused, tmp_path, monkeypatch):
     """Of settings, those that may change on a finished store. Any other is refused, whichever stage reads it."""
     config = load_config(SETTINGS | {"streams": {"detection": detection}})
