@@ -244,6 +244,9 @@ class VettingRules:
     """In ln L, for a body whose centre is free. Without it, the best of many would nibble at every faint stream."""
     sure_body_gain: float = 8.0
     """A body that adds this much ln L beside the stream is really there, and only the rest counts for the stream."""
+    unexplained_share: float = 0.3
+    """So is one that leaves less than this of what the fit gains over a sheet. A sheet is warm, and so cannot stand for
+    quasars, which lie evenly on the sky and are as cold as any stream."""
     flattest_dwarf: float = 0.45
     """The axis ratio of the outskirts of a masked object, along the fit: about that of Ursa Minor."""
     outskirts_radii: float = 4.0

@@ -104,12 +104,19 @@ def _has_tails(fit: Evaluation) -> bool:
     return verdict.ridge_gain > VETTING.least_ridge_contrast and verdict.ridge_share > VETTING.tail_share
 
 
+def _is_in_body(fit: Evaluation) -> bool:
+    """Whether a body is really there: it adds much beside the stream, or explains nearly all that the stream does."""
+    verdict = _verdict(fit)
+    is_explained = verdict.ridge_gain < VETTING.unexplained_share * fit_sheet(fit).contrast
+    return is_explained or verdict.body_gain > VETTING.sure_body_gain
+
+
 def is_part_of_body(fit: Evaluation) -> bool:
     """Whether a fit may be no more than the edge, the flank or the outskirts of something that is no stream."""
     if not fit.sources.has_sheet:
         return False
     verdict = _verdict(fit)
-    is_suspect = _is_body_like(fit) or verdict.body_gain > VETTING.sure_body_gain
+    is_suspect = _is_body_like(fit) or _is_in_body(fit)
     return is_suspect and (
         verdict.ridge_gain < VETTING.least_ridge_contrast or verdict.ridge_share < VETTING.ridge_share
     )
@@ -118,9 +125,7 @@ def is_part_of_body(fit: Evaluation) -> bool:
 def contrast_of(fit: Evaluation) -> float:
     """The ln L that a fit gains over a sheet of its stars, or over a body of them if one is really there."""
     contrast = fit_sheet(fit).contrast
-    if fit.sources.has_sheet and (verdict := _verdict(fit)).body_gain > VETTING.sure_body_gain:
-        return min(contrast, verdict.ridge_gain)
-    return contrast
+    return min(contrast, _verdict(fit).ridge_gain) if fit.sources.has_sheet and _is_in_body(fit) else contrast
 
 
 def _is_claimed(fit: Evaluation) -> np.ndarray:

@@ -107,6 +107,16 @@ def test_the_outskirts_of_a_flattened_dwarf_are_no_stream_though_they_lie_along_
     assert fit_sheet(dwarf).contrast > 30 and is_part_of_body(dwarf)
 
 
+def test_a_cold_population_that_lies_evenly_on_the_sky_is_no_stream():
+    """As quasars do. The sheet is too warm to take them up."""
+    model = fit_from(against_sheets(stream_at(*PLACE, n_stars=60, length_deg=12, dispersion_kms=1))).model
+    stars = stream_at(*PLACE, n_stars=900, length_deg=20, width_pc=1, dispersion_kms=0.5, seed=1)
+    stars["dec"] += np.random.default_rng(0).uniform(-4, 4, len(stars))
+    sources = against_sheets(stars)
+    line = Evaluation(model, corridor(model, sources, NO_ROWS), sources)
+    assert fit_sheet(line).contrast > 15 and is_part_of_body(line) and contrast_of(line) < 8
+
+
 def test_the_curved_edge_of_a_body_is_no_stream():
     edge = laid_on(against_sheets(ring_beside(warm_fit(), 5, (0, 6))[0]))
     assert fit_sheet(edge).contrast > 20 and is_part_of_body(edge) and contrast_of(edge) < 12
