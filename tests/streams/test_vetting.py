@@ -107,13 +107,17 @@ def test_the_outskirts_of_a_flattened_dwarf_are_no_stream_though_they_lie_along_
     assert fit_sheet(dwarf).contrast > 30 and is_part_of_body(dwarf)
 
 
-def test_a_cold_population_that_lies_evenly_on_the_sky_is_no_stream():
-    """As quasars do. The sheet is too warm to take them up."""
-    model = fit_from(against_sheets(stream_at(*PLACE, n_stars=60, length_deg=12, dispersion_kms=1))).model
-    stars = stream_at(*PLACE, n_stars=900, length_deg=20, width_pc=1, dispersion_kms=0.5, seed=1)
-    stars["dec"] += np.random.default_rng(0).uniform(-4, 4, len(stars))
+def test_a_cold_population_that_lies_evenly_on_the_sky_is_no_stream(monkeypatch):
+    """As quasars do. The sheet is too warm to take them up, and a body need add nothing beside the fit."""
+    monkeypatch.setattr("sf_dask.streams.vetting.VETTING", replace(VETTING, sure_body_gain=np.inf))
+    fit = fit_from(against_sheets(stream_at(*PLACE, n_stars=60, length_deg=12, dispersion_kms=1)))
+    stars = stream_at(*PLACE, n_stars=280, length_deg=20, width_pc=1, dispersion_kms=0.5, seed=1)
+    towards = sky_basis(*icrs_to_galactic(stars.ra, stars.dec))[0]
+    poles = fit.track.closest(towards, fit.track.nearest_segments(towards)).pole
+    towards = unit(towards + np.radians(np.random.default_rng(0).uniform(-3, 3, (len(stars), 1))) * poles)
+    stars["ra"], stars["dec"] = galactic_to_icrs(*sky_angles(towards))
     sources = against_sheets(stars)
-    line = Evaluation(model, corridor(model, sources, NO_ROWS), sources)
+    line = Evaluation(fit.model, corridor(fit.model, sources, NO_ROWS), sources)
     assert fit_sheet(line).contrast > 15 and is_part_of_body(line) and contrast_of(line) < 8
 
 
