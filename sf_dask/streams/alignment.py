@@ -26,6 +26,8 @@ class LinkingRules:
     """A fit is also a copy if the two ridges are closer than this times the sum of the two widths..."""
     same_kms: float = 20.0
     """...and their tangential velocities differ by less than this plus twice the stream's dispersion."""
+    same_distance_ratio: float = 1.35
+    """But not one that is significant without the stream's stars, and is nearer or further by more than this factor."""
     alongside_deg: float = 3.0
     """Fits that overlap by this much and nowhere meet those limits are never joined: one wide fit would hide both."""
     longest_gap_deg: float = 30.0
@@ -99,6 +101,12 @@ class Course:
     def passes(self, unit_vector: np.ndarray) -> np.ndarray:
         """Whether each direction is near enough for a fit that is centred there to be worth aligning."""
         return (unit_vector @ self._line.T > np.cos(np.radians(self._limit_deg(self._arcs) + 1))).any(axis=1)
+
+    def is_at_distance_of(self, position: np.ndarray) -> bool:
+        """Whether the stream passes a place, which is given from the Sun in kpc, at about its distance."""
+        distance = np.linalg.norm(position)
+        own = ridge_beside(self._model, self._track, position[None] / distance).distance[0]
+        return bool(abs(np.log(own / distance)) < np.log(LINKING.same_distance_ratio))
 
     def alignment_of(self, unit_vector: np.ndarray, pm: np.ndarray, width_deg: float) -> Alignment | None:
         """How a ridge with these directions and motions lies along the stream; None if it cannot be part of it."""

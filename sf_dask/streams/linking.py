@@ -201,7 +201,11 @@ class _Linker:
         for other in np.flatnonzero(self._may_join & course.passes(self._middles)).tolist():
             piece = self.fits[other].piece
             if other != place and self.is_left(other):
-                aligned.append((other, course.alignment_of(piece.unit_vector, piece.pm, piece.width_deg)))
+                alignment = course.alignment_of(piece.unit_vector, piece.pm, piece.width_deg)
+                position = piece.model.state[:3] - self._static.galaxy.sun_position
+                if alignment and not self.fits[other].reason and not course.is_at_distance_of(position):
+                    alignment = alignment._replace(is_on_ridge=False)
+                aligned.append((other, alignment))
         return sorted(
             ((other, alignment) for other, alignment in aligned if alignment),
             key=lambda pair: (bool(self.fits[pair[0]].reason), pair[1].gap_deg),

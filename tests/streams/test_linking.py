@@ -69,3 +69,13 @@ def test_of_fits_that_hold_the_same_stars_only_the_best_is_recorded():
 
     fits = [found(20, range(10)), found(25, range(1, 12)), found(15, range(8, 20)), found(1, []), found(0, [])]
     assert [each.piece.score for each in without_repeats(fits)] == [25, 15, 1, 0]
+
+
+@pytest.mark.parametrize(("further", "n_streams"), [(1.1, 1), (1.6, 2), (0.6, 2)])
+def test_other_stars_on_the_same_track_are_another_stream_only_at_another_distance(stream, further, n_streams):
+    sources = sources_with(stream)
+    first = candidate(fit_from(sources), 40)
+    seen, piece = to_observed(GALAXY, first.piece.model.state), first.piece
+    model = replace(piece.model, state=to_galactocentric(GALAXY, *seen._replace(distance=further * seen.distance)))
+    other = replace(piece, model=model, evidence=piece.evidence / 2, rows=-piece.rows, members=-piece.members)
+    assert len(link([first, replace(first, piece=replace(other, claimed=other.rows))], sources, as_seeded)) == n_streams
