@@ -75,6 +75,11 @@ def _masks_on(fit: Evaluation) -> Iterator[tuple[np.ndarray, float]]:
             yield centres[each], float(radii[each])
 
 
+def is_beside_mask(fit: Evaluation) -> bool:
+    """Whether a fit passes a masked object that moves as it does."""
+    return bool(list(_masks_on(fit)))
+
+
 def is_magellanic(fit: Evaluation) -> bool:
     """Whether most of a fit has the place, the motion and the distance of the debris of a masked Cloud."""
     points, is_debris = _along(fit), np.False_

@@ -244,6 +244,8 @@ class VettingRules:
     """In ln L, for a body whose centre is free. Without it, the best of many would nibble at every faint stream."""
     sure_body_gain: float = 8.0
     """A body that adds this much ln L beside the stream is really there, and only the rest counts for the stream."""
+    nearest_galaxy_kpc: float = 10.0
+    """No galaxy is nearer, and the parallaxes of many stars tell such a distance from a galaxy's."""
     unexplained_share: float = 0.3
     """So is one that leaves less than this of what the fit gains over a sheet. A sheet is warm, and so cannot stand for
     quasars, which lie evenly on the sky and are as cold as any stream."""

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from sf_dask.dynamics.sphere import unit
-from sf_dask.streams.bodies import Verdict, is_magellanic, judge
+from sf_dask.streams.bodies import Verdict, is_beside_mask, is_magellanic, judge
 from sf_dask.streams.evaluation import Evaluation, corridor, corridor_pieces
 from sf_dask.streams.fitting import is_at_bound
 from sf_dask.streams.model.likelihood import best_density
@@ -104,8 +104,16 @@ def _has_tails(fit: Evaluation) -> bool:
     return verdict.ridge_gain > VETTING.least_ridge_contrast and verdict.ridge_share > VETTING.tail_share
 
 
+def _can_be_no_body(fit: Evaluation) -> bool:
+    """Whether a fit is too diffuse for a cluster, and too near for a galaxy or quasars. It may fill a narrow survey."""
+    is_near = fit.model.width_kpc / np.radians(fit.width_deg) < VETTING.nearest_galaxy_kpc
+    return is_near and _is_diffuse(fit) and not _is_body_like(fit) and not is_beside_mask(fit)
+
+
 def _is_in_body(fit: Evaluation) -> bool:
     """Whether a body is really there: it adds much beside the stream, or explains nearly all that the stream does."""
+    if _can_be_no_body(fit):
+        return False
     verdict = _verdict(fit)
     is_explained = verdict.ridge_gain < VETTING.unexplained_share * fit_sheet(fit).contrast
     return is_explained or verdict.body_gain > VETTING.sure_body_gain

@@ -1,6 +1,7 @@
 from dataclasses import replace
 from functools import cache
 
+import healpy
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,6 +120,19 @@ def test_a_cold_population_that_lies_evenly_on_the_sky_is_no_stream(monkeypatch)
     sources = against_sheets(stars)
     line = Evaluation(fit.model, corridor(fit.model, sources, NO_ROWS), sources)
     assert fit_sheet(line).contrast > 15 and is_part_of_body(line) and contrast_of(line) < 8
+
+
+def test_a_near_and_diffuse_stream_is_no_body_though_only_one_of_its_sides_is_surveyed():
+    motion = 5.0, -8.0, 7.0, -40.0
+    stars = stream_at(*PLACE, motion, n_stars=400, length_deg=16, width_pc=70, dispersion_kms=4)
+    fit = fit_from(against_sheets(stars), motion=motion, width_kpc=0.1)
+    pixels = np.array(healpy.pix2vec(2**7, np.arange(12 * 4**7), nest=True)).T
+    pole = fit.track.at(np.zeros(1)).pole[0]
+    covered = fit.sources.covered & (pixels @ pole < np.radians(0.3))
+    half = fit.sample.where(fit.sample.unit_vector @ pole < np.radians(0.3))
+    sources = replace(fit.sources, covered=covered, stars_near=lambda *_: half.near)
+    seen = Evaluation(fit.model, half, sources)
+    assert seen.width_deg > 0.6 and not is_part_of_body(seen) and contrast_of(seen) == fit_sheet(seen).contrast > 30
 
 
 def test_the_curved_edge_of_a_body_is_no_stream():
